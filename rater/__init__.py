@@ -1,0 +1,1 @@
+"""Real-time call rating for Asterisk and FreeSWITCH."""

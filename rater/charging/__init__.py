@@ -1,0 +1,1 @@
+"""Grants, renews and settles calls, for every kind of switch."""

@@ -1,0 +1,80 @@
+"""The entry point. A command's module is imported only when it is run, to start quickly."""
+
+import importlib
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rater.errors import RaterError
+
+# Each module has `register(app)`, which adds the commands named here.
+COMMANDS = {
+    "run": "run",
+    "demo": "demo",
+    "init": "setup",
+    "doctor": "setup",
+    "quote": "quote",
+    "rate": "rate",
+    "compare": "rate",
+    "replay": "replay",
+    "tariff": "tariff",
+    "account": "account",
+    "line": "line",
+    "addon": "addon",
+    "cdr": "cdr",
+    "charge": "charge",
+    "rerate": "charge",
+    "audit": "audit",
+    "invoice": "invoice",
+    "fair-use": "fair_use",
+    "token": "token",
+    "backup": "setup",
+    "restore": "setup",
+}
+
+
+def _root(
+    config: Annotated[
+        Path | None, typer.Option(help="The settings file; also RATER_CONFIG, or else ./rater.toml.")
+    ] = None,
+) -> None:
+    """Real-time call rating and credit control for Asterisk and FreeSWITCH."""
+
+
+def _take_config(arguments: list[str]) -> list[str]:
+    """Move --config into the environment, so that it may stand anywhere on the line."""
+    rest: list[str] = []
+    words = iter(arguments)
+    for word in words:
+        if word == "--":
+            rest += [word, *words]
+        elif word == "--config" or word.startswith("--config="):
+            path = word.partition("=")[2] or next(words, "")
+            if not path:
+                raise RaterError("--config needs the path of a settings file.")
+            os.environ["RATER_CONFIG"] = path
+        else:
+            rest.append(word)
+    return rest
+
+
+def _build(command: str) -> typer.Typer:
+    app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for module in [COMMANDS[command]] if command in COMMANDS else dict.fromkeys(COMMANDS.values()):
+        importlib.import_module(f"rater.cli.{module}").register(app)
+    return app
+
+
+def main() -> None:
+    try:
+        arguments = _take_config(sys.argv[1:])
+        _build(arguments[0] if arguments else "")(arguments, prog_name="rater")
+    except RaterError as error:
+        sys.exit(f"rater: {error}")
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        sys.exit(f"rater: {where}{error.strerror or error}")

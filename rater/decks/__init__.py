@@ -1,0 +1,1 @@
+"""Turning a carrier's rate deck into a tariff."""

@@ -1,0 +1,1 @@
+"""A simulated PBX and the tour that `rater demo` gives of it."""

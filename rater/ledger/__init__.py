@@ -1,0 +1,1 @@
+"""Accounts, money and the CDR stream in Redis."""

@@ -1,0 +1,29 @@
+"""What the ledger appends to its streams besides CDRs."""
+
+import msgspec
+
+
+class JournalEntry(msgspec.Struct, array_like=True, gc=False):
+    """One change of a balance. An account's entries are numbered from 1, with no gaps."""
+
+    account: str
+    seq: int
+    at_us: int
+    kind: str  # usage, topup, purchase, correction or adjustment
+    amount_nanos: int  # added to the balance
+    balance_nanos: int  # after it
+    reference: str  # the CDR's id for usage and corrections
+    note: str = ""
+
+
+class Alert(msgspec.Struct, kw_only=True):
+    id: str  # the same when it is delivered again
+    # low-balance, limit, cap, bundle, bundle-ending, bundle-ended, call-cut, fair-use, unrated,
+    # spending-spike or costly-calls
+    kind: str
+    account: str
+    line: str = ""
+    at_us: int
+    message: str
+    email: str = ""  # the account's own address, if it has one
+    details: dict[str, str] = {}

@@ -1,0 +1,28 @@
+"""The names of our Redis keys. All keys of one partition share a hash tag, and so a cluster node."""
+
+from zlib import crc32
+
+STORE_FORMAT = 1
+PARTITIONS = 16
+PREFIX = f"rater:{STORE_FORMAT}:"
+
+# Outside the versioned prefix, so that any release can see which format a store holds.
+FORMAT_KEY = "rater:format"
+
+
+def partition_of(account: str) -> int:
+    return crc32(account.encode()) % PARTITIONS
+
+
+def partition_key(partition: int, name: str) -> str:
+    """One of: cdrs, journal, alerts, changes (streams); seen (sorted set); accounts, open (sets)."""
+    return f"{PREFIX}{{p{partition}}}:{name}"
+
+
+def account_key(account: str) -> str:
+    return partition_key(partition_of(account), f"account:{account}")
+
+
+def shared_key(name: str) -> str:
+    """A key that belongs to no account."""
+    return f"{PREFIX}{{shared}}:{name}"

@@ -1,0 +1,1 @@
+"""The one pricing function. No I/O and no clock."""

@@ -1,0 +1,1 @@
+"""From the Redis streams to daily files and the archive."""

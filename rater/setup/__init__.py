@@ -1,0 +1,1 @@
+"""First settings, the health check of an installation, and backups."""

@@ -1,0 +1,104 @@
+"""What every switch adapter and the charging core say to each other.
+
+An adapter reports each leg to a `LegSink` as dialled, then perhaps answered, then ended, passing the
+same `Leg` object each time. All times are by the switch's clock. No call here may block or raise.
+"""
+
+from collections.abc import Awaitable, Callable, Set
+from typing import Protocol
+
+import msgspec
+
+
+class Leg(msgspec.Struct, kw_only=True, gc=False):
+    """A channel to a trunk, or to a phone for an on-net call."""
+
+    id: str  # the switch's unique id of the channel
+    switch: str
+    channel: str = ""  # the channel's name, where commands need one
+    origin: str = ""  # the unique id of the channel that dialled it
+    trunk: str = ""  # empty for an on-net call
+    number: str = ""  # as sent, after the trunk's technical prefix and number format are applied
+    called_endpoint: str = ""  # the phone of an on-net call
+    caller: str = ""  # the caller id sent along
+
+    # Three ways to find who pays, tried in this order. After a forward they name the forwarder.
+    account_code: str = ""
+    endpoint: str = ""
+    payer_number: str = ""
+
+    dialled_us: int = 0
+    answered_us: int = 0  # 0 until the far end answers
+    ended_us: int = 0
+    picked_up: bool = False  # it was already running when we connected
+    estimated: bool = False  # a time had to be guessed
+
+
+class LegSink(Protocol):
+    def dialled(self, leg: Leg) -> None: ...
+
+    def answered(self, leg: Leg) -> None: ...
+
+    def ended(self, leg: Leg) -> None: ...
+
+    def caller_gone(self, switch: str, channel_id: str) -> None:
+        """A channel that is not a leg hung up, so what was authorised for it will not be dialled."""
+
+    def listed(self, switch: str, channel_ids: Set[str], asked_us: int) -> None:
+        """Every channel that the switch has, asked for at `asked_us`.
+
+        Follows each connect, once running legs have been reported, and repeats at intervals. A leg
+        dialled before `asked_us` and not listed is gone; the sink settles it with no `ended`.
+        """
+
+
+class Switch(Protocol):
+    """A live connection. Commands given while it is down are dropped, never replayed."""
+
+    name: str
+    connected: bool
+    problem: str  # why it is not connected or not fully usable, with the mend; empty when well
+    skipped_events: int  # malformed or oversized
+    reconnects: int
+    heard_us: int  # every event up to this moment has been reported
+
+    async def run(self) -> None:
+        """Stay connected until cancelled."""
+
+    def now_us(self) -> int:
+        """The switch's clock now, as well as we can tell."""
+
+    def set_deadline(self, leg: Leg, deadline_us: int) -> None:
+        """Have the switch itself end the leg, ringing or answered, then. Replaces an earlier deadline."""
+
+    def clear_deadline(self, leg: Leg) -> None: ...
+
+    def hang_up(self, leg: Leg) -> None: ...
+
+    def refuse(self, leg: Leg) -> None:
+        """End a leg that is being dialled, in a way that starts no endless failover."""
+
+
+class CallRequest(msgspec.Struct, kw_only=True, gc=False):
+    """The dialplan asks whether a call may be made."""
+
+    switch: str
+    origin: str  # the unique id of the channel that will dial
+    number: str
+    caller: str = ""
+    account_code: str = ""
+    endpoint: str = ""
+    payer_number: str = ""
+
+
+class Verdict(msgspec.Struct, frozen=True, gc=False):
+    allowed: bool
+    # When refused: no-credit, limit-reached, suspended, barred, too-many-calls, no-price,
+    # unknown-account or store-down.
+    reason: str = ""
+    grant_seconds: int | None = None  # reserved, and to be held by the switch's timer; None is no limit
+    max_seconds: int | None = None  # how long the credit would last if no other call used it
+
+
+# Always answers, within the configured deadline.
+Authorise = Callable[[CallRequest], Awaitable[Verdict]]

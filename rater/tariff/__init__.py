@@ -1,0 +1,1 @@
+"""The tariff language, its compiler and the compiled file."""

@@ -1,0 +1,49 @@
+"""A moment is an integer count of microseconds since 1970 UTC, named `*_us`."""
+
+import time
+from datetime import UTC, date, datetime, timedelta, tzinfo
+
+from rater.errors import FieldError
+
+SECOND_US = 1_000_000
+DAY_US = 86_400 * SECOND_US
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+def now_us() -> int:
+    return time.time_ns() // 1000
+
+
+def to_us(moment: datetime) -> int:
+    return (moment - _EPOCH) // _MICROSECOND
+
+
+def to_datetime(moment_us: int, zone: tzinfo = UTC) -> datetime:
+    return (_EPOCH + moment_us * _MICROSECOND).astimezone(zone)
+
+
+def midnight_us(day: date, zone: tzinfo) -> int:
+    return to_us(datetime(day.year, day.month, day.day, tzinfo=zone))
+
+
+def format_time(moment_us: int) -> str:
+    return (_EPOCH + moment_us * _MICROSECOND).isoformat()
+
+
+def parse_time(text: str, field: str, zone: tzinfo = UTC) -> int:
+    """Read an ISO 8601 date or time. One without an offset is in `zone`."""
+    try:
+        moment = datetime.fromisoformat(text.strip())
+    except ValueError:
+        raise FieldError(
+            field, f"{text[:40]!r} is not a time. Write it like 2026-03-17 or 2026-03-17T14:05:00+01:00."
+        ) from None
+    if not 1970 <= moment.year <= 2200:
+        raise FieldError(field, f"the year of {text!r} must be from 1970 to 2200.")
+    return to_us(moment if moment.tzinfo else moment.replace(tzinfo=zone))
+
+
+def started_seconds(answer_us: int, end_us: int) -> int:
+    """The length of a leg. A started second counts."""
+    return max(0, -((answer_us - end_us) // SECOND_US))

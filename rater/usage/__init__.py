@@ -1,0 +1,1 @@
+"""Reading and pricing files of usage records."""
