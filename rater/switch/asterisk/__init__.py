@@ -1,0 +1,1 @@
+"""The Asterisk adapter: AMI events in, legs out, timers and FastAGI."""

@@ -1,0 +1,47 @@
+"""What `rater doctor` learns about a switch."""
+
+from collections.abc import Iterable
+
+import msgspec
+
+from rater.switch.trunks import matches
+from rater.times import SECOND_US
+
+# Lengths are by the switch's clock alone, but time bands and billing days need the true time.
+_MOST_DRIFT_US = 2 * SECOND_US
+
+
+class Finding(msgspec.Struct, frozen=True):
+    check: str  # such as "login" or "clock"
+    ok: bool
+    detail: str
+    mend: str = ""  # what to do, when not ok
+
+
+def clock_finding(drift_us: int) -> Finding:
+    detail = f"the switch's clock is {drift_us / SECOND_US:+.3f} s from this machine's"
+    if abs(drift_us) <= _MOST_DRIFT_US:
+        return Finding("clock", True, detail)
+    return Finding("clock", False, detail, "Run NTP on both machines.")
+
+
+def trunks_finding(patterns: Iterable[str], endpoints: Iterable[tuple[str, str]]) -> Finding:
+    """`endpoints` are the switch's (name, technology) pairs."""
+    endpoints = sorted(set(endpoints))
+    found = {
+        pattern: [name for name, kind in endpoints if matches(pattern, name, kind)] for pattern in patterns
+    }
+    if idle := [pattern for pattern, names in found.items() if not names]:
+        # Phones are mostly named by number, so the likely trunks are shown first.
+        known = _some(sorted((name for name, _ in endpoints), key=str.isdigit))
+        return Finding(
+            "trunks",
+            False,
+            f"nothing matches {_some(idle)}; the switch has {known or 'no endpoints'}",
+            "Put the names of your trunks in `trunks`. Calls over any other trunk are not charged.",
+        )
+    return Finding("trunks", True, _some(sorted({name for names in found.values() for name in names})))
+
+
+def _some(names: list[str], most: int = 12) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -1,0 +1,96 @@
+"""One `[[switch]]` table of the settings file."""
+
+import ipaddress
+import re
+from typing import Annotated, Literal
+
+import msgspec
+
+NumberFormat = Literal["dialled", "e164"]
+_Prefix = Annotated[str, msgspec.Meta(pattern=r"^[0-9A-Za-z*#+]{0,32}$")]
+_Seconds = Annotated[float, msgspec.Meta(ge=0.05, le=3600)]
+
+_DEFAULT_PORTS = {"asterisk": 5038, "freeswitch": 8021}
+_DEFAULT_TRUNKS = {"asterisk": "trunk*", "freeswitch": "*"}
+_HOST_NAME = re.compile(r"(?=.*[A-Za-z])[\w-]{1,63}(\.[\w-]{1,63})*\.?")
+
+
+class TrunkSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    """A `[[switch.trunk]]` table: trunks whose numbers are written differently from the switch's others."""
+
+    name: Annotated[str, msgspec.Meta(min_length=1)]  # a pattern, as in `trunks`
+    number_format: NumberFormat | None = None
+    technical_prefix: _Prefix | None = None
+
+
+class SwitchSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    name: str
+    kind: Literal["asterisk", "freeswitch"] = "asterisk"
+    host: str = "127.0.0.1"
+    port: Annotated[int, msgspec.Meta(ge=0, le=65535)] = 0  # 0 is the usual port of the kind
+    tls: bool = False  # Asterisk only
+    tls_ca_file: str = ""  # empty trusts the system's authorities
+    username: str = "rating"  # Asterisk only
+    secret: str = ""
+    secret_file: str = ""
+    secret_env: str = ""
+
+    trunks: list[str] = []  # shell patterns; empty is the default of the kind
+    number_format: NumberFormat = "dialled"
+    technical_prefix: _Prefix = ""
+    trunk: list[TrunkSettings] = []
+
+    authorise_listen: str = ""  # host:port; empty is off
+    authorise_allow: list[str] = []  # empty is loopback and `host`
+
+    ping_seconds: _Seconds = 2.0
+    timeout_seconds: _Seconds = 10.0  # a switch that is silent this long is taken for frozen
+    listing_seconds: _Seconds = 60.0
+
+    def __post_init__(self) -> None:
+        self.port = self.port or _DEFAULT_PORTS[self.kind]
+        self.trunks = self.trunks or [_DEFAULT_TRUNKS[self.kind]]
+        if not re.fullmatch(r"[\w.-]{1,64}", self.name):
+            raise ValueError("name must be 1 to 64 letters, digits, dots, dashes or underscores")
+        if not is_host(self.host):
+            raise ValueError(f"host {self.host!r} must be an address or a host name, with no port")
+        for key in ("username", "secret"):
+            if re.search(r"[\r\n\0]", getattr(self, key)):
+                raise ValueError(f"{key} must be one line of text")
+        if self.tls and self.kind != "asterisk":
+            raise ValueError("tls is for Asterisk only, as the Event Socket has none; remove it")
+        if self.authorise_listen:
+            split_listen(self.authorise_listen)
+        for entry in self.authorise_allow:
+            if not is_host(entry) and not _is_network(entry):
+                raise ValueError(
+                    f'authorise_allow: write {entry!r} like "192.0.2.7", "192.0.2.0/24" or a host name'
+                )
+
+    def __repr__(self) -> str:
+        # The default would show the secret.
+        return f"SwitchSettings(name={self.name!r}, kind={self.kind!r}, address={self.address!r})"
+
+    @property
+    def address(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def split_listen(text: str) -> tuple[str, int]:
+    host, _, port = text.rpartition(":")
+    host = host.removeprefix("[").removesuffix("]")
+    if not is_host(host) or not port.isdecimal() or int(port) > 65535:
+        raise ValueError(f'authorise_listen: write {text!r} as host:port, like "127.0.0.1:4573"')
+    return host, int(port)
+
+
+def is_host(text: str) -> bool:
+    return bool(_HOST_NAME.fullmatch(text)) or ("/" not in text and _is_network(text))
+
+
+def _is_network(text: str) -> bool:
+    try:
+        ipaddress.ip_network(text, strict=False)
+    except ValueError:
+        return False
+    return True
