@@ -1,5 +1,6 @@
-"""What a plan sells besides usage, as compiled: bundles, add-ons, caps and fair use."""
+"""What a plan sells besides usage, as compiled: fees, bundles, add-ons, caps and fair use."""
 
+from decimal import Decimal
 from typing import Literal
 
 import msgspec
@@ -18,6 +19,17 @@ class Bundle(msgspec.Struct, frozen=True, kw_only=True):
     when_empty: Literal["charge", "block"] = "charge"
 
 
+class Discount(msgspec.Struct, frozen=True, kw_only=True):
+    """A step of a discount on an add-on's monthly fee. The highest step reached counts.
+
+    The mean is the size of the add-on's first bundle times the units that the account holds, over the
+    account's active lines, both at the start of the month.
+    """
+
+    from_mean: int  # seconds, parts or bytes for each line
+    percent: Decimal
+
+
 class Addon(msgspec.Struct, frozen=True, kw_only=True):
     """Anything a line or account can have or buy: a bundle, better prices, or only a fee."""
 
@@ -30,6 +42,27 @@ class Addon(msgspec.Struct, frozen=True, kw_only=True):
     requires: tuple[str, ...] = ()  # one of these add-ons or groups
     max_units: int | None = 1
     max_per_month: int | None = None  # purchases for one line
+    variant_monthly_nanos: dict[str, int] = {}  # replaces `monthly_nanos` on a line of that variant
+    discounts: tuple[Discount, ...] = ()  # rising
+    per_account: bool = False  # held by the account, not by a line
+    # In the line's minimum term it can go up, but cannot end or go below its first size.
+    tied_to_contract: bool = False
+    notice_months: int = 0  # it runs on this long after it is cancelled
+    bars: tuple[str, ...] = ()  # tags of the usage that it bars
+    has_rates: bool = False  # it changes prices
+
+    @property
+    def one_off(self) -> bool:
+        """Bought again and again, rather than held."""
+        if self.monthly_nanos or self.has_rates or self.bars:
+            return False
+        return all(bundle.days is not None for bundle in self.bundles)
+
+
+class LineFee(msgspec.Struct, frozen=True, kw_only=True):
+    label: str
+    monthly_nanos: int = 0
+    once_nanos: int = 0  # when the line starts
 
 
 class Cap(msgspec.Struct, frozen=True, kw_only=True):
@@ -54,3 +87,9 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True):
     caps: tuple[Cap, ...] = ()
     fair_use: FairUse | None = None
     before_start_plan: str = ""  # prices a line until its start date
+    line_fees: dict[str, LineFee] = {}  # by the line's variant; "" is the usual one
+    minimum_lines: int = 0  # an account with fewer pays for this many, from its own start
+    in_advance: bool = False  # an invoice carries the next month's fees, and the first also its own month's
+    pro_rata: bool = True  # a part of a month is charged by the day
+    minimum_months: int = 0  # the minimum term, from a line's start
+    only_up: bool = False  # in the minimum term, the plan can only change to one with a higher monthly fee
