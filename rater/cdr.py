@@ -46,7 +46,8 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     bundles: dict[str, int] = {}  # "bundle|line|period" -> units taken from it
 
     switch: str = ""
-    source: str = "live"  # or "file", "api"
+    source: str = "live"  # or "file", "api", "back-bill"
+    granted: int | None = None  # the seconds that were paid for, where the switch held a timer
     estimated: bool = False  # the true end is unknown
     cut: str = ""  # why we ended the call
     revision: int = 0  # a correction repeats the id with a higher revision

@@ -4,6 +4,8 @@ from hypothesis import settings
 
 from tests.support.programs import ROOT
 
+pytest_plugins = ["tests.support.stores"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")
 

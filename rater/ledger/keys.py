@@ -6,6 +6,9 @@ STORE_FORMAT = 1
 PARTITIONS = 16
 PREFIX = f"rater:{STORE_FORMAT}:"
 
+# How long Redis still knows a charged id once its CDR is archived. After that the archive is asked.
+SEEN_SECONDS = 60
+
 # Outside the versioned prefix, so that any release can see which format a store holds.
 FORMAT_KEY = "rater:format"
 

@@ -1,0 +1,108 @@
+"""Every account in memory, to find who pays for a call without asking the store."""
+
+import asyncio
+from collections.abc import Callable, Iterator, Sequence
+
+from rater.ledger.account import Account, Line
+from rater.ledger.book import decode_account
+from rater.ledger.keys import PARTITIONS, account_key, partition_key
+from rater.ledger.ledger import Ledger
+
+Owner = tuple[Account, Line]
+
+_CHANGES = [partition_key(partition, "changes") for partition in range(PARTITIONS)]
+_READ_AT_ONCE = 500
+# Enough digits to tell subscribers apart, and few enough to lie inside every way to write a number.
+_TAIL_DIGITS = 6
+
+
+def number_tail(number: str) -> str:
+    return number[-_TAIL_DIGITS:]
+
+
+class Directory:
+    def __init__(self, ledger: Ledger) -> None:
+        self.accounts: dict[str, Account] = {}
+        self.on_change: Callable[[str], None] = lambda name: None
+        self._ledger = ledger
+        self._endpoints: dict[str, list[Owner]] = {}
+        self._tails: dict[str, list[Owner]] = {}
+        self._cursors: list[bytes] = []
+        self._lock = asyncio.Lock()
+        self._syncs_begun = self._syncs_done = 0
+
+    def by_endpoint(self, switch: str, endpoint: str, at_us: int) -> list[Owner]:
+        owners = self._endpoints.get(f"{switch}/{endpoint}") or self._endpoints.get(endpoint)
+        return _in_service(owners, at_us) if owners else []
+
+    def by_number(self, number: str, at_us: int, normalise: Callable[[Account], str]) -> list[Owner]:
+        """`normalise` writes the number in full, as it would be read in that account's country."""
+        owners = self._tails.get(number_tail(number))
+        if not owners:
+            return []
+        return _in_service([owner for owner in owners if normalise(owner[0]) in owner[1].numbers], at_us)
+
+    def forget_position(self) -> None:
+        """Read everything at the next sync: after an outage the store may hold another history."""
+        self._cursors = []
+
+    async def sync(self) -> None:
+        """Take in every change that was committed before this call."""
+        needed = self._syncs_begun + 1
+        async with self._lock:
+            if self._syncs_done >= needed:
+                return
+            self._syncs_begun += 1
+            await (self._read_changes() if self._cursors else self._read_all())
+            self._syncs_done = self._syncs_begun
+
+    async def _read_all(self) -> None:
+        newest = await self._ledger.store.run([("XREVRANGE", key, "+", "-", "COUNT", 1) for key in _CHANGES])
+        await self._read(sorted({*await self._ledger.names(), *self.accounts}))
+        self._cursors = [entries[0][0] if entries else b"0-0" for entries in newest]
+
+    async def _read_changes(self) -> None:
+        cursors = self._cursors
+        news = await self._ledger.store.run(
+            [("XRANGE", key, b"(" + cursor, "+") for key, cursor in zip(_CHANGES, cursors, strict=True)]
+        )
+        await self._read(list({fields[b"account"].decode() for entries in news for _, fields in entries}))
+        for partition, entries in enumerate(news):
+            if entries:
+                cursors[partition] = entries[-1][0]
+
+    async def _read(self, names: Sequence[str]) -> None:
+        for first in range(0, len(names), _READ_AT_ONCE):
+            some = names[first : first + _READ_AT_ONCE]
+            stored = await self._ledger.store.run([("HGET", account_key(name), "account") for name in some])
+            for name, packed in zip(some, stored, strict=True):
+                self._replace(name, decode_account(packed) if packed else None)
+
+    def _replace(self, name: str, account: Account | None) -> None:
+        old = self.accounts.get(name)
+        if old == account:
+            return
+        if old:
+            del self.accounts[name]
+            for index, key, _ in self._entries(old):
+                index[key] = [owner for owner in index[key] if owner[0] is not old]
+        if account:
+            self.accounts[name] = account
+            for index, key, line in self._entries(account):
+                index.setdefault(key, []).append((account, line))
+        self.on_change(name)
+
+    def _entries(self, account: Account) -> Iterator[tuple[dict[str, list[Owner]], str, Line]]:
+        for line in account.lines.values():
+            for endpoint in set(line.endpoints):
+                yield self._endpoints, endpoint, line
+            for tail in {number_tail(number) for number in line.numbers}:
+                yield self._tails, tail, line
+
+
+def _in_service(owners: list[Owner], at_us: int) -> list[Owner]:
+    """Lines not yet ended. Where a number or extension was handed on, the earlier holder keeps its past."""
+    open_then = [owner for owner in owners if owner[1].end_us is None or at_us < owner[1].end_us]
+    if len(open_then) < 2:
+        return open_then
+    return [owner for owner in open_then if owner[1].start_us <= at_us] or open_then

@@ -1,0 +1,133 @@
+import asyncio
+
+import pytest
+
+from rater.errors import RaterError, StoreDownError
+from rater.ledger.book import Hold
+from rater.ledger.keys import FORMAT_KEY
+from rater.ledger.ledger import Ledger
+from rater.ledger.settings import StoreSettings
+from rater.ledger.store import Store
+from rater.money import MAX_NANOS
+
+
+def pay(reference, nanos=1):
+    def step(book):
+        if book.seen(reference):
+            return False
+        book.post("topup", nanos, reference, 0)
+        book.mark(reference)
+        return True
+
+    return step
+
+
+def balance(ledger, name="acme"):
+    return ledger.do(name, lambda book: book.balance_nanos)
+
+
+async def test_a_step_repeated_by_two_processes_is_applied_once(store):
+    first, second = Ledger(store), Ledger(store)
+    applied = await asyncio.gather(
+        *(ledger.do("acme", pay(f"r{n}")) for n in range(300) for ledger in (first, second, first))
+    )
+    assert sum(applied) == 300
+    assert await balance(first) == await balance(second) == 300
+
+
+async def test_a_read_never_answers_from_a_stale_cache(store):
+    reader, writer = Ledger(store), Ledger(store)
+    await reader.do("acme", pay("a"))
+    await writer.do("acme", pay("b"))
+    assert await balance(reader) == 2
+
+
+async def test_amounts_beyond_the_precision_of_a_double_stay_exact(store):
+    await Ledger(store).do("acme", pay("a", MAX_NANOS - 1))
+    assert await balance(Ledger(store)) == MAX_NANOS - 1
+    with pytest.raises(RaterError, match="would pass"):
+        await Ledger(store).do("acme", pay("b", 2))
+
+
+async def test_steps_of_one_turn_share_one_round_trip(ledger):
+    names = [f"account{n}" for n in range(40)]
+    await asyncio.gather(*(ledger.do(name, pay(name)) for name in names))
+    rounds = []
+    ledger.on_round = rounds.append
+    await asyncio.gather(*(ledger.do(name, pay(f"{name}.{n}")) for name in names for n in range(20)))
+    assert len(rounds) == 1
+
+
+async def test_a_busy_account_does_not_starve_another_process(store):
+    busy, other = Ledger(store), Ledger(store)
+    finished = False
+
+    async def hammer(worker):
+        for n in range(100_000):
+            if finished:
+                return True
+            await busy.do("acme", pay(f"{worker}.{n}"))
+        return False
+
+    hammers = asyncio.gather(*(hammer(worker) for worker in range(4)))
+    for n in range(20):
+        assert await other.do("acme", pay(f"other{n}"))
+    finished = True
+    assert all(await hammers)
+
+
+async def test_a_step_that_breaks_halfway_changes_nothing_and_spares_the_others(ledger):
+    def broken(book):
+        book.post("topup", 1000, "broken", 0)
+        raise ZeroDivisionError
+
+    results = await asyncio.gather(
+        ledger.do("acme", pay("a")), ledger.do("acme", broken), ledger.do("acme", pay("b")),
+        return_exceptions=True,
+    )  # fmt: skip
+    assert [type(result) for result in results] == [bool, ZeroDivisionError, bool]
+    assert await balance(ledger) == 2
+
+
+async def test_what_is_reserved_follows_from_the_stored_holds(store):
+    def hold(n):
+        return lambda book: book.put_hold(Hold(id=f"leg{n}", switch="pbx", claims={"balance": 7}))
+
+    ledger = Ledger(store)
+    await ledger.do("acme", lambda book: [hold(n)(book) for n in range(5000)])
+    await ledger.do("acme", lambda book: book.drop_hold("leg3"))
+    assert await Ledger(store).do("acme", lambda book: book.reserved_nanos) == 4999 * 7
+    assert await ledger.names("open") == ["acme"]
+
+
+async def test_an_acknowledged_step_survives_the_death_of_the_embedded_server(store, ledger):
+    await ledger.do("acme", pay("a", 5))
+    store.embedded._process.kill()
+    store.embedded._process.wait()
+    with pytest.raises(StoreDownError):
+        await balance(ledger)
+    await ledger.revive()
+    assert not await ledger.do("acme", pay("a", 5))
+    assert await balance(ledger) == 5
+
+
+async def test_the_embedded_server_stops_with_its_last_user(tmp_path):
+    deep = tmp_path / ("long" * 30)
+    first, second = await Store.open(StoreSettings(), deep), await Store.open(StoreSettings(), deep)
+    await first.close()
+    assert await Ledger(second).do("acme", pay("a"))
+    await second.close()
+    assert first.embedded._process.wait(30) == 0
+
+
+async def test_a_store_of_a_later_format_is_refused(store, tmp_path):
+    await store.redis.set(FORMAT_KEY, 2)
+    with pytest.raises(RaterError, match="format 2"):
+        await Store.open(StoreSettings(), tmp_path / "state")
+
+
+async def test_an_unreachable_store_is_named_without_its_password(tmp_path):
+    with pytest.raises(StoreDownError) as raised:
+        await Store.open(StoreSettings(url=f"unix://:hunter2@{tmp_path}/none.sock"), tmp_path)
+    assert "none.sock" in str(raised.value)
+    assert "hunter2" not in str(raised.value)
