@@ -1,0 +1,109 @@
+"""Answers the dialplan's `socket` application, which asks whether a call may be made.
+
+We read the channel, set the verdict in channel variables, and leave; the snippet acts on them. The mark
+that lets the call through is set last, so a daemon that dies halfway counts as one that is down.
+"""
+
+import asyncio
+import logging
+import re
+
+from rater.switch.freeswitch.events import Event, MalformedEventError, parse_plain
+from rater.switch.freeswitch.frames import MOST_EVENT_BYTES
+from rater.switch.freeswitch.tracker import Tracker
+from rater.switch.legs import Authorise, CallRequest, Verdict
+from rater.switch.listener import AllowList, allow_list, listen
+from rater.switch.settings import SwitchSettings
+
+log = logging.getLogger(__name__)
+
+MOST_QUESTIONS = 4096  # at once
+_PARENT_WAITS, _PARENT_WAIT_SECONDS = 15, 0.02
+
+
+class Authoriser:
+    def __init__(self, settings: SwitchSettings, tracker: Tracker, authorise: Authorise) -> None:
+        self.port = 0
+        self._settings = settings
+        self._tracker = tracker
+        self._authorise = authorise
+        self._allowed = AllowList([])
+        self._server: asyncio.Server | None = None
+        self._conversations: set[asyncio.Task[None]] = set()
+
+    async def start(self) -> None:
+        if self._server is None and self._settings.authorise_listen:
+            self._allowed = await allow_list(self._settings)
+            self._server = await listen(
+                self._settings,
+                lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(MOST_EVENT_BYTES), self._accept),
+            )
+            self.port = self._server.sockets[0].getsockname()[1]
+
+    def close(self) -> None:
+        if self._server is not None:
+            self._server.close()
+            self._server = None
+        for conversation in self._conversations:
+            conversation.cancel()
+
+    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        if len(self._conversations) >= MOST_QUESTIONS or not self._allowed.admits(writer.transport):
+            writer.close()
+            return
+        conversation = asyncio.create_task(self._converse(reader, writer))
+        self._conversations.add(conversation)
+        conversation.add_done_callback(self._conversations.discard)
+        conversation.add_done_callback(lambda _: writer.close())
+
+    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        try:
+            async with asyncio.timeout(self._settings.timeout_seconds):
+                writer.write(b"connect\n\n")
+                channel = parse_plain(await reader.readuntil(b"\n\n"))
+                if not channel.id:
+                    raise MalformedEventError("no channel")
+                writer.write(_commands(await self._authorise(await self._request(channel))))
+                # Closing with its replies unread would reset the connection, and lose our commands.
+                while await reader.read(4096):
+                    pass
+        except (asyncio.IncompleteReadError, OSError):
+            pass  # a health check, a caller who hung up, or a timeout
+        except (MalformedEventError, asyncio.LimitOverrunError):
+            log.warning("could not read a question from the dialplan", extra={"switch": self._settings.name})
+
+    async def _request(self, channel: Event) -> CallRequest:
+        payer, unsure = self._tracker.payer_for(channel)
+        # The question can overtake the events that say who is behind a loopback or a redirect.
+        for _ in range(_PARENT_WAITS):
+            if not unsure:
+                break
+            await asyncio.sleep(_PARENT_WAIT_SECONDS)
+            payer, unsure = self._tracker.payer_for(channel)
+        trunks = self._tracker.trunks
+        dialling = trunks.find(channel.asked_trunk, "sofia") or trunks.default
+        return CallRequest(
+            switch=self._settings.name,
+            origin=channel.id,
+            number=dialling.number(channel.asked_number or channel.destination),
+            caller=dialling.caller(channel.effective_caller or channel.caller),
+            account_code=payer.account_code,
+            endpoint=payer.endpoint,
+            payer_number=payer.number,
+        )
+
+
+def _commands(verdict: Verdict) -> bytes:
+    allowed = verdict.allowed and (verdict.grant_seconds is None or verdict.grant_seconds > 0)
+    variables = {
+        "rater_reason": "" if allowed else re.sub(r"[^a-z-]", "", verdict.reason) or "no-credit",
+        "rater_grant_seconds": verdict.grant_seconds if allowed else None,
+        "rater_max_seconds": verdict.max_seconds if allowed else None,
+        "rater_status": "allowed" if allowed else "refused",
+    }
+    sets = (
+        f"sendmsg\ncall-command: execute\nexecute-app-name: set\nexecute-app-arg: {name}={value}\n\n"
+        for name, value in variables.items()
+        if value not in (None, "")
+    )
+    return ("".join(sets) + "exit\n\n").encode()

@@ -1,0 +1,142 @@
+"""The events that we need, and the few of their 150 or so headers that we read."""
+
+import json
+import re
+from typing import Annotated
+from urllib.parse import unquote
+
+import msgspec
+from msgspec import field
+
+CREATE = "CHANNEL_CREATE"
+EXECUTE = "CHANNEL_EXECUTE"
+ANSWER = "CHANNEL_ANSWER"
+HANGUP = "CHANNEL_HANGUP_COMPLETE"
+DESTROY = "CHANNEL_DESTROY"  # repeats the times of a hangup, in case that frame was damaged
+TASK_ADDED = "ADD_SCHEDULE"
+HEARTBEAT = "HEARTBEAT"
+DUMP = "CHANNEL_DATA"  # not sent as an event: the reply to `uuid_dump` and to `connect`
+
+SUBSCRIBED = (CREATE, EXECUTE, ANSWER, HANGUP, DESTROY, TASK_ADDED, HEARTBEAT)
+DIALLING_APPLICATIONS = ("bridge", "att_xfer")
+# FreeSWITCH sends a subscribed event that matches any one of these. A plain call leaves 7 of its 40.
+FILTERS = (
+    *(("Event-Name", name) for name in (CREATE, HANGUP, TASK_ADDED, HEARTBEAT)),
+    ("Call-Direction", "outbound"),
+    *(("Application", name) for name in DIALLING_APPLICATIONS),
+)
+
+_Moment = Annotated[int, msgspec.Meta(ge=0, le=7 * 10**15)]  # up to the year 2191
+
+
+class Event(msgspec.Struct, kw_only=True, gc=False):
+    name: str = field(name="Event-Name")
+    core: str = field(name="Core-UUID", default="")
+    at_us: _Moment = field(name="Event-Date-Timestamp", default=0)
+    sequence: int = field(name="Event-Sequence", default=0)
+
+    id: str = field(name="Unique-ID", default="")
+    channel: str = field(name="Channel-Name", default="")
+    direction: str = field(name="Call-Direction", default="")
+    context: str = field(name="Caller-Context", default="")
+    caller: str = field(name="Caller-Caller-ID-Number", default="")
+    ani: str = field(name="Caller-ANI", default="")
+    destination: str = field(name="Caller-Destination-Number", default="")
+    created_us: _Moment = field(name="Caller-Channel-Created-Time", default=0)
+    answered_us: _Moment = field(name="Caller-Channel-Answered-Time", default=0)
+    ended_us: _Moment = field(name="Caller-Channel-Hangup-Time", default=0)
+    cause: str = field(name="Hangup-Cause", default="")
+    application: str = field(name="Application", default="")
+    other_destination: str = field(name="Other-Leg-Destination-Number", default="")
+
+    account: str = field(name="variable_accountcode", default="")
+    gateway_out: str = field(name="variable_sip_gateway_name", default="")
+    gateway_in: str = field(name="variable_sip_gateway", default="")
+    origin: str = field(name="variable_originating_leg_uuid", default="")
+    loopback_twin: str = field(name="variable_other_loopback_leg_uuid", default="")
+    bonded_to: str = field(name="variable_signal_bond", default="")
+    user: str = field(name="variable_user_name", default="")
+    dialled_user: str = field(name="variable_dialed_user", default="")
+    effective_caller: str = field(name="variable_effective_caller_id_number", default="")
+    request_user: str = field(name="variable_sip_req_user", default="")
+    to_user: str = field(name="variable_sip_to_user", default="")
+    redirected_to: str = field(name="variable_sip_redirect_dialstring", default="")
+    referred_to: str = field(name="variable_sip_refer_to", default="")
+
+    # Set by the dialplan for us.
+    paying_endpoint: str = field(name="variable_rater_endpoint", default="")
+    asked_number: str = field(name="variable_rater_number", default="")
+    asked_trunk: str = field(name="variable_rater_trunk", default="")
+
+    task_id: int = field(name="Task-ID", default=0)
+    task_group: str = field(name="Task-Group", default="")
+    heartbeat_seconds: int = field(name="Heartbeat-Interval", default=0)
+
+
+class MalformedEventError(ValueError):
+    pass
+
+
+_HEADERS = frozenset(header.encode_name for header in msgspec.structs.fields(Event))
+_PLAIN_HEADER = re.compile(rf"\n({'|'.join(sorted(_HEADERS))}): ([^\n]*)")
+_NAME = re.compile(rb'(?:\{\s*")?Event-Name"?:\s*"?(\w+)')
+_WANTED = frozenset(name.encode() for name in (*SUBSCRIBED, DUMP))
+_decode_json = msgspec.json.Decoder(Event, strict=False).decode
+
+
+def is_unwanted(body: bytes) -> bool:
+    """A quick look at the first header, so that most of an unfiltered stream is never parsed."""
+    named = _NAME.match(body)
+    return named is not None and named[1] not in _WANTED
+
+
+def parse_plain(body: bytes) -> Event:
+    text = body.partition(b"\n\n")[0].decode(errors="replace")
+    headers = dict(_PLAIN_HEADER.findall("\n" + text))
+    for name, value in headers.items():
+        if "%" in value:
+            headers[name] = unquote(value)
+        elif value == "_undef_":
+            headers[name] = ""
+    return _convert(headers)
+
+
+def parse_json(body: bytes) -> Event:
+    try:
+        return _checked(_decode_json(body))
+    except (ValueError, msgspec.MsgspecError, RecursionError):
+        pass
+    # FreeSWITCH passes on a caller's Latin-1 as it is, and writes an array variable as a list.
+    try:
+        headers = json.loads(body.decode(errors="replace"), strict=False)
+    except (ValueError, RecursionError) as error:
+        raise MalformedEventError(str(error)) from None
+    if not isinstance(headers, dict):
+        raise MalformedEventError("not an object")
+    return _convert({name: _text(value) for name, value in headers.items() if name in _HEADERS})
+
+
+def parse_dump(body: bytes) -> Event | None:
+    """The channel in a reply to `uuid_dump`, or None if the reply is anything else."""
+    named = _NAME.match(body)
+    if named is None or named[1] != DUMP.encode():
+        return None
+    return parse_json(body) if body.startswith(b"{") else parse_plain(body)
+
+
+def _text(value: object) -> str:
+    text = "ARRAY::" + "|:".join(map(str, value)) if isinstance(value, list) else str(value or "")
+    return text.encode(errors="replace").decode()
+
+
+def _convert(headers: dict[str, str]) -> Event:
+    try:
+        return _checked(msgspec.convert(headers, Event, strict=False))
+    except msgspec.ValidationError as error:
+        raise MalformedEventError(str(error)) from None
+
+
+def _checked(event: Event) -> Event:
+    if event.name.startswith("CHANNEL_") and not (event.id and event.channel and event.direction):
+        raise MalformedEventError("a channel event that names no channel")
+    return event
