@@ -1,0 +1,243 @@
+"""A live Asterisk: stays connected, feeds the tracker, lists the channels and serves FastAGI."""
+
+import asyncio
+import logging
+
+from rater.switch.asterisk.channels import Channel
+from rater.switch.asterisk.commands import NO_DEADLINE, Commands
+from rater.switch.asterisk.connection import LinkError, Session, open_session
+from rater.switch.asterisk.fastagi import AgiRequest, AgiServer
+from rater.switch.asterisk.pickup import variables_wanted
+from rater.switch.asterisk.requests import call_request
+from rater.switch.asterisk.tracker import Tracker
+from rater.switch.backoff import Backoff
+from rater.switch.clock import SwitchClock
+from rater.switch.legs import Authorise, Leg, LegSink, Verdict
+from rater.switch.listener import allow_list, listen
+from rater.switch.settings import SwitchSettings
+
+log = logging.getLogger(__name__)
+
+NO_EVENTS = (
+    "Asterisk has calls but sends no events about them, so they cannot be timed. Give the user "
+    "read = call in manager.conf, and check its eventfilter lines."
+)
+NO_TIMESTAMPS = (
+    "Events have no timestamps, so calls are timed by when their events arrive. Set "
+    "timestampevents = yes under [general] in manager.conf."
+)
+
+_NORMAL_CLEARING = 16
+# Dialplans try the next trunk after most causes, but not after this one.
+_USER_BUSY = 17
+# How far an event can trail a reply, or the event of another thread.
+_LAG_SECONDS = 0.05
+_LAG_US = 50_000
+# A channel is out of the listing a moment before its Hangup is sent. That has the true end, so we wait.
+_SETTLE_SECONDS = 0.25
+_PICK_UP_BATCH = 200
+
+
+class AsteriskSwitch:
+    def __init__(self, settings: SwitchSettings, sink: LegSink, authorise: Authorise) -> None:
+        self.name = settings.name
+        self.connected = False
+        self.reconnects = 0
+        self.heard_us = 0
+        self._settings = settings
+        self._sink = sink
+        self._authorise = authorise
+        self._clock = SwitchClock()
+        self._tracker = Tracker(settings, sink)
+        self._session: Session | None = None
+        self._commands: Commands | None = None
+        self._listener: tuple[asyncio.Server, AgiServer] | None = None
+        self._link_problem = f"not yet connected to Asterisk at {settings.address}."
+        self._oversized = 0
+        self._deaf = False
+        self._caught_up = False  # this session's first listing has been reported
+        self._warned_of_timestamps = False
+        self._release_timer: asyncio.TimerHandle | None = None
+
+    @property
+    def problem(self) -> str:
+        return (
+            self._link_problem
+            or (self._commands.problem if self._commands else "")
+            or (NO_EVENTS if self._deaf else "")
+            or (NO_TIMESTAMPS if self._tracker.unstamped else "")
+        )
+
+    @property
+    def skipped_events(self) -> int:
+        oversized_now = self._session.protocol.parser.oversized if self._session else 0
+        return self._tracker.skipped + self._oversized + oversized_now
+
+    def now_us(self) -> int:
+        return self._clock.now_us()
+
+    def set_deadline(self, leg: Leg, deadline_us: int) -> None:
+        if self._commands:
+            self._commands.set_deadline(leg.id, max(1, deadline_us))
+
+    def clear_deadline(self, leg: Leg) -> None:
+        if self._commands:
+            self._commands.set_deadline(leg.id, NO_DEADLINE)
+
+    def hang_up(self, leg: Leg) -> None:
+        if self._commands:
+            self._commands.hang_up(leg.id, _NORMAL_CLEARING)
+
+    def refuse(self, leg: Leg) -> None:
+        # Not the caller's channel, which may be ringing other phones too.
+        if self._commands:
+            self._commands.hang_up(leg.id, _USER_BUSY)
+
+    async def start(self) -> None:
+        """Open the FastAGI port, if there is one."""
+        if self._settings.authorise_listen and self._listener is None:
+            agi = AgiServer(await allow_list(self._settings), self._decide)
+            self._listener = (await listen(self._settings, agi), agi)
+
+    async def run(self) -> None:
+        await self.start()
+        backoff = Backoff()
+        try:
+            while True:
+                try:
+                    async with open_session(self._settings, self._clock, self._receive) as session:
+                        await self._serve(session, backoff)
+                except LinkError as error:
+                    self._lost(str(error))
+                except Exception as error:
+                    log.exception("the AMI session failed", extra={"switch": self.name})
+                    self._lost(f"the AMI session failed ({error!r}); the log has the details.")
+                await asyncio.sleep(backoff.next_seconds())
+        finally:
+            if self._listener:
+                for server in self._listener:
+                    server.close()
+                self._listener = None
+
+    def _lost(self, problem: str) -> None:
+        if problem != self._link_problem:
+            log.error("no connection to the switch", extra={"switch": self.name, "problem": problem})
+        self._link_problem = problem
+
+    async def _serve(self, session: Session, backoff: Backoff) -> None:
+        roster = self._tracker.roster
+        roster.begin_listing()  # what we knew before this session is unconfirmed from here on
+        self._session = session
+        self._commands = Commands(self.name, session.protocol, roster, self._clock)
+        try:
+            for _ in range(3):  # the first answers after a login are slow, and would skew the clock
+                await session.ping()
+            await self._list(session)
+            backoff.reset()
+            await self._watch(session)
+        finally:
+            self._commands.flush()
+            self.reconnects += self.connected
+            self._oversized += session.protocol.parser.oversized
+            self.connected = self._caught_up = False
+            self._session = self._commands = None
+
+    async def _watch(self, session: Session) -> None:
+        roster = self._tracker.roster
+        loop = asyncio.get_running_loop()
+        created = roster.created
+        listed_at = loop.time()
+        while True:
+            await asyncio.wait([session.protocol.lost], timeout=self._settings.ping_seconds)
+            heard_us = await session.ping() - _LAG_US
+            # AMI cannot be asked whether we may read events. Until one comes, we look for calls ourselves.
+            unproven = roster.created == created
+            if unproven or not self._caught_up or loop.time() - listed_at >= self._settings.listing_seconds:
+                known = set(roster.channels) if unproven else None
+                await self._list(session)
+                listed_at = loop.time()
+                if known is not None and roster.last_listed.keys() - known:
+                    await asyncio.sleep(_SETTLE_SECONDS)
+                    if roster.created == created and not self._deaf:
+                        self._deaf = True
+                        log.error(
+                            "no events from the switch", extra={"switch": self.name, "problem": NO_EVENTS}
+                        )
+            if roster.created != created:
+                self._deaf = False
+            if self._caught_up:
+                self.heard_us = max(self.heard_us, heard_us)
+
+    async def _list(self, session: Session) -> None:
+        """Compare the switch's channels with ours, pick up those we missed, and tell the sink."""
+        roster = self._tracker.roster
+        asked_us = await session.ping()
+        roster.begin_listing()
+        end = await session.ask("Status", as_list=True)
+        if not end.success:
+            raise LinkError(
+                f"Asterisk at {self._settings.address} will not list its channels ({end.message}). "
+                f"Give [{self._settings.username}] write = call in manager.conf, and reload the manager."
+            )
+        if not self.connected:
+            self.connected, self._link_problem = True, ""
+            log.info(
+                "connected to the switch", extra={"switch": self.name, "address": self._settings.address}
+            )
+        if str(end.listitems or end.get("Items", roster.rows)) != str(roster.rows):
+            return  # a row was skipped, and its call would be taken for ended
+
+        missed = [channel for channel in roster.channels.values() if channel.row]
+        if missed or roster.unlisted():
+            await asyncio.sleep(_SETTLE_SECONDS)
+            await session.ping()
+            for channel in roster.unlisted():
+                roster.remove(channel.id)
+        for start in range(0, len(missed), _PICK_UP_BATCH):
+            await self._pick_up(session, missed[start : start + _PICK_UP_BATCH])
+        self._sink.listed(self.name, roster.last_listed.keys(), asked_us)
+        self._caught_up = True
+        self.heard_us = max(self.heard_us, asked_us - _LAG_US)
+
+    async def _pick_up(self, session: Session, channels: list[Channel]) -> None:
+        questions = [
+            (channel, name, session.send("Getvar", Channel=channel.name, Variable=name))
+            for channel in channels
+            if channel.row
+            for name in variables_wanted(channel)
+        ]
+        for channel, name, reply in questions:
+            value = (await session.wait(reply)).value
+            if channel.row:
+                channel.row += f"\r\nVariable: {name}={value}"
+        for channel in channels:
+            self._tracker.pick_up(channel, self._clock.now_us())
+
+    def _receive(self, messages: list[str]) -> list[str]:
+        tracker = self._tracker
+        stamped_us = tracker.stamped_us
+        replies = tracker.feed(messages, self._clock.now_us())
+        if tracker.stamped_us != stamped_us:
+            self._clock.saw(tracker.stamped_us)
+            if self._caught_up:
+                self.heard_us = max(self.heard_us, tracker.stamped_us - _LAG_US)
+        if tracker.unstamped and not self._warned_of_timestamps:
+            self._warned_of_timestamps = True
+            log.warning("events have no timestamps", extra={"switch": self.name, "problem": NO_TIMESTAMPS})
+        if tracker.waiting and self._release_timer is None:
+            self._release_timer = asyncio.get_running_loop().call_later(_LAG_SECONDS, self._release)
+        if self._commands:
+            for reply in replies:
+                self._commands.replied(reply)
+        return replies
+
+    def _release(self) -> None:
+        self._release_timer = None
+        self._tracker.release_waiting()
+
+    async def _decide(self, agi: AgiRequest) -> Verdict:
+        request = await call_request(agi, self.name, self._tracker)
+        verdict = await self._authorise(request)
+        if self._tracker.roster.is_gone(request.origin):
+            self._sink.caller_gone(self.name, request.origin)  # it hung up while we were deciding
+        return verdict

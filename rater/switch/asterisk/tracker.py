@@ -1,0 +1,300 @@
+"""AMI events in, legs out. No I/O and no clock.
+
+    Newchannel     a channel's own account code and number, before the dialplan changes them
+    DialBegin      a leg is dialled, if it goes to a trunk or from phone to phone
+    DialEnd        it is answered, or the phone forwards the call
+    Hangup         it ends
+    BlindTransfer  the transferer pays for what the other channel dials next
+    Hold           names the transferer of an attended transfer, which has no DialBegin
+    Status         a row of a listing, which `roster` compares with what we know
+
+Threads of Asterisk race, so a leg can be dialled just before the event that says who pays for it. Such a
+leg waits until that event or its own next one comes, or until `release_waiting`.
+"""
+
+import logging
+from collections.abc import Callable
+
+from rater.switch.asterisk.channels import Channel, Payer, Source, find_source
+from rater.switch.asterisk.messages import MalformedError, epoch_us, field, number_field, realign
+from rater.switch.asterisk.names import as_number, dahdi_group, dialled_number
+from rater.switch.asterisk.pickup import needs_pick_up, pick_up
+from rater.switch.asterisk.roster import Roster
+from rater.switch.legs import Leg, LegSink
+from rater.switch.settings import SwitchSettings
+from rater.switch.trunks import Trunks
+
+log = logging.getLogger(__name__)
+
+# What the event filter in manager.conf must let through.
+EVENTS = ("Newchannel", "DialBegin", "DialEnd", "Hangup", "BlindTransfer", "Hold")
+_MOST_WAITING = 1000
+
+
+class Tracker:
+    def __init__(self, settings: SwitchSettings, sink: LegSink) -> None:
+        self.trunks = Trunks(settings)
+        self.roster = Roster(self.trunks)
+        self.skipped = 0
+        self.hangups = 0
+        self.untimed = 0  # answered legs whose answer or end has no time
+        self.stamped_us = 0  # the last timestamp read
+        self.unstamped = False  # the last event had none
+        self.waiting: dict[str, tuple[Channel, Channel, str, int]] = {}
+        self._switch = settings.name
+        self._sink = sink
+        self._arrived_us = 0
+        handlers = (
+            self._created,
+            self._dialled,
+            self._dial_ended,
+            self._hung_up,
+            self._transferred,
+            self._held,
+        )
+        self._handlers: dict[str, Callable[[str], object]] = {
+            **{f"Event: {name}": handler for name, handler in zip(EVENTS, handlers, strict=True)},
+            "Event: Status": self._listed,
+            "Event: CoreShowChannel": self._listed,
+        }
+
+    def feed(self, messages: list[str], arrived_us: int) -> list[str]:
+        """Act on the events, and give back replies and list ends.
+
+        `arrived_us` times the events that have no timestamp; it is 0 for a recording.
+        """
+        self._arrived_us = arrived_us
+        handlers = self._handlers
+        replies = []
+        for message in messages:
+            handler = handlers.get(message[: message.find("\r")])
+            if handler is None and not message.startswith(("Event: ", "Response: ")):
+                message = realign(message)
+                handler = handlers.get(message[: message.find("\r")])
+                if message and not message.startswith(("Event: ", "Response: ")):
+                    self._skip("it is neither an event nor a reply")
+            if handler is None:
+                if message.startswith("Response: ") or "\nEventList: " in message:
+                    replies.append(message)
+                continue
+            try:
+                handler(message)
+            except MalformedError as error:
+                self._skip(str(error))
+            except Exception:
+                # One bad event must not cost the others in this read.
+                self.skipped += 1
+                log.exception("an AMI event could not be handled", extra={"switch": self._switch})
+        return replies
+
+    def release_waiting(self, only_certain: bool = False) -> None:
+        for dest, dialler, event, dialled_us in list(self.waiting.values()):
+            source = find_source(dialler)
+            if source.certain or not only_certain:
+                del self.waiting[dest.id]
+                self._open(dest, dialler, source, event, dialled_us)
+
+    def pick_up(self, channel: Channel, now_us: int) -> None:
+        """Report what we missed of a channel that `needs_pick_up`."""
+        if self.roster.channels.get(channel.id) is channel and channel.row and channel.id not in self.waiting:
+            self.untimed += not pick_up(channel, self.roster, self._switch, self._sink, now_us)
+
+    def _skip(self, why: str) -> None:
+        self.skipped += 1
+        if self.skipped & (self.skipped - 1) == 0:  # the 1st, 2nd, 4th...: a flood must not fill the log
+            log.warning(
+                "skipped a malformed AMI event",
+                extra={"switch": self._switch, "why": why, "count": self.skipped},
+            )
+
+    def _time(self, event: str) -> int:
+        stamp = field(event, "\nTimestamp: ")
+        self.unstamped = not stamp
+        if not stamp:
+            return self._arrived_us
+        self.stamped_us = epoch_us(stamp)
+        return self.stamped_us
+
+    def _created(self, event: str) -> None:
+        self.roster.created += 1
+        self.roster.meet(event)
+
+    def _listed(self, row: str) -> None:
+        channel = self.roster.listed(row)
+        if channel is not None and needs_pick_up(channel, row):
+            channel.row = row + "\r\n" + channel.row
+
+    def _dialled(self, event: str) -> None:
+        dialled_us = self._time(event)
+        dest = self.roster.meet(event, "Dest")
+        if dest is None or dest.called or dest.leg or dest.id in self.waiting:
+            return
+        dest.row = ""
+        dialler = self.roster.meet(event) if "\nUniqueid: " in event else None
+        forwarder = None
+        if dialler and dialler.forward:
+            target, forwarder = dialler.forward
+            dialler.forward = None
+            if field(event, "\nDialString: ").partition("@")[0] not in target:
+                forwarder = None  # that forward was not followed
+
+        if pair := dest.pair:
+            dest.called = pair.dialled = True
+            pair.parent = dialler or pair.parent
+            pair.forwarder = forwarder
+            if self.waiting:
+                self.release_waiting(only_certain=True)
+        elif dialler is None:
+            caller = number_field(event, "\nDestConnectedLineNum: ")
+            self._open(dest, None, Source(None, Payer(number=caller), True), event, dialled_us)
+        else:
+            source = find_source(dialler)
+            if forwarder:
+                source = Source(source.channel, forwarder, True)
+            if source.certain or len(self.waiting) >= _MOST_WAITING:
+                self._open(dest, dialler, source, event, dialled_us)
+            else:
+                self.waiting[dest.id] = (dest, dialler, event, dialled_us)
+
+    def _open(
+        self, dest: Channel, dialler: Channel | None, source: Source, event: str, dialled_us: int
+    ) -> None:
+        dial_string = field(event, "\nDialString: ")
+        number = dialled_number(dial_string, dest.technology)
+        code = field(event, "\nDestAccountCode: ") or field(event, "\nAccountCode: ")
+        caller = number_field(event, "\nDestConnectedLineNum: ") or number_field(event, "\nCallerIDNum: ")
+        if dest.dialling is None and dest.technology == "DAHDI":
+            group = dahdi_group(dial_string)
+            if dialling := self.trunks.find(group, "DAHDI"):
+                dest.endpoint, dest.dialling = group, dialling
+        number = number or as_number(field(event, "\nExten: "))
+
+        payer = source.payer
+        if dialling := dest.dialling:
+            number, caller = dialling.number(number), dialling.caller(caller)
+            if source.channel is None and not payer.number:
+                payer = payer._replace(number=caller)  # whoever originated the call chose this caller id
+        else:
+            dest.number = number = number or dest.endpoint
+            if source.channel is None:
+                return  # the first leg of a click-to-call
+            dest.called = True
+            if source.channel.is_inbound:
+                dest.number = source.channel.as_caller().number
+                # A code that the dialplan chose for the number called is the phone's owner's too.
+                dest.foreign_code = source.channel.code
+            else:
+                dest.foreign_code = code
+            if not (dest.is_phone and source.channel.is_phone):
+                return
+            if dialler:
+                code = field(event, "\nAccountCode: ")  # with none, the leg shows the called phone's
+
+        dest.leg = leg = Leg(
+            id=dest.id,
+            switch=self._switch,
+            channel=dest.name,
+            origin=dialler.id if dialler else "",
+            trunk=dest.endpoint if dialling else "",
+            number=number,
+            called_endpoint="" if dialling else dest.endpoint,
+            caller=caller,
+            account_code=payer.account_code(code),
+            endpoint=payer.endpoint,
+            payer_number=payer.number,
+            dialled_us=dialled_us,
+        )
+        self._sink.dialled(leg)
+
+    def _release(self, channel_id: str) -> None:
+        """A waiting leg must be reported before anything else about it, or about its caller."""
+        for dest, dialler, event, dialled_us in list(self.waiting.values()):
+            if channel_id in (dest.id, dialler.id):
+                del self.waiting[dest.id]
+                self._open(dest, dialler, find_source(dialler), event, dialled_us)
+
+    def _dial_ended(self, event: str) -> None:
+        answered = field(event, "\nDialStatus: ") == "ANSWER"
+        target = "" if answered else field(event, "\nForward: ")
+        if not (answered or target):
+            return
+        answered_us = self._time(event)
+        dest = self.roster.meet(event, "Dest")
+        if dest is None or dest.talked:
+            return
+        if self.waiting:
+            self._release(dest.id)
+        dialler = self.roster.channels.get(field(event, "\nUniqueid: "))
+        if target:
+            if dialler and (forwarder := dest.as_forwarder()):
+                dialler.forward = (target, forwarder)
+            return
+
+        dest.talked = True
+        if dialler:
+            dialler.talked = True
+            if dialler.pair and dialler.name.endswith(";2"):
+                dialler.pair.answered_by = dest
+        leg = dest.leg
+        if leg is None:
+            if dest.dialling or dest.row:  # we missed its DialBegin
+                dest.answered_us = answered_us
+                dest.row = dest.row or _as_row(event)
+        elif not answered_us:
+            self.untimed += 1
+        elif not leg.answered_us:
+            leg.answered_us = answered_us
+            self._sink.answered(leg)
+
+    def _hung_up(self, event: str) -> None:
+        ended_us = self._time(event)
+        channel_id = field(event, "\nUniqueid: ")
+        if not channel_id:
+            raise MalformedError("a Hangup has no Uniqueid")
+        if self.waiting:
+            self._release(channel_id)
+        channel = self.roster.channels.get(channel_id)
+        if channel is None:
+            if self.roster.is_gone(channel_id):
+                return
+            self.untimed += self.roster.was_answered_leg(event)
+        elif channel.row:
+            self.pick_up(channel, self._arrived_us)
+        self.roster.remove(channel_id)
+        self.hangups += 1
+        if channel and (leg := channel.leg):
+            if leg.answered_us and not ended_us:
+                self.untimed += 1
+                return
+            # The switch's clock can be set back during a call.
+            leg.ended_us = max(ended_us, leg.answered_us)
+            self._sink.ended(leg)
+            if leg.origin and not channel.paid_by:
+                return  # otherwise it was transferred or originated, and may have asked to dial
+        self._sink.caller_gone(self._switch, channel_id)
+
+    def _transferred(self, event: str) -> None:
+        if field(event, "\nResult: ") != "Success":
+            return
+        transferer = self.roster.meet(event, "Transferer")
+        if transferer and transferer.pair:
+            transferer = find_source(transferer).channel
+        if transferer is None:
+            return
+        if "\nTransfereeUniqueid: " not in event:  # a whole conference, which leaves by a Local channel
+            self.roster.held(transferer, field(event, "\nTransfererLinkedid: "))
+        elif transferee := self.roster.meet(event, "Transferee"):
+            codes = field(event, "\nTransfererAccountCode: "), field(event, "\nTransfereeAccountCode: ")
+            transferee.paid_by = transferer.as_forwarder(*codes) or transferee.paid_by
+            if self.waiting:
+                self.release_waiting(only_certain=True)
+
+    def _held(self, event: str) -> None:
+        if holder := self.roster.meet(event):
+            self.roster.held(holder, field(event, "\nLinkedid: "))
+
+
+def _as_row(dial_end: str) -> str:
+    """The dialled channel of a DialEnd, as a listing would show it."""
+    lines = [line.removeprefix("Dest") for line in dial_end.split("\r\n") if line.startswith("Dest")]
+    return "\r\n".join(["", *lines, "Application: AppDial"])
