@@ -1,1 +1,1 @@
-"""From the Redis streams to daily files and the archive."""
+"""From the ledger's streams to the archive and the daily files."""

@@ -1,0 +1,210 @@
+"""The lasting record of CDRs, the journal, alerts and invoices.
+
+Every method blocks, and any thread may call it. Long reads go page by page and hold nothing in between.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from datetime import UTC, date, tzinfo
+from pathlib import Path
+from typing import NamedTuple
+
+from rater.cdr import Cdr, decode_cdr
+from rater.errors import RaterError
+from rater.ledger.entries import JournalEntry
+from rater.records.database import Database
+from rater.records.driver import Driver, Row, sql_key
+from rater.records.intake import QUARTER_HOUR_US, AsideKind, Batch, decode_entry, write_batch
+from rater.records.outbox import Outbox
+from rater.records.register import InvoiceRegister
+from rater.records.schema import read_meta, write_meta
+from rater.records.search import CdrFilter, Position, read_cursor, write_cursor
+from rater.records.settings import RecordsSettings
+from rater.records.sqlite import SqliteDriver
+from rater.times import to_datetime
+
+ARCHIVE_FILE = "archive.sqlite"
+_PAGE_ROWS = 2000
+_EVERYTHING = CdrFilter()
+
+
+class CdrPage(NamedTuple):
+    cdrs: list[Cdr]
+    cursor: str | None  # gives the next page; None on the last
+
+
+class DayRevenue(NamedTuple):
+    day: date
+    currency: str
+    cdrs: int
+    amount_nanos: int
+
+
+def _driver(settings: RecordsSettings, data_dir: Path) -> Driver:
+    if not settings.archive_url:
+        return SqliteDriver(data_dir / ARCHIVE_FILE)
+    try:
+        from rater.records.postgres import PostgresDriver
+    except ImportError:
+        raise RaterError(
+            "records.archive_url needs the PostgreSQL driver. Run: pip install 'voip-rater[postgres]'"
+        ) from None
+    return PostgresDriver(settings.archive_url)
+
+
+class Archive:
+    """Connects on first use. While the database is down, every call raises StoreDownError."""
+
+    def __init__(self, settings: RecordsSettings, data_dir: Path) -> None:
+        self._database = Database(_driver(settings, data_dir))
+        self.name = self._database.driver.name
+        self.alerts = Outbox(self._database)
+        self.invoices = InvoiceRegister(self._database)
+
+    def close(self) -> None:
+        self._database.close()
+
+    def identity(self) -> str:
+        """A name that this archive was given when it was made."""
+        with self._database.reading() as connection:
+            return read_meta(connection, "id")
+
+    def add(self, batch: Batch) -> None:
+        with self._database.writing() as connection:
+            write_batch(connection, batch)
+
+    def get(self, cdr_id: str) -> Cdr | None:
+        """The latest revision."""
+        return self.get_many([cdr_id]).get(cdr_id)
+
+    def get_many(self, ids: Iterable[str]) -> dict[str, Cdr]:
+        cdrs = sorted(
+            (decode_cdr(body) for (body,) in self._by_id("body", ids)), key=lambda cdr: cdr.revision
+        )
+        return {cdr.id: cdr for cdr in cdrs}
+
+    def revisions(self, cdr_id: str) -> list[Cdr]:
+        """Oldest first."""
+        rows = self._database.read("SELECT body FROM cdrs WHERE id = ? ORDER BY revision", [sql_key(cdr_id)])
+        return [decode_cdr(body) for (body,) in rows]
+
+    def existing(self, ids: Iterable[str]) -> set[str]:
+        by_key = {sql_key(cdr_id): cdr_id for cdr_id in ids}
+        return {by_key[key] for (key,) in self._by_id("id", by_key.values())}
+
+    def calls_to(self, number: str, from_us: int, to_us: int) -> list[Cdr]:
+        """Calls of any account to exactly this number, answered from one moment up to and at another."""
+        rows = self._database.read(
+            "SELECT body FROM cdrs WHERE answer_us BETWEEN ? AND ? AND number = ? AND replaced = 0"
+            " ORDER BY answer_us, seq",
+            [from_us, to_us, sql_key(number)],
+        )
+        return [cdr for (body,) in rows if (cdr := decode_cdr(body)).service == "call"]
+
+    def search(self, wanted: CdrFilter = _EVERYTHING, limit: int = 100, cursor: str | None = None) -> CdrPage:
+        """One page of latest revisions, the last answered first."""
+        after = read_cursor(cursor) if cursor else None
+        rows = self._page(wanted, "replaced = 0", after, limit + 1, newest_first=True)
+        more = write_cursor(rows[limit - 1][:2]) if len(rows) > limit else None
+        return CdrPage([decode_cdr(row[2]) for row in rows[:limit]], more)
+
+    def cdrs(self, wanted: CdrFilter = _EVERYTHING, as_of: int | None = None) -> Iterator[Cdr]:
+        """Latest revisions in order of answer, as they stood at a `last_seq()`; by default, at the start."""
+        as_of = self.last_seq() if as_of is None else as_of
+        return self._scan(wanted, f"+seq <= {as_of:d} AND (replaced = 0 OR replaced > {as_of:d})")
+
+    def added(self, wanted: CdrFilter, since: int, as_of: int) -> Iterator[Cdr]:
+        """What `cdrs` gives at `as_of`, and did not at `since`."""
+        alive = f"(replaced = 0 OR replaced > {as_of:d})"
+        return self._scan(wanted, f"+seq > {since:d} AND +seq <= {as_of:d} AND {alive}")
+
+    def withdrawn(self, wanted: CdrFilter, since: int, as_of: int) -> Iterator[Cdr]:
+        """What `cdrs` gave at `since`, and a correction had replaced by `as_of`."""
+        return self._scan(wanted, f"+seq <= {since:d} AND replaced > {since:d} AND replaced <= {as_of:d}")
+
+    def last_seq(self) -> int:
+        return int(self._database.read("SELECT coalesce(max(seq), 0) FROM cdrs")[0][0])
+
+    def arrivals(self, after_seq: int, limit: int) -> list[tuple[int, Cdr]]:
+        """Every revision with its `seq`, in order of arrival."""
+        sql = "SELECT seq, body FROM cdrs WHERE seq > ? ORDER BY seq LIMIT ?"
+        return [(seq, decode_cdr(body)) for seq, body in self._database.read(sql, [after_seq, limit])]
+
+    def filed_seq(self) -> int:
+        """The last CDR that is known to be in a daily file."""
+        with self._database.reading() as connection:
+            return int(read_meta(connection, "filed") or 0)
+
+    def mark_filed(self, seq: int) -> None:
+        with self._database.writing() as connection:
+            if seq > int(read_meta(connection, "filed") or 0):
+                write_meta(connection, "filed", str(seq))
+
+    def journal(self, account: str, after_seq: int = 0) -> Iterator[JournalEntry]:
+        sql = f"SELECT seq, body FROM journal WHERE account = ? AND seq > ? ORDER BY seq LIMIT {_PAGE_ROWS}"
+        while rows := self._database.read(sql, [sql_key(account), after_seq]):
+            yield from (decode_entry(body) for _, body in rows)
+            after_seq = rows[-1][0]
+
+    def recent_journal(self, account: str, limit: int = 50) -> list[JournalEntry]:
+        """Newest first."""
+        sql = "SELECT body FROM journal WHERE account = ? ORDER BY seq DESC LIMIT ?"
+        return [decode_entry(body) for (body,) in self._database.read(sql, [sql_key(account), limit])]
+
+    def count_set_aside(self) -> dict[AsideKind, int]:
+        return dict(self._database.read("SELECT kind, count(*) FROM set_aside GROUP BY kind"))
+
+    def doubles(self, limit: int = 100) -> list[Cdr]:
+        """CDRs that came with the id and revision of a different one: each may be a double charge."""
+        sql = "SELECT body FROM set_aside WHERE kind = 'cdr' ORDER BY digest LIMIT ?"
+        return [decode_cdr(body) for (body,) in self._database.read(sql, [limit])]
+
+    def revenue(self, from_us: int, to_us: int, zone: tzinfo = UTC) -> list[DayRevenue]:
+        """The rated CDRs by day of answer. Both bounds are widened to a quarter of an hour."""
+        rows = self._database.read(
+            "SELECT quarter_hour, currency, cdrs, nanos FROM revenue"
+            " WHERE quarter_hour >= ? AND quarter_hour < ? AND cdrs > 0",
+            [from_us // QUARTER_HOUR_US, -(-to_us // QUARTER_HOUR_US)],
+        )
+        totals: dict[tuple[date, str], list[int]] = defaultdict(lambda: [0, 0])
+        for quarter_hour, currency, cdrs, nanos in rows:
+            total = totals[to_datetime(quarter_hour * QUARTER_HOUR_US, zone).date(), currency]
+            total[0] += cdrs
+            total[1] += int(nanos)
+        return [DayRevenue(*key, *totals[key]) for key in sorted(totals)]
+
+    def _by_id(self, column: str, ids: Iterable[str]) -> list[Row]:
+        with self._database.reading() as connection:
+            return connection.select_among(f"SELECT {column} FROM cdrs", "id", list(map(sql_key, ids)))
+
+    def _scan(self, wanted: CdrFilter, revisions: str) -> Iterator[Cdr]:
+        after = None
+        while True:
+            rows = self._page(wanted, revisions, after, _PAGE_ROWS)
+            yield from (decode_cdr(row[2]) for row in rows)
+            if len(rows) < _PAGE_ROWS:
+                return
+            after = rows[-1][:2]
+
+    def _page(
+        self,
+        wanted: CdrFilter,
+        revisions: str,
+        after: Position | None,
+        limit: int,
+        newest_first: bool = False,
+    ) -> list[Row]:
+        beyond, order = ("<", "DESC") if newest_first else (">", "ASC")
+        if after:
+            # Given two bounds on one side, SQLite may start every page from the wider one.
+            wanted = replace(wanted, to_us=None) if newest_first else replace(wanted, from_us=None)
+        tests, parameters = wanted.as_sql()
+        if after:
+            tests.append(f"(answer_us, seq) {beyond} (?, ?)")
+            parameters += after
+        return self._database.read(
+            f"SELECT answer_us, seq, body FROM cdrs WHERE {' AND '.join([*tests, revisions])}"
+            f" ORDER BY answer_us {order}, seq {order} LIMIT ?",
+            [*parameters, limit],
+        )

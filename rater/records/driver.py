@@ -1,0 +1,60 @@
+"""What the archive needs of a SQL database. `sqlite.py` and `postgres.py` hold all that differs."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+Row = tuple[Any, ...]
+_LONGEST_KEY = 300
+
+
+def sql_key(text: str) -> str:
+    """Text as it is indexed. PostgreSQL takes neither a NUL nor a long key; one CDR must not jam export."""
+    if len(text) <= _LONGEST_KEY and text.isprintable():
+        return text
+    digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+    return f"{ascii(text[:40])[1:-1]}\n{digest}"
+
+
+class Connection(ABC):
+    """Statements mark their parameters with `?`."""
+
+    # The words that fill the gaps in the schema.
+    types: ClassVar[dict[str, str]]
+
+    @abstractmethod
+    def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]: ...
+
+    @abstractmethod
+    def begin(self) -> None:
+        """Start a transaction that excludes all other writers, and no reader."""
+
+    @abstractmethod
+    def insert_new(self, table: str, rows: Sequence[Row]) -> int:
+        """Insert whole rows, skipping those whose key is taken. Returns how many went in."""
+
+    @abstractmethod
+    def select_among(self, select: str, column: str, values: Sequence[str]) -> list[Row]:
+        """Run `select` on the rows whose `column` is one of any number of values."""
+
+    @abstractmethod
+    def has_table(self, name: str) -> bool: ...
+
+    @abstractmethod
+    def is_usable(self) -> bool:
+        """Whether it outlived its time in the pool."""
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class Driver(ABC):
+    name: str  # for messages, so without a password
+    errors: tuple[type[Exception], ...]  # that mean "not now", and not a fault in a statement
+
+    @abstractmethod
+    def connect(self) -> Connection: ...
+
+    def describe(self, error: Exception) -> str:
+        return " ".join(str(error).split())

@@ -1,0 +1,140 @@
+"""Moving records from Redis to the archive, and from there to the daily files.
+
+Entries are read, committed to the archive, and only then confirmed in Redis. The archive ignores a repeat, so
+a crash between any two steps, or a second exporter on the same entries, costs only time.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+from redis.asyncio import Redis, RedisCluster
+
+from rater.errors import RaterError
+from rater.ledger.keys import PARTITIONS, SEEN_SECONDS
+from rater.records.archive import Archive
+from rater.records.files import DailyFiles
+from rater.records.intake import Batch
+from rater.records.settings import RecordsSettings
+from rater.records.streams import ARCHIVE_GROUP, Streams, id_order
+from rater.times import SECOND_US, now_us
+
+log = logging.getLogger(__name__)
+
+_READ_ENTRIES = 500  # of each stream at a time: about a millisecond of Redis
+_EXPORT_SECONDS = 0.5
+_TIDY_SECONDS = 1.0
+_WATCH_SECONDS = 600.0
+_STALLED_MS = 3_600_000
+_RETRY_SECONDS = 2.0
+
+
+class Exporter:
+    def __init__(
+        self, redis: Redis | RedisCluster, archive: Archive, settings: RecordsSettings, data_dir: Path
+    ) -> None:
+        self.streams = Streams(redis)
+        self._archive = archive
+        self._keep_ms = settings.keep_seconds * 1000
+        self._files = None
+        if settings.format != "none":
+            self._files = DailyFiles(archive, data_dir / settings.folder, settings.format)
+
+    async def drain(self) -> None:
+        """Export all that is in the streams now.
+
+        Raises StoreDownError if that cannot reach the archive. Trouble with the daily files is only logged:
+        they catch up later, and whoever drains wants to read the archive.
+        """
+        await self.archive_streams()
+        await self.tidy()
+        try:
+            await self.write_files()
+        except (OSError, RaterError) as error:
+            log.warning("The daily CDR files cannot be written", extra={"error": str(error)})
+
+    async def run(self) -> None:
+        """Export until cancelled. Each job goes on while another is failing."""
+        await asyncio.gather(
+            _repeat("archive", self.archive_streams, _EXPORT_SECONDS),
+            _repeat("files", self.write_files, _EXPORT_SECONDS),
+            _repeat("trim", self.tidy, _TIDY_SECONDS),
+            _repeat("readers", self._warn_of_stalled_readers, _WATCH_SECONDS),
+        )
+
+    async def lag_seconds(self) -> float:
+        """How long the oldest record has waited for an archive. It asks Redis only, so any process can."""
+        ages = await self.streams.backlog_ms()
+        ours = (age for group, age in ages.items() if not group or group.startswith(ARCHIVE_GROUP))
+        return max(ours, default=0) / 1000
+
+    async def files_lag_seconds(self) -> float:
+        """How long the oldest archived CDR has waited for a daily file."""
+        if self._files is None:
+            return 0.0
+        waiting = await asyncio.to_thread(lambda: self._archive.arrivals(self._archive.filed_seq(), 1))
+        return max(0, now_us() - waiting[0][0]) / SECOND_US if waiting else 0.0
+
+    async def group(self) -> str:
+        """The consumer group that keeps this archive's place in the streams."""
+        return ARCHIVE_GROUP + await asyncio.to_thread(self._archive.identity)
+
+    async def archive_streams(self) -> None:
+        group = await self.group()
+        # Where each stream ended when we began, so that this ends however fast entries come.
+        ends: dict[tuple[int, int], bytes] = {}
+        partitions = list(range(PARTITIONS))
+        while partitions:
+            reads = await self.streams.read(group, partitions, _READ_ENTRIES)
+            batch = Batch()
+            unfinished = set()
+            for partition, three in reads.items():
+                for stream, values in enumerate((batch.cdrs, batch.journal, batch.alerts)):
+                    read = three[stream]
+                    values += read.values
+                    end = ends.setdefault((partition, stream), read.stream_end or b"0-0")
+                    if len(read.values) == _READ_ENTRIES and id_order(read.last_id) < id_order(end):
+                        unfinished.add(partition)
+            if batch:
+                await asyncio.to_thread(self._archive.add, batch)
+                await self.streams.confirm(group, reads)
+            partitions = sorted(unfinished)
+
+    async def write_files(self) -> None:
+        if self._files is not None:
+            while await asyncio.to_thread(self._files.step):
+                pass
+
+    async def tidy(self) -> None:
+        await self.streams.tidy(self._keep_ms, SEEN_SECONDS * 1000)
+
+    async def _warn_of_stalled_readers(self) -> None:
+        for group, age_ms in (await self.streams.backlog_ms()).items():
+            if group and age_ms > _STALLED_MS and group != await self.group():
+                log.warning(
+                    "A reader is far behind, so Redis grows; see rater cdr readers",
+                    extra={"reader": group, "behind_seconds": age_ms // 1000},
+                )
+
+
+async def _repeat(name: str, job: Callable[[], Awaitable[None]], every_seconds: float) -> None:
+    failure = ""
+    while True:
+        began = time.monotonic()
+        try:
+            await job()
+        except Exception as error:
+            if repr(error) != failure:
+                expected = isinstance(error, RaterError | OSError)
+                log.error(
+                    "Export is held up", extra={"job": name, "error": str(error)}, exc_info=not expected
+                )
+            failure = repr(error)
+            await asyncio.sleep(_RETRY_SECONDS)
+        else:
+            if failure:
+                log.info("Export goes on", extra={"job": name})
+            failure = ""
+            await asyncio.sleep(began + every_seconds - time.monotonic())

@@ -1,0 +1,132 @@
+"""Copying CDRs from the archive to daily files, each once.
+
+Today's files grow in `current/`. Beside them a position says which CDR was written last, and how long each
+file then was. It is replaced atomically after each append, so whatever lies beyond those lengths is the
+remains of a crash, and is cut off and written again. When the day is over its files move up into the folder
+itself, and are never touched again: the user may take them away.
+"""
+
+import fcntl
+import io
+import os
+import re
+from itertools import count
+from pathlib import Path
+
+import msgspec
+
+from rater.cdr import Cdr
+from rater.errors import RaterError
+from rater.records.archive import Archive
+from rater.records.formats import write_cdrs
+from rater.times import now_us, to_datetime
+
+POSITION_FORMAT = 1
+_STEP_ROWS = 5000
+_DAILY_FILE = re.compile(r"\d{4}-\d\d-\d\d(-corrections)?\.(csv|jsonl)")
+
+
+class _Position(msgspec.Struct):
+    format: int
+    seq: int
+    day: str = ""  # never goes back, though the clock may
+    sizes: dict[str, int] = {}
+
+
+class DailyFiles:
+    def __init__(self, archive: Archive, folder: Path, file_format: str) -> None:
+        self._archive = archive
+        self._folder = folder
+        self._current = folder / "current"
+        self._position_path = self._current / ".position"
+        self._format = file_format
+
+    def step(self) -> bool:
+        """Write the next few thousand CDRs. Returns whether there may be more."""
+        self._current.mkdir(parents=True, exist_ok=True)
+        with (self._current / ".lock").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            position = self._recover()
+            arrivals = self._archive.arrivals(position.seq, _STEP_ROWS)
+            if arrivals:
+                self._append(position, "", [cdr for _, cdr in arrivals if not cdr.revision])
+                self._append(position, "-corrections", [cdr for _, cdr in arrivals if cdr.revision])
+                position.seq = arrivals[-1][0]
+                self._save(position)
+            if self._archive.filed_seq() < position.seq:
+                self._archive.mark_filed(position.seq)
+        return len(arrivals) == _STEP_ROWS
+
+    def _recover(self) -> _Position:
+        """Undo any append that was not confirmed, and finish the files of past days."""
+        saved = self._load()
+        day = max(to_datetime(now_us()).date().isoformat(), saved.day if saved else "")
+        # A new folder, or one that was moved away whole, goes on from where the last one stopped.
+        position = _Position(POSITION_FORMAT, saved.seq if saved else self._archive.filed_seq(), day)
+        for path in sorted(self._current.iterdir()):
+            if not _DAILY_FILE.fullmatch(path.name):
+                continue
+            size = path.stat().st_size
+            if saved and size > saved.sizes.get(path.name, 0):
+                size = saved.sizes.get(path.name, 0)
+                with path.open("r+b") as file:
+                    file.truncate(size)
+                    os.fsync(file.fileno())
+            if not size:
+                path.unlink()
+            elif path.name.startswith(day):
+                position.sizes[path.name] = size
+            else:
+                self._finish(path)
+        if position != saved:
+            self._save(position)
+        return position
+
+    def _finish(self, path: Path) -> None:
+        names = (path.name if n == 1 else f"{path.stem}.{n}{path.suffix}" for n in count(1))
+        path.rename(next(target for name in names if not (target := self._folder / name).exists()))
+        _sync_folder(self._folder)
+
+    def _append(self, position: _Position, kind: str, cdrs: list[Cdr]) -> None:
+        if not cdrs:
+            return
+        name = f"{position.day}{kind}.{self._format}"
+        with (self._current / name).open("ab") as file:
+            text = io.StringIO(newline="")
+            write_cdrs(text, cdrs, self._format, header=not file.tell())
+            file.write(text.getvalue().encode())
+            file.flush()
+            os.fsync(file.fileno())
+            if name not in position.sizes:
+                _sync_folder(self._current)
+            position.sizes[name] = file.tell()
+
+    def _load(self) -> _Position | None:
+        try:
+            position = msgspec.json.decode(self._position_path.read_bytes(), type=_Position)
+        except FileNotFoundError:
+            return None
+        except msgspec.DecodeError:
+            raise RaterError(
+                f"{self._position_path} is damaged. Delete it to go on from the archive's own note."
+            ) from None
+        if position.format > POSITION_FORMAT:
+            raise RaterError(f"{self._position_path} was written by a newer rater. Upgrade this one.")
+        return position
+
+    def _save(self, position: _Position) -> None:
+        draft = self._position_path.with_suffix(".new")
+        with draft.open("wb") as file:
+            file.write(msgspec.json.encode(position))
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(self._position_path)
+        _sync_folder(self._current)
+
+
+def _sync_folder(folder: Path) -> None:
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,103 @@
+"""The archive's tables.
+
+A record is kept whole in `body`, as msgpack; the other columns are only there to find it.
+
+`seq` orders rows by arrival. It is the time of arrival in microseconds, made strictly increasing, so it goes
+on rising after the archive is restored from a backup. A CDR's row never changes, except that `replaced` gets
+the `seq` of its correction. So the archive as it stood at any `seq` can be read back.
+"""
+
+import secrets
+
+from rater.errors import RaterError
+from rater.records.driver import Connection
+
+# Step n takes an archive from version n to n + 1.
+_STEPS = (
+    """
+    CREATE TABLE rater_meta (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+
+    CREATE TABLE cdrs (
+        seq {row_key}, id TEXT NOT NULL, revision BIGINT NOT NULL, replaced BIGINT NOT NULL,
+        account TEXT NOT NULL, answer_us BIGINT NOT NULL, number TEXT NOT NULL, plan TEXT NOT NULL,
+        rated SMALLINT NOT NULL, body {bytes} NOT NULL
+    );
+    CREATE UNIQUE INDEX cdrs_by_id ON cdrs (id, revision);
+    CREATE INDEX cdrs_by_account ON cdrs (account, answer_us{and_seq});
+    CREATE INDEX cdrs_by_time ON cdrs (answer_us, seq, number);
+    CREATE INDEX cdrs_unrated ON cdrs (answer_us{and_seq}) WHERE rated = 0 AND replaced = 0;
+
+    CREATE TABLE journal (
+        account TEXT NOT NULL, seq BIGINT NOT NULL, body {bytes} NOT NULL, PRIMARY KEY (account, seq)
+    ){clustered};
+
+    CREATE TABLE set_aside (
+        kind TEXT NOT NULL, digest TEXT NOT NULL, body {bytes} NOT NULL, PRIMARY KEY (kind, digest)
+    );
+
+    CREATE TABLE revenue (
+        quarter_hour BIGINT NOT NULL, currency TEXT NOT NULL, cdrs BIGINT NOT NULL, nanos TEXT NOT NULL,
+        PRIMARY KEY (quarter_hour, currency)
+    ){clustered};
+
+    CREATE TABLE alerts (
+        seq {row_key}, id TEXT NOT NULL UNIQUE, account TEXT NOT NULL, body {bytes} NOT NULL
+    );
+    CREATE INDEX alerts_by_account ON alerts (account{and_seq});
+    CREATE TABLE channels (name TEXT PRIMARY KEY, alert_seq BIGINT NOT NULL);
+    CREATE TABLE deliveries (
+        channel TEXT NOT NULL, alert_seq BIGINT NOT NULL, state TEXT NOT NULL, attempts BIGINT NOT NULL,
+        due_us BIGINT NOT NULL, error TEXT NOT NULL, PRIMARY KEY (alert_seq, channel)
+    );
+    CREATE INDEX deliveries_pending ON deliveries (channel, due_us) WHERE state = 'pending';
+
+    CREATE TABLE invoices (
+        account TEXT NOT NULL, month TEXT NOT NULL, series TEXT NOT NULL, serial BIGINT NOT NULL,
+        body {bytes} NOT NULL, PRIMARY KEY (account, month), UNIQUE (series, serial)
+    )
+    """,
+)
+ARCHIVE_FORMAT = len(_STEPS)
+
+
+def read_meta(connection: Connection, name: str) -> str:
+    rows = connection.execute("SELECT value FROM rater_meta WHERE name = ?", [name])
+    return str(rows[0][0]) if rows else ""
+
+
+def write_meta(connection: Connection, name: str, value: str) -> None:
+    connection.execute(
+        "INSERT INTO rater_meta VALUES (?, ?) ON CONFLICT (name) DO UPDATE SET value = excluded.value",
+        [name, value],
+    )
+
+
+def prepare(connection: Connection, name: str) -> None:
+    """Create the tables, or bring them up to date."""
+    if _version(connection, name) == ARCHIVE_FORMAT:
+        return
+    connection.begin()
+    version = _version(connection, name)  # another process may have got there first
+    for step in _STEPS[version:]:
+        for statement in step.format_map(connection.types).split(";"):
+            connection.execute(statement)
+    if version == 0:
+        write_meta(connection, "id", secrets.token_hex(6))
+    write_meta(connection, "format", str(ARCHIVE_FORMAT))
+    connection.execute("COMMIT")
+
+
+def _version(connection: Connection, name: str) -> int:
+    # In this order, since another process may create both in between.
+    has_cdrs = connection.has_table("cdrs")
+    if not connection.has_table("rater_meta"):
+        if has_cdrs:
+            raise RaterError(f"{name} holds another program's tables. Give rater a database of its own.")
+        return 0
+    version = int(read_meta(connection, "format"))
+    if version > ARCHIVE_FORMAT:
+        raise RaterError(
+            f"The archive ({name}) has format {version}, and this rater reads up to {ARCHIVE_FORMAT}. "
+            "Upgrade rater, or restore a backup from before the upgrade."
+        )
+    return version

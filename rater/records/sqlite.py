@@ -1,0 +1,91 @@
+"""The archive in a SQLite file."""
+
+import fcntl
+import json
+import os
+import sqlite3
+from collections.abc import Sequence
+from itertools import chain
+from pathlib import Path
+from typing import ClassVar
+
+from rater.records.driver import Connection, Driver, Row
+
+_BUSY_SECONDS = 20
+_MOST_ROWS = 1024
+_PRAGMAS = (
+    "journal_mode = WAL",  # readers and the writer never wait for each other
+    "synchronous = FULL",  # the streams are trimmed on the strength of a commit
+    "cache_size = -32000",
+    "wal_autocheckpoint = 16000",  # a page that several batches change is then copied once
+    "journal_size_limit = 134217728",
+)
+
+
+class SqliteConnection(Connection):
+    types: ClassVar = {
+        "row_key": "INTEGER PRIMARY KEY",
+        "bytes": "BLOB",
+        "clustered": " WITHOUT ROWID",
+        "and_seq": "",  # every index ends with the row's key anyway
+    }
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._inode = path.stat().st_ino
+        self._raw = sqlite3.connect(path, _BUSY_SECONDS, isolation_level=None, check_same_thread=False)
+        for pragma in _PRAGMAS:
+            self._raw.execute(f"PRAGMA {pragma}")
+
+    def execute(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]:
+        return self._raw.execute(sql, parameters).fetchall()
+
+    def begin(self) -> None:
+        self._raw.execute("BEGIN IMMEDIATE")
+
+    def insert_new(self, table: str, rows: Sequence[Row]) -> int:
+        # Many rows to a statement: executemany would queue for the interpreter's lock after each row.
+        inserted = done = 0
+        while done < len(rows):
+            width = len(rows[0])
+            fit = self._raw.getlimit(sqlite3.SQLITE_LIMIT_VARIABLE_NUMBER) // width
+            # Powers of two, so that the few statements stay compiled.
+            count = 1 << min(len(rows) - done, fit, _MOST_ROWS).bit_length() - 1
+            marks = ",".join([f"({','.join('?' * width)})"] * count)
+            values = list(chain.from_iterable(rows[done : done + count]))
+            inserted += self._raw.execute(f"INSERT OR IGNORE INTO {table} VALUES {marks}", values).rowcount
+            done += count
+        return inserted
+
+    def select_among(self, select: str, column: str, values: Sequence[str]) -> list[Row]:
+        return self.execute(
+            f"{select} WHERE {column} IN (SELECT value FROM json_each(?))",
+            [json.dumps(values, ensure_ascii=False)],
+        )
+
+    def has_table(self, name: str) -> bool:
+        return bool(self.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [name]))
+
+    def is_usable(self) -> bool:
+        # SQLite would go on writing to a file that was deleted, and the records would be gone.
+        return self._path.exists() and self._path.stat().st_ino == self._inode
+
+    def close(self) -> None:
+        self._raw.close()
+
+
+class SqliteDriver(Driver):
+    errors = (sqlite3.DatabaseError, OSError)
+
+    def __init__(self, path: Path) -> None:
+        self.name = str(path)
+        self._path = path
+
+    def connect(self) -> Connection:
+        self._path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        # One at a time: switching a new file to WAL fails at once, without waiting, if another does the same.
+        with self._path.with_suffix(".lock").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not self._path.exists():
+                os.close(os.open(self._path, os.O_CREAT, 0o640))
+            return SqliteConnection(self._path)

@@ -1,0 +1,180 @@
+-- One partition's side of the export.
+-- KEYS: the cdrs, journal and alerts streams; seen; export-checkpoint; export-marks.
+-- ARGV: the name of a function of `calls`, then its arguments.
+--
+-- An archive's place in a stream is the last-delivered id of its consumer group. That is stored inside the
+-- stream, so it goes back with the stream when Redis is restored, fails over or is emptied.
+
+local FIELDS = { 'cdr', 'entries', 'alert' }
+local SEEN, CHECKPOINT, MARKS = KEYS[4], KEYS[5], KEYS[6]
+
+local function split(id)
+  local ms, n = string.match(id, '(%d+)-(%d+)')
+  return tonumber(ms), tonumber(n)
+end
+
+local function before(a, b)
+  local a_ms, a_n = split(a)
+  local b_ms, b_n = split(b)
+  return a_ms < b_ms or (a_ms == b_ms and a_n < b_n)
+end
+
+local function following(id)
+  local ms, n = split(id)
+  return string.format('%.0f-%.0f', ms, n + 1)
+end
+
+local function now_ms()
+  local time = redis.call('TIME')
+  return time[1] * 1000 + math.floor(time[2] / 1000)
+end
+
+local function as_map(list)
+  local map = {}
+  for i = 1, #list, 2 do map[list[i]] = list[i + 1] end
+  return map
+end
+
+local function is_archive(group)
+  return string.sub(group, 1, 14) == 'rater-archive-'
+end
+
+-- Each consumer group's last-delivered id.
+local function places(stream)
+  local found = {}
+  if redis.call('EXISTS', stream) == 1 then
+    for _, group in ipairs(redis.call('XINFO', 'GROUPS', stream)) do
+      group = as_map(group)
+      found[group['name']] = group['last-delivered-id']
+    end
+  end
+  return found
+end
+
+-- No entry below this id is unread or unacknowledged by the group.
+local function first_needed(stream, group, place)
+  local pending = redis.call('XPENDING', stream, group)[2]
+  return pending and before(pending, following(place)) and pending or following(place)
+end
+
+local function last_id(stream)
+  local entry = redis.call('XREVRANGE', stream, '+', '-', 'COUNT', 1)[1]
+  return entry and entry[1] or '0-0'
+end
+
+local function digest(entry)
+  return redis.sha1hex(table.concat(entry[2]))
+end
+
+local function trim(stream, keep_ms)
+  local groups, floor = places(stream), string.format('%.0f-0', now_ms() - keep_ms + 1)
+  local archived = false
+  for group, place in pairs(groups) do
+    archived = archived or is_archive(group)
+    local needed = first_needed(stream, group, place)
+    if before(needed, floor) then floor = needed end
+  end
+  if archived then redis.call('XTRIM', stream, 'MINID', floor) end
+end
+
+-- A checkpoint says: whatever was charged before this time has a CDR up to this stream id. Once every archive
+-- is past that id it becomes a mark, and when the mark is `seen_ms` old those ids leave `seen`.
+local function forget_seen(seen_ms)
+  local now = now_ms()
+  local checkpoint = redis.call('HMGET', CHECKPOINT, 'ms', 'id')
+  local checkpoint_ms = tonumber(checkpoint[1])
+  if (checkpoint_ms and now < checkpoint_ms) or redis.call('ZCOUNT', MARKS, now + 1, '+inf') > 0 then
+    -- The clock went back, so new ids may be scored below what the marks vouch for.
+    redis.call('DEL', CHECKPOINT, MARKS)
+    checkpoint_ms = nil
+  end
+
+  local ripe = redis.call('ZREVRANGEBYSCORE', MARKS, now - seen_ms, '-inf', 'LIMIT', 0, 1)[1]
+  if ripe then
+    redis.call('ZREMRANGEBYSCORE', SEEN, '-inf', '(' .. ripe)
+    redis.call('ZREMRANGEBYSCORE', MARKS, '-inf', now - seen_ms)
+  end
+
+  if checkpoint_ms then
+    local archived = false
+    for group, place in pairs(places(KEYS[1])) do
+      if is_archive(group) then
+        if before(place, checkpoint[2]) then return end
+        archived = true
+      end
+    end
+    if not archived then return end
+    redis.call('ZADD', MARKS, now, checkpoint[1])
+    redis.call('DEL', CHECKPOINT)
+  end
+  local newest_mark = redis.call('ZRANGE', MARKS, -1, -1)[1] or '-inf'
+  if redis.call('ZCOUNT', SEEN, newest_mark, now) > 0 then
+    redis.call('HSET', CHECKPOINT, 'ms', string.format('%.0f', now), 'id', last_id(KEYS[1]))
+  end
+end
+
+local calls = {}
+
+-- For each stream: the values after our place, the id and digest of the last of them, and the stream's last id.
+function calls.read(group, limit)
+  local reply = {}
+  for i, field in ipairs(FIELDS) do
+    local place = places(KEYS[i])[group]
+    if not place then
+      redis.call('XGROUP', 'CREATE', KEYS[i], group, '0', 'MKSTREAM')
+      place = '0-0'
+    end
+    local entries, values = redis.call('XRANGE', KEYS[i], following(place), '+', 'COUNT', limit), {}
+    for n, entry in ipairs(entries) do
+      local fields = entry[2]
+      values[n] = fields[1] == field and fields[2] or as_map(fields)[field] or table.concat(fields, ' ')
+    end
+    local last = entries[#entries]
+    reply[i] = last and { values, last[1], digest(last), last_id(KEYS[i]) } or { values, '', '', '' }
+  end
+  return reply
+end
+
+-- Move our place to the entries that were archived, given as an id and a digest for each stream.
+function calls.confirm(group, ...)
+  local read = { ... }
+  for i = 1, #FIELDS do
+    local id, place = read[2 * i - 1], places(KEYS[i])[group]
+    if id ~= '' and place and before(place, id) then
+      -- If the entry is not the one we read, Redis has gone back, and lower ids may be entries we never saw.
+      local entry = redis.call('XRANGE', KEYS[i], id, id)[1]
+      if entry and digest(entry) == read[2 * i] then redis.call('XGROUP', 'SETID', KEYS[i], group, id) end
+    end
+  end
+end
+
+function calls.tidy(keep_ms, seen_ms)
+  for i = 1, #FIELDS do trim(KEYS[i], tonumber(keep_ms)) end
+  forget_seen(tonumber(seen_ms))
+end
+
+-- Pairs of a group and the age in ms of the oldest entry it needs. A stream that no archive reads yet gives ''.
+function calls.backlog()
+  local reply, now = {}, now_ms()
+  local function report(stream, group, from)
+    local entry = redis.call('XRANGE', stream, from, '+', 'COUNT', 1)[1]
+    table.insert(reply, { group, entry and math.max(1, now - split(entry[1])) or 0 })
+  end
+  for i = 1, #FIELDS do
+    local archived = false
+    for group, place in pairs(places(KEYS[i])) do
+      archived = archived or is_archive(group)
+      report(KEYS[i], group, first_needed(KEYS[i], group, place))
+    end
+    if not archived then report(KEYS[i], '', '-') end
+  end
+  return reply
+end
+
+function calls.forget(group)
+  for i = 1, #FIELDS do
+    if places(KEYS[i])[group] then redis.call('XGROUP', 'DESTROY', KEYS[i], group) end
+  end
+end
+
+return calls[ARGV[1]](unpack(ARGV, 2))

@@ -1,0 +1,51 @@
+"""An archive on each kind of database, and records to put in it."""
+
+import msgspec
+import pytest
+
+from rater.cdr import Cdr, encode_cdr
+from rater.money import parse_amount
+from rater.records.archive import Archive
+from rater.records.intake import Batch
+from rater.records.settings import RecordsSettings
+from rater.times import SECOND_US, parse_time
+
+
+def at(text):
+    return parse_time(text, "time")
+
+
+def make_cdr(cdr_id, amount="0.12", when="2026-03-17T10:00:00Z", **fields):
+    """A call of a minute. With no amount it is unrated."""
+    usual = {
+        "account": "acme",
+        "plan": "telfort/opmaat",
+        "number": "+31201234567",
+        "answer_us": at(when),
+        "end_us": at(when) + 60 * SECOND_US,
+        "quantity": 60,
+        "billed": 60,
+        "destination": "National",
+        "destination_class": "national",
+        "amount_nanos": None if amount is None else parse_amount(amount),
+        "currency": "EUR",
+    }
+    return Cdr(id=cdr_id, **{**usual, **fields})
+
+
+def add(archive, *cdrs, journal=(), alerts=()):
+    pack = msgspec.msgpack.encode
+    archive.add(Batch(list(map(encode_cdr, cdrs)), [pack(journal)], list(map(pack, alerts))))
+
+
+@pytest.fixture(params=["sqlite", pytest.param("postgres", marks=pytest.mark.system)])
+def records_settings(request):
+    url = request.getfixturevalue("postgres").new_database() if request.param == "postgres" else ""
+    return RecordsSettings(archive_url=url, keep_seconds=0)
+
+
+@pytest.fixture
+def archive(records_settings, tmp_path):
+    opened = Archive(records_settings, tmp_path / "state")
+    yield opened
+    opened.close()
