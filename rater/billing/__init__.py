@@ -1,1 +1,1 @@
-"""Invoices and fair use."""
+"""Invoices, and the price lists' rules on changing what an account holds."""

@@ -1,0 +1,71 @@
+"""Who holds add-ons and pays fees: each line, and the account itself."""
+
+from collections.abc import Callable
+from datetime import tzinfo
+from fractions import Fraction
+from typing import NamedTuple, Protocol
+
+from rater.ledger.account import Account, Line, Subscription
+from rater.tariff.terms import LineFee, Terms
+
+
+class Plan(Protocol):
+    """As much of a compiled tariff as billing needs."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def currency(self) -> str: ...
+    @property
+    def zone(self) -> tzinfo: ...
+    @property
+    def vat_percent(self) -> Fraction: ...
+    @property
+    def prices_include_vat(self) -> bool: ...
+    @property
+    def terms(self) -> Terms: ...
+
+
+Plans = Callable[[str], Plan]  # such as `Catalog.get`
+
+
+class Holder(NamedTuple):
+    line: str  # empty for the account
+    variant: str
+    start_us: int
+    end_us: int | None
+    addons: list[Subscription]  # the account's own list, so it can be changed through this
+
+    @classmethod
+    def of_line(cls, line: Line) -> "Holder":
+        return cls(line.name, line.variant, line.start_us, line.end_us, line.addons)
+
+    @classmethod
+    def of_account(cls, account: Account) -> "Holder":
+        return cls("", "", account.start_us, None, account.addons)
+
+    def __str__(self) -> str:
+        return f"line {self.line!r}" if self.line else "the account"
+
+    def active(self, at_us: int) -> bool:
+        return self.start_us <= at_us and (self.end_us is None or at_us < self.end_us)
+
+    def predecessor(self, subscription: Subscription) -> Subscription | None:
+        """The subscription that this one resized, if it did."""
+        for earlier in reversed(self.addons[: self.addons.index(subscription)]):
+            if earlier.addon == subscription.addon and earlier.end_us == subscription.start_us:
+                return earlier
+        return None
+
+
+def holders(account: Account) -> list[Holder]:
+    return [*map(Holder.of_line, account.lines.values()), Holder.of_account(account)]
+
+
+def payers(account: Account) -> list[Holder]:
+    """Those who pay a line's fee. An account with no lines counts as one."""
+    return holders(account)[:-1] or [Holder.of_account(account)]
+
+
+def line_fee(terms: Terms, variant: str) -> LineFee:
+    return terms.line_fees.get(variant) or terms.line_fees.get("") or LineFee(label="")
