@@ -50,13 +50,6 @@ class Holder(NamedTuple):
     def active(self, at_us: int) -> bool:
         return self.start_us <= at_us and (self.end_us is None or at_us < self.end_us)
 
-    def predecessor(self, subscription: Subscription) -> Subscription | None:
-        """The subscription that this one resized, if it did."""
-        for earlier in reversed(self.addons[: self.addons.index(subscription)]):
-            if earlier.addon == subscription.addon and earlier.end_us == subscription.start_us:
-                return earlier
-        return None
-
 
 def holders(account: Account) -> list[Holder]:
     return [*map(Holder.of_line, account.lines.values()), Holder.of_account(account)]

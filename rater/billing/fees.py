@@ -1,0 +1,235 @@
+"""The fees of one month, from an account's history.
+
+Part of a month is charged by the day, and a day goes to whatever is held at its end. So the day of a change
+is paid for once, and the day on which something ends is free.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterator
+from datetime import timedelta
+from decimal import Decimal
+from fractions import Fraction
+from itertools import groupby
+from typing import NamedTuple
+
+from rater.billing.holders import Holder, Plan, Plans, holders, line_fee, payers
+from rater.billing.invoice import Item, round_nanos
+from rater.billing.months import Month
+from rater.errors import ConflictError
+from rater.ledger.account import Account, Subscription
+from rater.tariff.terms import Addon
+from rater.times import midnight_us, to_datetime
+
+
+class _Stretch(NamedTuple):
+    """Days in a row, counted from 0, for which one thing is held at one monthly price."""
+
+    line: str
+    addon: str  # empty for the line's own fee
+    plan: str
+    label: str
+    units: int
+    monthly_nanos: int  # for all the units
+    days: range
+
+
+class MonthFees:
+    """`begun_by_us` leaves out lines and add-ons that start later, for an invoice in advance."""
+
+    def __init__(self, account: Account, plans: Plans, month: Month, places: int, begun_by_us: int) -> None:
+        self._account = account
+        self._plans = plans
+        self._month = month
+        self._places = places
+        self._begun_by_us = begun_by_us
+        self._zone = plan_of_month(account, plans, month).zone
+        self._start_us, self._end_us = month.start_us(self._zone), month.end_us(self._zone)
+        self._payers = [payer for payer in payers(account) if payer.start_us < begun_by_us]
+        self._holders = [holder for holder in holders(account) if holder.start_us < begun_by_us]
+
+    def items(self) -> list[Item]:
+        stretches = [stretch for name, days in self._plan_days() for stretch in self._stretches(name, days)]
+        monthly = [(stretch, self._monthly(stretch)) for stretch in self._payable(stretches)]
+        by_addon = defaultdict(list)
+        for stretch, item in monthly:
+            if stretch.addon:
+                by_addon[stretch.plan, stretch.addon].append(item)
+        discounts = [self._discount(plan, addon, items) for (plan, addon), items in by_addon.items()]
+        return [*sorted((item for _, item in monthly), key=lambda item: item.line), *discounts, *self._once()]
+
+    def _plan_days(self) -> Iterator[tuple[str, range]]:
+        periods = self._account.plans
+        for n, period in enumerate(periods):
+            end_us = periods[n + 1].start_us if n + 1 < len(periods) else None
+            if days := self._days(period.start_us if n else self._start_us, end_us):
+                yield period.plan, days
+
+    def _stretches(self, plan: str, plan_days: range) -> Iterator[_Stretch]:
+        for payer in self._payers:
+            if days := _shared(plan_days, self._days(payer.start_us, payer.end_us)):
+                fee = line_fee(self._plans(plan).terms, payer.variant)
+                yield _Stretch(payer.line, "", plan, fee.label, 1, fee.monthly_nanos, days)
+        if self._account.lines:
+            yield from self._missing_lines(plan, plan_days)
+        for holder in self._holders:
+            holder_days = _shared(plan_days, self._days(holder.start_us, holder.end_us))
+            begun = {held.addon for held in holder.addons if held.start_us < self._begun_by_us}
+            for held in holder.addons:
+                days = _shared(holder_days, self._days(held.start_us, held.end_us))
+                if days and held.addon in begun and not (addon := self._addon(plan, held)).one_off:
+                    price = addon.variant_monthly_nanos.get(holder.variant, addon.monthly_nanos)
+                    yield _Stretch(
+                        holder.line, held.addon, plan, addon.label, held.units, price * held.units, days
+                    )
+
+    def _missing_lines(self, plan: str, plan_days: range) -> Iterator[_Stretch]:
+        """What an account with too few lines pays on top, from its start until its last line ends."""
+        ends = [line.end_us for line in self._account.lines.values()]
+        last_end_us = None if None in ends else max(end_us or 0 for end_us in ends)
+        days = _shared(plan_days, self._days(self._account.start_us, last_end_us))
+        if not days or self._account.start_us >= self._begun_by_us:
+            return
+        terms = self._plans(plan).terms
+        if not terms.minimum_lines:
+            return
+        fee = line_fee(terms, "")
+        paid = [self._days(payer.start_us, payer.end_us) for payer in self._payers]
+        for missing, run in groupby(days, lambda day: terms.minimum_lines - sum(day in one for one in paid)):
+            if missing > 0:
+                short = list(run)
+                span = range(short[0], short[-1] + 1)
+                yield _Stretch("", "", plan, fee.label, missing, fee.monthly_nanos * missing, span)
+
+    def _payable(self, stretches: list[_Stretch]) -> Iterator[_Stretch]:
+        """Where a plan has no pro rata, the dearest form of each thing is paid for the whole month."""
+        whole: dict[tuple[str, str], list[_Stretch]] = defaultdict(list)
+        for stretch in stretches:
+            if self._plans(stretch.plan).terms.pro_rata:
+                yield stretch
+            else:
+                whole[stretch.line, stretch.addon].append(stretch)
+        for forms in whole.values():
+            yield max(forms, key=lambda form: form.monthly_nanos)._replace(days=range(self._month.days))
+
+    def _monthly(self, stretch: _Stretch) -> Item:
+        days, first = stretch.days, self._month.first_day
+        share = Fraction(len(days), self._month.days)
+        return Item(
+            kind="addon" if stretch.addon else "subscription",
+            description=stretch.label + ("" if share == 1 else f", {len(days)} of {self._month.days} days"),
+            month=str(self._month),
+            line=stretch.line,
+            first_day=first + timedelta(days[0]),
+            last_day=first + timedelta(days[-1]),
+            units=stretch.units,
+            amount_nanos=round_nanos(stretch.monthly_nanos * share, self._places),
+            key=self._key(stretch.line, stretch.addon, stretch.plan, stretch.units, days[0], days[-1]),
+        )
+
+    def _discount(self, plan: str, name: str, fees: list[Item]) -> Item:
+        addon = self._plans(plan).terms.addons[name]
+        at_us = self._discount_moment_us()
+        lines = sum(payer.active(at_us) for payer in self._payers)
+        units = sum(
+            held.units
+            for holder in self._holders
+            for held in holder.addons
+            if held.addon == name and held.active(at_us) and holder.active(at_us)
+        )
+        size = (addon.bundles[0].size or 0) * units if addon.bundles else 0
+        reached = [step.percent for step in addon.discounts if size >= step.from_mean * max(lines, 1)]
+        percent = max(reached, default=Decimal(0))
+        full_nanos = sum(fee.amount_nanos for fee in fees)
+        return Item(
+            kind="discount",
+            description=f"{percent.normalize():f}% off {addon.label}",
+            month=str(self._month),
+            amount_nanos=-round_nanos(full_nanos * Fraction(percent) / 100, self._places),
+            key=self._key("discount", lines, units, *sorted(fee.key for fee in fees)),
+        )
+
+    def _discount_moment_us(self) -> int:
+        """The start of the month. In the first month it is the end of the first day: the first order."""
+        starts = [payer.start_us for payer in self._payers if self._days(payer.start_us, payer.end_us)]
+        if not starts or min(starts) < self._start_us:
+            return self._start_us
+        return midnight_us(to_datetime(min(starts), self._zone).date() + timedelta(1), self._zone) - 1
+
+    def _once(self) -> Iterator[Item]:
+        for payer in self._payers:
+            if self._is_now(payer.start_us) and payer.start_us != payer.end_us:
+                fee = line_fee(self._plans(self._account.plan_at(payer.start_us)).terms, payer.variant)
+                label = f"{fee.label}, activation"
+                yield self._one_off(payer, label, payer.start_us, 1, fee.once_nanos, "")
+        for holder in self._holders:
+            for held in holder.addons:
+                if self._is_now(held.start_us):
+                    addon = self._addon(self._account.plan_at(held.start_us), held)
+                    units = held.units if addon.one_off or held.paid_nanos else _new_units(holder, held)
+                    label = addon.label if addon.one_off else f"{addon.label}, activation"
+                    nanos = held.paid_nanos or addon.once_nanos * units
+                    yield self._one_off(holder, label, held.start_us, units, nanos, held.id, held.paid_nanos)
+
+    def _one_off(
+        self, holder: Holder, label: str, at_us: int, units: int, nanos: int, what: str, paid_nanos: int = 0
+    ) -> Item:
+        day = to_datetime(at_us, self._zone).date()
+        return Item(
+            kind="one-off",
+            description=label,
+            month=str(self._month),
+            line=holder.line,
+            first_day=day,
+            last_day=day,
+            units=units,
+            amount_nanos=nanos,
+            from_balance=bool(paid_nanos),
+            key=self._key("once", holder.line, what, units),
+        )
+
+    def _addon(self, plan: str, held: Subscription) -> Addon:
+        # On the day of a change of plan, it may be known only to the plan under which it began.
+        for name in (plan, self._account.plan_at(held.start_us)):
+            if addon := self._plans(name).terms.addons.get(held.addon):
+                return addon
+        raise ConflictError(
+            f"account {self._account.name!r} had {held.addon} in {self._month}, and {self._plans(plan).name} "
+            "no longer offers it. Put the add-on back in the tariff until that month is closed."
+        )
+
+    def _is_now(self, at_us: int) -> bool:
+        return self._start_us <= at_us < min(self._end_us, self._begun_by_us)
+
+    def _days(self, start_us: int, end_us: int | None) -> range:
+        return range(self._day(start_us), self._month.days if end_us is None else self._day(end_us))
+
+    def _day(self, at_us: int) -> int:
+        if at_us <= self._start_us:
+            return 0
+        return self._month.days if at_us >= self._end_us else to_datetime(at_us, self._zone).day - 1
+
+    def _key(self, *facts: str | int) -> str:
+        return hashlib.blake2b(ascii((str(self._month), *facts)).encode(), digest_size=12).hexdigest()
+
+
+def plan_of_month(account: Account, plans: Plans, month: Month) -> Plan:
+    """The plan on the month's last day, whose time zone, VAT and manner of billing the invoice follows."""
+    zone = plans(account.plans[-1].plan).zone
+    return plans(account.plan_at(month.end_us(zone) - 1))
+
+
+def _shared(first: range, second: range) -> range:
+    return range(max(first.start, second.start), min(first.stop, second.stop))
+
+
+def _new_units(holder: Holder, held: Subscription) -> int:
+    """The units that a one-off fee is due for: none if it never ran, and in a resize only those added."""
+    if held.end_us == held.start_us:
+        return 0
+    before = sum(
+        earlier.units
+        for earlier in holder.addons
+        if earlier.addon == held.addon and earlier.start_us < held.start_us == earlier.end_us
+    )
+    return max(0, held.units - before)

@@ -1,0 +1,96 @@
+"""An invoice as it is worked out and stored."""
+
+from datetime import date
+from fractions import Fraction
+from typing import Literal
+
+import msgspec
+
+from rater.billing.settings import InvoiceSettings
+from rater.errors import RaterError
+from rater.money import NANOS
+
+INVOICE_FORMAT = 1
+
+ItemKind = Literal["subscription", "addon", "discount", "one-off", "usage", "late-usage", "correction"]
+
+
+class Item(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    """One row, in the plan's VAT basis."""
+
+    kind: ItemKind
+    description: str
+    month: str  # that it pays for
+    amount_nanos: int
+    line: str = ""
+    first_day: date | None = None
+    last_day: date | None = None
+    units: int = 1  # of an add-on, or records of usage
+    from_balance: bool = False  # the ledger has already debited it
+    # For fees: what was held and when, but not its price. A fee is billed once for each key.
+    key: str = ""
+    reversal: bool = False  # takes back an earlier invoice's item with this key
+
+    @property
+    def is_shown(self) -> bool:
+        """Free usage is, and fees of zero are not."""
+        return bool(self.amount_nanos) or not self.key
+
+
+class Coverage(msgspec.Struct, frozen=True, kw_only=True):
+    """Which CDRs an invoice bills. The archive can give exactly those again at any later time."""
+
+    start_us: int
+    end_us: int
+    as_of: int  # the archive's last seq
+    since: int | None = None  # the previous invoice's `as_of`; later changes to earlier months are due now
+
+
+class Totals(msgspec.Struct, frozen=True, kw_only=True):
+    rounding_nanos: int  # from the sum of the items to whole cents
+    net_nanos: int
+    vat_nanos: int
+    total_nanos: int
+    paid_nanos: int  # from prepaid credit, with VAT
+    due_nanos: int
+
+
+class Invoice(msgspec.Struct, kw_only=True):
+    format: int = INVOICE_FORMAT
+    number: str = ""  # empty while the month is open
+    issued: date | None = None
+    pay_by: date | None = None
+    issuer: InvoiceSettings
+    account: str
+    address: str
+    email: str
+    prepaid: bool
+    month: str
+    plan: str
+    zone: str
+    currency: str
+    places: int
+    vat_percent: str
+    prices_include_vat: bool
+    items: list[Item]  # with the fees of zero, so that a price set later is not charged for this month
+    totals: Totals
+    unrated: int
+    coverage: Coverage
+    assumed: list[Item] = []  # fees of earlier months that have no invoice here, and count as billed
+
+
+def round_nanos(nanos: Fraction | int, places: int) -> int:
+    """Half away from zero, so that a credit mirrors its charge."""
+    unit: int = NANOS // 10**places
+    whole = (2 * abs(Fraction(nanos)) + unit) // (2 * unit) * unit
+    return -whole if nanos < 0 else whole
+
+
+encode_invoice = msgspec.json.Encoder().encode  # JSON, as a sum may pass msgpack's 64 bits
+
+
+def decode_invoice(body: bytes) -> Invoice:
+    fields = msgspec.json.decode(body)
+    if fields["format"] > INVOICE_FORMAT:
+        raise RaterError(f"invoice {fields.get('number')} was closed by a newer rater. Upgrade this one.")
+    return msgspec.convert(fields, Invoice)
