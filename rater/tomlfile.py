@@ -115,6 +115,8 @@ def _shape_message(path: Path, shape: type, error: str) -> str:
     elif problem.startswith("Invalid enum value") and isinstance(expected, msgspec.inspect.LiteralType):
         value = problem.removeprefix("Invalid enum value ")
         problem = f"{value} is not allowed. Choose from: {', '.join(map(str, expected.values))}."
+    elif problem == "Invalid decimal string":
+        problem = 'this is not a number. Write it like "0.075", with a point.'
     else:
         problem = re.sub(r"`([^`]*)`", _in_plain_words, problem).rstrip(".") + "."
         problem = problem.replace("Expected", "expected", 1)

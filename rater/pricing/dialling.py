@@ -1,0 +1,121 @@
+"""Reads a number as people and PBXs write it, by the habits of the tariff's country."""
+
+import re
+import unicodedata
+
+from rater.tariff.compiled import Tariff
+from rater.tariff.numbering import Country, Numbering
+
+MAX_EXTENSION_DIGITS = 6
+
+_MAX_LOCAL_DIGITS = 8
+_POSSIBLE_E164_DIGITS = range(8, 16)
+_URI = re.compile(r"<?(?:tel|sips?):([^@;>]*).*", re.IGNORECASE | re.DOTALL)
+_BRACKETED_ZERO = re.compile(r"^(\W*(?:\+|00)[0-9\s]{1,6})\(\s*0\s*\)")
+_SEPARATORS = re.compile(r"[\s\-./()\u00ad\u200b-\u2015\u202a-\u202e\u2212]")
+_READABLE = re.compile(r"\+[1-9][0-9]{0,23}|[0-9*#]{1,24}")
+
+
+def is_readable(number: str) -> bool:
+    """Whether `normalise` made a +E.164 number or a short code of it."""
+    return _READABLE.fullmatch(number) is not None
+
+
+def bare(number: str) -> str:
+    """Without the spaces, brackets and the like that are not dialled."""
+    text = unicodedata.normalize("NFKC", number[:200]).strip()
+    if uri := _URI.fullmatch(text):
+        text = uri[1]
+    text = _SEPARATORS.sub("", _BRACKETED_ZERO.sub(r"\1", text))
+    # A final # only tells the switch to dial now.
+    return text[:-1] if text.endswith("#") and text[:-1].lstrip("+").isdigit() else text
+
+
+def normalise(tariff: Tariff, number: str, caller: str = "") -> str:
+    """+E.164, or a short code. What cannot be read is given back as it came."""
+    text = number
+    digits = text.removeprefix("+")
+    if not (digits.isdigit() and text.isascii()):
+        text = bare(number)
+        digits = text.removeprefix("+")
+        if not (digits.isdigit() and text.isascii()):
+            return text if is_readable(text) else number
+    if text[0] != "+":
+        if text in tariff.emergency:
+            return text
+        if tariff.home and tariff.numbering:
+            text = _dialled_at_home(tariff, tariff.home, tariff.numbering, text, caller)
+        elif text[0] != "0":
+            return f"+{text}"
+        elif text.startswith(("00", "011")):
+            text = f"+{text[2:] if text[1] == '0' else text[3:]}"
+    if text.startswith(tariff.stray_zero):
+        return text[: len(tariff.stray_zero) - 1] + text[len(tariff.stray_zero) :].lstrip("0")
+    return text
+
+
+def own_area(tariff: Tariff, caller: str) -> str:
+    """The start of the numbers in the caller's area, such as +498031, or nothing if it is not known."""
+    home, numbering = tariff.home, tariff.numbering
+    if not home or not numbering:
+        return ""
+    start = f"+{home.calling_code}"
+    number = normalise(tariff, caller) if caller else ""
+    area = ""
+    if number.startswith(start) and is_readable(number) and numbering.place(number)[0][1] == "fixed":
+        area = home.area_code(number[len(start) :])
+    area = area or tariff.header.area_code
+    return start + area if area else ""
+
+
+def _dialled_at_home(tariff: Tariff, home: Country, numbering: Numbering, digits: str, caller: str) -> str:
+    trunk = home.trunk_prefix
+    if digits[0] == "0" and trunk == "0" and home.international_prefix == "00":
+        return f"+{digits[2:]}" if digits[1:2] == "0" else f"+{home.calling_code}{digits[1:]}"
+    if _is_short_code(tariff, digits):
+        return digits
+    if len(digits) > MAX_EXTENSION_DIGITS and (out := re.match(f"{home.international_prefix}|00", digits)):
+        rest = digits[out.end() :]
+        # Some countries' international prefixes are also the start of national numbers.
+        if digits[0] == "0" or numbering.is_valid(f"+{rest}"):
+            return f"+{rest}"
+    # A 0 is still dialled out of habit where the trunk prefix was abolished.
+    lead = trunk if trunk and digits.startswith(trunk) else "" if home.leading_zero else "0"
+    if lead and digits.startswith(lead):
+        national = f"+{home.calling_code}{digits[len(lead) :]}"
+        fits = len(digits) - len(lead) in home.lengths or numbering.is_valid(national)
+        if fits or lead == trunk == "0":
+            return national
+    return _without_prefix(tariff, home, numbering, digits, caller)
+
+
+def _without_prefix(tariff: Tariff, home: Country, numbering: Numbering, digits: str, caller: str) -> str:
+    """Bare digits are a local, national or international number: the first that can be so."""
+    national, international = f"+{home.calling_code}{digits}", f"+{digits}"
+    readings = [national, international]
+    # Long digits are rather international where nearly any are a valid national number, or if they begin
+    # with the country's own code.
+    if len(home.lengths) > 4 or (home.trunk_prefix == "0" and digits.startswith(home.calling_code)):
+        readings.insert(0 if len(digits) > 10 else 1, international)
+    if len(digits) <= MAX_EXTENSION_DIGITS:
+        readings = [] if home.trunk_prefix else [national]
+    # Codes that begin with 11 are reserved for services, and are never a subscriber's.
+    if tariff.header.area_code and len(digits) > 2 and not digits.startswith(("0", "11")):
+        local = own_area(tariff, caller) + digits
+        readings.insert(0 if len(digits) <= _MAX_LOCAL_DIGITS else len(readings), local)
+    for reading in readings:
+        if numbering.is_valid(reading):
+            return reading
+    if len(digits) > MAX_EXTENSION_DIGITS and len(digits) in home.lengths and home.trunk_prefix != "0":
+        return national
+    if len(digits) in _POSSIBLE_E164_DIGITS and numbering.place(international)[0][0]:
+        return international
+    return digits
+
+
+def _is_short_code(tariff: Tariff, digits: str) -> bool:
+    return any(
+        row.length == len(digits) or (not row.length and len(digits) <= MAX_EXTENSION_DIGITS)
+        for _, index in tariff.keys_along(digits)
+        for row in tariff.rows(index)
+    )

@@ -1,0 +1,184 @@
+"""Decides which rate prices a usage. The quantity plays no part, so a live call is matched once."""
+
+from fractions import Fraction
+
+import msgspec
+from msgspec.structs import replace
+
+from rater.errors import NoPriceError
+from rater.pricing.dialling import MAX_EXTENSION_DIGITS, bare, is_readable, normalise
+from rater.pricing.search import Bands, Found, Rate, search
+from rater.pricing.usage import Usage
+from rater.tariff import rules
+from rater.tariff.compiled import Tariff
+from rater.tariff.rules import Row, Rule
+from rater.times import format_time
+
+__all__ = ["Match", "match", "normalise"]
+
+_EMERGENCY = Row("Emergency", 0), Rule(destination_class="emergency", tags=frozenset({"emergency"})), ""
+_INTERNAL = Row("Internal call", 0), Rule(destination_class="on-net", tags=frozenset({"on-net"})), ""
+_ON_NET_TAGS = {"": (), "network": ("own-network",)}
+
+
+class Match(msgspec.Struct, gc=False):
+    tariff: Tariff
+    number: str
+    destination: str
+    destination_class: str
+    tags: frozenset[str]
+    emergency: bool
+    free: bool  # it costs nothing, however long
+    increment: tuple[int, int]  # later tiers may have their own
+    row: Row
+    rule: Rule
+    prefix: str
+    start_us: int
+    service_price: Rate | None = None  # the service's own, on top of the traffic price
+    by_bands: dict[frozenset[str], Rate] | None = None  # if the price changes at a band's boundary
+
+    @property
+    def rule_name(self) -> str:
+        return self.rule.name or self.row.name
+
+    @property
+    def band(self) -> str:
+        return self.rule.when.band if self.rule.when else ""
+
+
+def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> Match:
+    """Raises NoPriceError, with the reason, if the tariff has no price."""
+    number = normalise(tariff, usage.number, usage.caller)
+    header = tariff.header
+    # Nearly every call is an ordinary one to a whole number, and needs none of the steps of `_match_fully`.
+    if (
+        not (addons or usage.on_net or usage.roaming or header.marks or header.split_bands)
+        and number[:1] == "+"
+        and number[1:].isdigit()
+        and number.isascii()
+        and usage.start_us >= header.from_us
+        and (found := search(tariff, rules.USUAL_BOOK, number, usage))
+    ):
+        row, rule, prefix = found
+        if not (
+            rule.service_price or header.compound_tags or (header.has_places and _premium(tariff, number))
+        ):
+            return Match(
+                tariff, number, row.name, rule.destination_class, rule.tags, False, _is_free(row, rule),
+                rule.increment, row, rule, prefix, usage.start_us,
+            )  # fmt: skip
+    return _match_fully(tariff, usage, addons, number)
+
+
+def _match_fully(tariff: Tariff, usage: Usage, addons: frozenset[str], number: str) -> Match:
+    header = tariff.header
+    if usage.roaming:
+        visited = usage.roaming.upper()
+        usage = replace(usage, roaming="" if visited == tariff.country else visited)
+    outgoing = usage.direction == "out" and usage.service != "data"
+    if outgoing and (code := _emergency_code(tariff, usage, number)):
+        return _described(tariff, usage, code, _EMERGENCY)
+    if usage.start_us < header.from_us:
+        raise NoPriceError(f"{tariff.name} is only in force from {format_time(header.from_us)}")
+
+    if usage.on_net and _is_extension(usage.number, number):
+        found = search(tariff, rules.ON_NET_BOOK, "", usage)
+        extension = bare(usage.number) if is_readable(number) else number
+        return _described(tariff, usage, extension, found or _INTERNAL)
+
+    key = number if is_readable(number) else ""
+    if outgoing and not key:
+        raise NoPriceError(f"{number[:40]!r} is not a telephone number")
+    if header.marks and not usage.on_net and tariff.marked(rules.OWN_NETWORK, key) is not None:
+        usage = replace(usage, on_net="network")
+    books = [rules.ON_NET_BOOK] if usage.on_net else []
+    if addons:
+        books += sorted(header.books.intersection(rules.ADDON_BOOK + addon for addon in addons))
+    books.append(rules.USUAL_BOOK)
+
+    found = _search_books(tariff, books, key, usage, None)
+    if not found:
+        raise NoPriceError(f"{tariff.name} has no price for {_in_words(usage, number)}")
+    result = _described(tariff, usage, number, found)
+    if result.rule.service_price:
+        result.service_price = _service_price(tariff, usage, key, result.rule)
+        result.free = result.free and (not result.service_price or _is_free(*result.service_price))
+    if header.split_bands and usage.service == "call":
+        states = {bands for *_, bands in header.calendar.periods()}
+        # A time that no rate covers goes on at the price of the answer.
+        rates = {bands: (_search_books(tariff, books, key, usage, bands) or found)[:2] for bands in states}
+        if any(rate != found[:2] for rate in rates.values()):
+            result.by_bands = rates
+            result.free = result.free and all(_is_free(*rate) for rate in rates.values())
+    return result
+
+
+def _search_books(tariff: Tariff, books: list[str], number: str, usage: Usage, bands: Bands) -> Found | None:
+    for book in books:
+        if found := search(tariff, book, number, usage, bands):
+            return found
+    return None
+
+
+def _described(tariff: Tariff, usage: Usage, number: str, found: Found) -> Match:
+    row, rule, prefix = found
+    tags = {*rule.tags, usage.service, *_ON_NET_TAGS.get(usage.on_net, ("on-net", "own-network"))}
+    if usage.roaming:
+        tags.add("roaming")
+    if (
+        usage.direction == "out"
+        and tariff.header.has_places
+        and is_readable(number)
+        and _premium(tariff, number)
+    ):
+        tags.add("premium")
+    tags.update([tag for tag in tariff.header.compound_tags if tags.issuperset(tag.split("+"))])
+    return Match(
+        tariff, number, row.name, rule.destination_class, frozenset(tags), found is _EMERGENCY,
+        _is_free(row, rule), rule.increment, row, rule, prefix, usage.start_us,
+    )  # fmt: skip
+
+
+def _is_free(row: Row, rule: Rule) -> bool:
+    if row.price or row.setup_nanos or rule.surcharge_nanos:
+        return False
+    return not any(tier.per_minute for tier in rule.tiers)
+
+
+def _premium(tariff: Tariff, number: str) -> bool:
+    numbering = tariff.numbering
+    return numbering is not None and number[0] == "+" and numbering.place(number)[0][1] == "premium"
+
+
+def _emergency_code(tariff: Tariff, usage: Usage, number: str) -> str:
+    if number in tariff.emergency:
+        return number
+    visited = tariff.numbering.countries.get(usage.roaming) if tariff.numbering else None
+    return bare(usage.number) if visited and bare(usage.number) in visited.emergency else ""
+
+
+def _is_extension(dialled: str, number: str) -> bool:
+    return number[:1] != "+" or len(bare(dialled)) <= MAX_EXTENSION_DIGITS
+
+
+def _service_price(tariff: Tariff, usage: Usage, number: str, traffic: Rule) -> Rate | None:
+    found = search(tariff, rules.SERVICE_BOOK, number, replace(usage, roaming=""))
+    if not found:
+        if traffic.service_price == "required":
+            raise NoPriceError(f"{tariff.name} has no service price for {number}; add a [[service_price]]")
+        return None
+    row, rule, _ = found
+    cap = tariff.header.service_cap
+    if cap and number.startswith(cap.prefixes):
+        per_minute = Fraction(int(row.price) * 60, rule.per * 10**row.price_places)
+        if per_minute > cap.above_per_minute:
+            own = cap.maximum_nanos if rule.maximum_nanos is None else rule.maximum_nanos
+            rule = replace(rule, maximum_nanos=min(own, cap.maximum_nanos))
+    return row, rule
+
+
+def _in_words(usage: Usage, number: str) -> str:
+    what = {"call": "a call", "sms": "an SMS", "mms": "an MMS"}.get(usage.service, usage.service[:40])
+    if usage.service != "data":
+        what += f" to {number}" if usage.direction == "out" else " that is received"
+    return f"{what} while roaming in {usage.roaming[:40]}" if usage.roaming else what

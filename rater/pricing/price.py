@@ -1,0 +1,111 @@
+"""The one pricing function. A charge is worked out as an exact fraction of nanos, and rounded once."""
+
+from collections.abc import Iterator
+from fractions import Fraction
+
+from rater.money import NANOS
+from rater.pricing.match import Match
+from rater.pricing.search import Rate
+from rater.tariff.rules import Row, Rule
+from rater.tariff.values import MAX_PRICE_PLACES
+from rater.times import SECOND_US
+
+_POWERS_OF_TEN: list[int] = [10**places for places in range(MAX_PRICE_PLACES + 1)]
+
+
+def billed_units(quantity: int, increment: tuple[int, int]) -> int:
+    first, following = increment
+    if quantity <= first:
+        return first if quantity > 0 else 0
+    return quantity + (first - quantity) % following
+
+
+def price(match: Match, quantity: int, covered: int = 0) -> tuple[int, int]:
+    """The amount in nanos, and the units that are billed.
+
+    A bundle pays the first `covered` billed units. If it pays them all there is no start fee or minimum.
+    It never pays a surcharge. The amount never falls with `quantity`, and never rises with `covered`.
+    """
+    row, rule = match.row, match.rule
+    if quantity <= rule.grace:
+        return 0, 0
+    if rule.tiers or rule.surcharge_nanos or match.service_price or match.by_bands:
+        billed = _billed(rule, quantity)
+        numerator, denominator = _in_parts(match, quantity, billed, covered).as_integer_ratio()
+    else:
+        billed = billed_units(quantity, rule.increment)
+        if covered >= billed:
+            return 0, billed
+        denominator = rule.per * _POWERS_OF_TEN[row.price_places]
+        numerator = row.setup_nanos * denominator + int(row.price) * (billed - covered) * NANOS
+        if rule.minimum_nanos or rule.maximum_nanos is not None:
+            numerator = _within_limits(rule, numerator, denominator)
+
+    tariff = match.tariff
+    denominator *= tariff.smallest_nanos
+    steps, rest = divmod(numerator, denominator)
+    if rest:
+        rounding = tariff.rounding
+        if rounding == "half-up":
+            steps += 2 * rest >= denominator
+        elif rounding == "half-even":
+            steps += 2 * rest + steps % 2 > denominator
+        else:
+            steps += rounding == "up"
+    return steps * tariff.smallest_nanos, billed
+
+
+def _within_limits(rule: Rule, numerator: int, denominator: int) -> int:
+    """What is free stays free, whatever the minimum."""
+    if numerator:
+        numerator = max(numerator, rule.minimum_nanos * denominator)
+    return numerator if rule.maximum_nanos is None else min(numerator, rule.maximum_nanos * denominator)
+
+
+def _billed(rule: Rule, quantity: int) -> int:
+    for tier in reversed(rule.tiers):
+        if quantity > tier.after_seconds:
+            return quantity + (tier.after_seconds - quantity) % tier.step_seconds
+    return billed_units(quantity, rule.increment)
+
+
+def _in_parts(match: Match, quantity: int, billed: int, covered: int) -> Fraction:
+    """A charge with tiers, bands that change during the call, or surcharges."""
+    nanos = Fraction(match.rule.surcharge_nanos)
+    if covered < billed:
+        units = sum(_units(*rate, start, end) for rate, start, end in _stretches(match, covered, billed))
+        nanos += _limited(match.rule, match.row.setup_nanos + Fraction(units))
+    if match.service_price:
+        row, rule = match.service_price
+        if quantity > rule.grace:
+            nanos += _limited(rule, row.setup_nanos + _units(row, rule, 0, _billed(rule, quantity)))
+    return nanos
+
+
+def _limited(rule: Rule, nanos: Fraction) -> Fraction:
+    return Fraction(_within_limits(rule, nanos.numerator, nanos.denominator), nanos.denominator)
+
+
+def _stretches(match: Match, start: int, end: int) -> Iterator[tuple[Rate, int, int]]:
+    """The billed seconds from `start` to `end`, cut where another band's rate takes over."""
+    if not match.by_bands:
+        yield (match.row, match.rule), start, end
+        return
+    tariff = match.tariff
+    while start < end:
+        bands, seconds = tariff.header.calendar.stretch(match.start_us // SECOND_US + start, tariff.zone)
+        yield match.by_bands[bands], start, min(end, start + seconds)
+        start += seconds
+
+
+def _units(row: Row, rule: Rule, start: int, end: int) -> Fraction:
+    """The nanos that the billed units from `start` to `end` cost, each at its tier's price."""
+    cost = Fraction(0)
+    for tier in reversed(rule.tiers):
+        edge = max(start, tier.after_seconds)
+        if end > edge:
+            cost += Fraction(tier.per_minute) * (end - edge) / 60
+            end = edge
+    return (
+        cost + Fraction(int(row.price) * (end - start), rule.per * _POWERS_OF_TEN[row.price_places])
+    ) * NANOS

@@ -1,0 +1,99 @@
+"""Finds the rate for a number in one book of a tariff.
+
+The longest prefix wins, then the number's country and kind, then a bare calling code, then the catch-all.
+Of the rows under one of those, the first whose conditions hold is taken.
+"""
+
+from rater.pricing.dialling import normalise, own_area
+from rater.pricing.usage import Usage
+from rater.tariff.compiled import Tariff
+from rater.tariff.rules import PORTED, Row, Rule, When
+from rater.times import SECOND_US
+
+Rate = tuple[Row, Rule]
+Found = tuple[Row, Rule, str]  # with the prefix that told it
+Bands = frozenset[str] | None  # those in force; None is those at the usage's start
+
+_LONGEST_CALLING_CODE = len("+999")
+
+
+def search(tariff: Tariff, book: str, number: str, usage: Usage, bands: Bands = None) -> Found | None:
+    """`number` is normalised and readable, or else empty."""
+    header = tariff.header
+    if header.marks and (priced_as := tariff.marked(PORTED, number)):
+        if priced_as[0] == "+":
+            number = priced_as + number[len(priced_as) :]
+        else:
+            place = priced_as[:2], priced_as[3:]
+            if rate := _first(tariff, tariff.place_rows(place), book, number, usage, bands):
+                return *rate, number
+
+    found = None
+    for prefix, index in reversed([*tariff.keys_along(number)]):
+        if rate := _first(tariff, tariff.rows(index), book, number, usage, bands):
+            found = rate[0], rate[1], prefix
+            if len(prefix) > _LONGEST_CALLING_CODE:
+                return found
+            break
+
+    if header.has_places and tariff.numbering and number[:1] == "+":
+        place, used = tariff.numbering.place(number)
+        if rate := _first(tariff, tariff.place_rows(place), book, number, usage, bands):
+            if not found:
+                return rate[0], rate[1], number[:used]
+            beyond_code = len(found[2]) - 1 - len(tariff.numbering.countries[place[0]].calling_code)
+            if beyond_code < 0 or (beyond_code == 0 and found[1].layer <= rate[1].layer):
+                return rate[0], rate[1], number[:used]
+
+    if not found and (rate := _first(tariff, tariff.catch_all, book, number, usage, bands)):
+        return rate[0], rate[1], ""
+    return found
+
+
+def _first(
+    tariff: Tariff, rows: list[Row], book: str, number: str, usage: Usage, bands: Bands
+) -> Rate | None:
+    best = None
+    best_caller_digits = 0
+    for row in rows:
+        rule = tariff.rules[row.rule]
+        if (
+            rule.book != book
+            or rule.service != usage.service
+            or rule.direction != usage.direction
+            or usage.roaming not in rule.visited
+            or (row.length and row.length != len(number))
+        ):
+            continue
+        when = rule.when
+        if best and (rule.layer < best[1].layer or when is None or not when.callers):
+            break
+        if when is None:
+            return row, rule
+        if _holds(tariff, when, number, usage, bands):
+            if not when.callers:
+                return row, rule
+            # Among rows for certain callers, the longest caller's prefix wins.
+            caller_digits = _longest_prefix(normalise(tariff, usage.caller), when.callers)
+            if caller_digits > best_caller_digits:
+                best, best_caller_digits = (row, rule), caller_digits
+    return best
+
+
+def _holds(tariff: Tariff, when: When, number: str, usage: Usage, bands: Bands) -> bool:
+    if not when.from_us <= usage.start_us < when.until_us:
+        return False
+    if when.on_net and usage.on_net not in when.on_net:
+        return False
+    if when.same_area and not ((area := own_area(tariff, usage.caller)) and number.startswith(area)):
+        return False
+    if when.band and bands is None:
+        bands, _ = tariff.header.calendar.at(usage.start_us // SECOND_US, tariff.zone)
+    return not when.band or when.band in (bands or ())
+
+
+def _longest_prefix(number: str, prefixes: frozenset[str]) -> int:
+    for length in range(min(len(number), 21), 0, -1):
+        if number[:length] in prefixes:
+            return length
+    return 0

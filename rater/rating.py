@@ -1,0 +1,189 @@
+"""From a priced usage to its CDR, and to a quote that explains itself."""
+
+from datetime import datetime
+from decimal import Decimal
+from functools import cache
+
+import msgspec
+
+from rater.cdr import Cdr
+from rater.errors import FieldError, NoPriceError
+from rater.money import MAX_NANOS, format_amount
+from rater.pricing.match import Match, match, normalise
+from rater.pricing.price import price
+from rater.pricing.usage import DIRECTIONS, SERVICES, Usage
+from rater.tariff.catalog import Catalog
+from rater.tariff.compiled import Tariff
+from rater.tariff.wording import increment_text, row_price_text
+from rater.times import SECOND_US, now_us, to_datetime, to_us
+from rater.tomlfile import suggest
+
+MAX_QUANTITY = {"call": 366 * 86_400, "sms": 10**6, "mms": 10**6, "data": 2**50}
+
+
+class Quote(msgspec.Struct, frozen=True, kw_only=True):
+    """A price and the reasons for it."""
+
+    amount: Decimal
+    currency: str
+    vat_included: bool
+    vat_percent: Decimal
+    plan: str
+    tariff_version: str
+    at: str
+    service: str
+    direction: str
+    roaming: str
+    number: str
+    destination: str
+    destination_class: str = msgspec.field(name="class")
+    tags: list[str]
+    rule: str
+    prefix: str
+    band: str
+    price: str
+    service_price: str
+    increment: str
+    quantity: int
+    billed: int
+    bundle: str
+    rounding: str
+
+
+def rated_cdr(id: str, usage: Usage, match: Match, amount_nanos: int, billed: int) -> Cdr:
+    """The caller sets the account, line, trunk and the like."""
+    tariff = match.tariff
+    cdr = _usage_cdr(id, usage, match.number, tariff)
+    cdr.billed = billed
+    cdr.amount_nanos = amount_nanos
+    cdr.destination = match.destination
+    cdr.destination_class = match.destination_class
+    cdr.rule = match.rule_name
+    cdr.prefix = match.prefix
+    cdr.band = match.band
+    cdr.increment = increment_text(match.rule)
+    cdr.rounding = tariff.rounding_text
+    cdr.tariff_version = tariff.version_at(usage.start_us)
+    return cdr
+
+
+def unrated_cdr(id: str, usage: Usage, reason: str, tariff: Tariff | None = None) -> Cdr:
+    cdr = _usage_cdr(
+        id, usage, normalise(tariff, usage.number, usage.caller) if tariff else usage.number, tariff
+    )
+    cdr.reason = reason
+    return cdr
+
+
+def _usage_cdr(id: str, usage: Usage, number: str, tariff: Tariff | None) -> Cdr:
+    return Cdr(
+        id=id,
+        plan=tariff.name if tariff else "",
+        currency=tariff.currency if tariff else "",
+        places=tariff.places if tariff else 2,
+        service=usage.service,
+        direction=usage.direction,
+        caller=usage.caller,
+        number=number,
+        dialled=usage.number,
+        roaming=usage.roaming,
+        on_net=usage.on_net,
+        answer_us=usage.start_us,
+        end_us=usage.start_us + (usage.quantity * SECOND_US if usage.service == "call" else 0),
+        quantity=usage.quantity,
+    )
+
+
+def price_alone(found: Match, quantity: int, addons: frozenset[str] = frozenset()) -> tuple[int, int, str]:
+    """The amount, the billed units and the bundle used, with no account: only unlimited bundles count."""
+    amount_nanos, billed = price(found, quantity)
+    terms = found.tariff.terms
+    bundles = terms.bundles
+    if addons:
+        bundles += tuple(bundle for name in sorted(addons) for bundle in terms.addons[name].bundles)
+    for bundle in bundles:
+        if billed and bundle.size is None and bundle.service in found.tags and bundle.covers & found.tags:
+            return price(found, quantity, billed)[0], billed, bundle.name
+    return amount_nanos, billed, ""
+
+
+def rate_alone(id: str, tariff: Tariff, usage: Usage) -> Cdr:
+    try:
+        found = match(tariff, usage)
+    except NoPriceError as error:
+        return unrated_cdr(id, usage, str(error), tariff)
+    amount_nanos, billed, bundle = price_alone(found, usage.quantity)
+    cdr = rated_cdr(id, usage, found, amount_nanos, billed)
+    if bundle:
+        cdr.bundles = {f"{bundle}||": billed}
+    return cdr
+
+
+def quote_usage(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> Quote:
+    """Raises FieldError for a wrong argument, and NoPriceError if the tariff has no price."""
+    _check(tariff, usage, addons)
+    found = match(tariff, usage, addons)
+    amount_nanos, billed, bundle = price_alone(found, usage.quantity, addons)
+    if amount_nanos > MAX_NANOS:
+        raise FieldError("quantity", "the price of so much is over the limit of an amount.")
+    return Quote(
+        amount=Decimal(format_amount(amount_nanos, tariff.places)),
+        currency=tariff.currency,
+        vat_included=tariff.prices_include_vat,
+        vat_percent=tariff.header.vat_percent,
+        plan=tariff.name,
+        tariff_version=tariff.version_at(usage.start_us),
+        at=to_datetime(usage.start_us, tariff.zone).isoformat(timespec="seconds"),
+        service=usage.service,
+        direction=usage.direction,
+        roaming=usage.roaming,
+        number=found.number,
+        destination=found.destination,
+        destination_class=found.destination_class,
+        tags=sorted(tag for tag in found.tags if "+" not in tag),
+        rule=found.rule_name,
+        prefix=found.prefix,
+        band=found.band,
+        price=row_price_text(found.row, found.rule)
+        + (", until another band begins" if found.by_bands else ""),
+        service_price=row_price_text(*found.service_price) if found.service_price else "",
+        increment=increment_text(found.rule),
+        quantity=usage.quantity,
+        billed=billed,
+        bundle=bundle,
+        rounding=tariff.rounding_text,
+    )
+
+
+def explain(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> dict[str, object]:
+    """`quote_usage`, ready for JSON. Amounts are decimal strings."""
+    result = quote_usage(tariff, usage, addons)
+    fields: dict[str, object] = msgspec.to_builtins(result)
+    return fields | {"amount": format(result.amount, "f")}
+
+
+def quote(plan: str, number: str, seconds: int, *, at: datetime | None = None, caller: str = "") -> Quote:
+    """The price of a call on a built-in plan or a tariff file. An `at` with no zone is in the tariff's."""
+    tariff = _catalog().get(plan)
+    start_us = now_us() if at is None else to_us(at if at.tzinfo else at.replace(tzinfo=tariff.zone))
+    return quote_usage(tariff, Usage(start_us, number, seconds, caller=caller))
+
+
+@cache
+def _catalog() -> Catalog:
+    return Catalog()
+
+
+def _check(tariff: Tariff, usage: Usage, addons: frozenset[str]) -> None:
+    for field, value, known in (
+        ("service", usage.service, SERVICES),
+        ("direction", usage.direction, DIRECTIONS),
+        *(("addon", addon, tuple(tariff.terms.addons)) for addon in addons),
+    ):
+        if value not in known:
+            raise FieldError(field, f"{value[:40]!r} is not known. {suggest(value[:40], known)}")
+    most = MAX_QUANTITY[usage.service]
+    if not isinstance(usage.quantity, int) or not 0 <= usage.quantity <= most:
+        raise FieldError("quantity", f"must be a whole number from 0 to {most:,}.")
+    if usage.roaming and not (len(usage.roaming) == 2 and usage.roaming.isalpha()):
+        raise FieldError("roaming", f"{usage.roaming[:40]!r} is not a country. Write its ISO code, like DE.")

@@ -1,0 +1,122 @@
+"""An opened tariff. Its trie and rows stay in the mapped file, and are decoded as they are needed."""
+
+from datetime import UTC, tzinfo
+from fractions import Fraction
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import marisa_trie
+import msgspec
+
+from rater.money import PLACES
+from rater.tariff import rules
+from rater.tariff.freshness import compiler_fingerprint, fingerprint
+from rater.tariff.image import BadImageError, Header, map_image
+from rater.tariff.numbering import NO_COUNTRY, PARENTS, Numbering, NumberingData
+from rater.tariff.rules import Row, Rule
+
+_MAX_DECODED_RULES = 10_000
+
+_decode_rows = msgspec.msgpack.Decoder(list[Row]).decode
+_decode_rule = msgspec.msgpack.Decoder(Rule).decode
+
+
+class _Rules(dict[int, Rule]):
+    def __init__(self, offsets: memoryview, data: memoryview) -> None:
+        self._offsets = offsets.cast("I")
+        self._data = data
+
+    def __missing__(self, index: int) -> Rule:
+        if len(self) >= _MAX_DECODED_RULES:
+            self.clear()
+        rule = self[index] = _decode_rule(self._data[self._offsets[index] : self._offsets[index + 1]])
+        return rule
+
+
+class Tariff:
+    def __init__(self, path: Path) -> None:
+        self._sections = sections = map_image(path)  # the trie points into them
+        try:
+            self.header = header = msgspec.msgpack.decode(sections.header, type=Header)
+        except msgspec.DecodeError:
+            raise BadImageError(path) from None
+        if header.compiler != compiler_fingerprint():
+            raise BadImageError(path)
+
+        self.name = header.plan
+        self.title = header.title
+        self.currency = header.currency
+        self.places = header.places
+        self.rounding = header.rounding
+        self.rounding_text = f"{header.rounding} to {header.places} places"
+        self.smallest_nanos: int = 10 ** (PLACES - header.places)
+        self.vat_percent = Fraction(header.vat_percent)
+        self.prices_include_vat = header.prices_include_vat
+        self.country = header.country
+        self.zone: tzinfo = UTC if header.timezone == "UTC" else ZoneInfo(header.timezone)
+        self.terms = header.terms
+        self.emergency = header.emergency
+
+        self.numbering = None
+        if sections.numbering:
+            self.numbering = Numbering(msgspec.msgpack.decode(sections.numbering, type=NumberingData))
+        self.home = home = self.numbering.countries.get(header.country) if self.numbering else None
+        # How a home number begins if its trunk prefix was left in. No number begins with +0.
+        self.stray_zero = f"+{home.calling_code}0" if home and home.trunk_prefix == "0" else "+0"
+
+        self._trie = marisa_trie.Trie().map(sections.trie)
+        self.keys_along = self._trie.iter_prefixes_with_ids  # shortest first
+        self.rules: dict[int, Rule] = _Rules(sections.rule_offsets, sections.rules)
+        self._row_offsets = sections.row_offsets.cast("I")
+        self._rows = sections.rows
+        self.catch_all = self._rows_of(rules.ANYWHERE)
+        self._place_rows: dict[tuple[str, str], list[Row]] = {}
+        self._versions = [
+            (start, f"{name} #{header.digest}".strip()) for start, name in header.editions[::-1]
+        ]
+
+    def is_current(self) -> bool:
+        return all(fingerprint(path) == known for path, known in self.header.fingerprints.items())
+
+    def version_at(self, moment_us: int) -> str:
+        """The edition in force, and a digest of the files that it was compiled from."""
+        for start_us, version in self._versions:
+            if start_us <= moment_us:
+                return version
+        return self._versions[-1][1]
+
+    def rows(self, key_index: int) -> list[Row]:
+        offsets = self._row_offsets
+        return _decode_rows(self._rows[offsets[key_index] : offsets[key_index + 1]])
+
+    def marked(self, mark: str, number: str) -> str | None:
+        """What a table of ported or own-network numbers says of the number, if it is in it."""
+        keys = [*self.keys_along(mark + number)]
+        return self.rows(keys[-1][1])[0].name if keys else None
+
+    def place_rows(self, place: tuple[str, str]) -> list[Row]:
+        """The rows that may price a country's kind of number, best first."""
+        rows = self._place_rows.get(place)
+        if rows is None:
+            rows = self._place_rows[place] = self._gather(*place)
+        return rows
+
+    def _gather(self, country: str, kind: str) -> list[Row]:
+        if country in ("", NO_COUNTRY):
+            return []
+        abroad = country != self.country
+        own = [rules.NAMED + country, rules.IN_ZONE + country]
+        inherited = (
+            [rules.NAMED + PARENTS[country], rules.IN_PARENTS_ZONE + country] if country in PARENTS else []
+        )
+        fixed = [" fixed"] if abroad and kind in self.header.price_as_fixed else []
+        rows: list[Row] = []
+        for stems in (own, inherited, [rules.NAMED + rules.ABROAD] if abroad else []):
+            for kinds in ([f" {kind}", ""], fixed):
+                found = [row for stem in stems for each in kinds for row in self._rows_of(stem + each)]
+                rows += sorted(found, key=lambda row: -self.rules[row.rule].layer)
+        return rows
+
+    def _rows_of(self, key: str) -> list[Row]:
+        index = self._trie.get(key)
+        return [] if index is None else self.rows(index)

@@ -1,0 +1,140 @@
+"""Does the slow work once: a plan's sources in, one compiled file out.
+
+`python -m rater.tariff.compiler PLAN FILE` is how the catalog keeps a big compile out of its own process.
+"""
+
+import gc
+import hashlib
+import sys
+from array import array
+from collections.abc import Iterable
+from pathlib import Path
+
+import marisa_trie
+import msgspec
+
+from rater.errors import RaterError
+from rater.tariff.freshness import compiler_fingerprint, fingerprint
+from rater.tariff.image import Header, Sections, ServiceCap, write_image
+from rater.tariff.language import listed
+from rater.tariff.price_list import PriceList
+from rater.tariff.rules import Row, precedence
+from rater.tariff.sources import load_sources
+from rater.tariff.terms_build import build_terms, compound_tags
+from rater.tariff.values import located, nanos, scaled
+
+ALWAYS_EMERGENCY = frozenset({"112", "911"})
+
+_encode = msgspec.msgpack.Encoder().encode
+
+
+def compile_plan(plan: str, out: Path) -> None:
+    # Taken before the files are read, so that an edit during the compile makes the result stale.
+    fingerprints = {str(path): fingerprint(path) for path in load_sources(plan).paths()}
+    prices = PriceList(load_sources(plan))
+    rows = _rows_by_key(prices)
+    marks = set()
+    for key, priced_as in prices.marked_numbers():
+        rows[key] = [Row(priced_as, 0)]
+        marks.add(key[0])
+    trie = marisa_trie.Trie(rows, cache_size=marisa_trie.LARGE_CACHE)
+    in_order: list[list[Row]] = [[]] * len(rows)
+    for key, index in trie.iteritems():
+        in_order[index] = rows[key]
+    destinations = prices.destinations
+    write_image(
+        out,
+        Sections(
+            memoryview(_encode(_header(prices, fingerprints, frozenset(marks)))),
+            memoryview(_encode(destinations.numbering) if destinations.needs_numbering else b""),
+            memoryview(trie.tobytes()),
+            *_packed(in_order),
+            *_packed(prices.rules),
+        ),
+    )
+
+
+def _rows_by_key(prices: PriceList) -> dict[str, list[Row]]:
+    rows: dict[str, list[Row]] = {}
+    for line in prices.lines():
+        try:
+            digits, places = scaled(line.price, "price")
+            setup_nanos = nanos(line.setup, "setup") if line.setup else 0
+        except RaterError as error:
+            raise RaterError(f"{line.origin}: {error}") from None
+        price = digits if digits < 2**63 else str(digits)
+        for key, length, name in line.targets:
+            rows.setdefault(key, []).append(
+                Row(name or line.name, line.rule, price, places, setup_nanos, length)
+            )
+    if not rows:
+        raise RaterError(f"{prices.sources.path}: the tariff has no prices. Add a [[rate]] or a [[table]].")
+    for rivals in rows.values():
+        if len(rivals) > 1:
+            rivals.sort(key=lambda row: precedence(prices.rules[row.rule], row.length))
+    return rows
+
+
+def _packed(items: Iterable[object]) -> tuple[memoryview, memoryview]:
+    offsets, data = array("I", [0]), bytearray()
+    for item in items:
+        data += _encode(item)
+        offsets.append(len(data))
+    return memoryview(offsets.tobytes()), memoryview(data)
+
+
+def _header(prices: PriceList, fingerprints: dict[str, str], marks: frozenset[str]) -> Header:
+    settings, home = prices.settings, prices.destinations.home
+    with located(prices.sources.path):
+        terms = build_terms(settings, prices.rules)
+        service_cap = _service_cap(prices)
+    digest = hashlib.sha256()
+    for path in prices.sources.paths():
+        with path.open("rb") as file:
+            digest.update(hashlib.file_digest(file, "sha256").digest())
+    return Header(
+        plan=prices.sources.plan,
+        title=settings.name,
+        fingerprints=fingerprints,
+        compiler=compiler_fingerprint(),
+        digest=digest.hexdigest()[:8],
+        editions=prices.editions,
+        from_us=prices.from_us,
+        currency=settings.currency,
+        places=settings.places,
+        rounding=settings.rounding,
+        vat_percent=settings.vat_percent,
+        prices_include_vat=settings.prices_include_vat,
+        country=prices.destinations.region,
+        area_code=settings.area_code.removeprefix(home.trunk_prefix) if home else "",
+        emergency=ALWAYS_EMERGENCY.union(settings.emergency, home.emergency if home else ()),
+        price_as_fixed=frozenset(settings.price_as_fixed),
+        has_places=prices.destinations.has_places,
+        marks=marks,
+        books=frozenset(rule.book for rule in prices.rules),
+        service_cap=service_cap,
+        timezone=prices.timezone,
+        calendar=prices.calendar,
+        split_bands=settings.band_boundary == "split" and bool(settings.band),
+        terms=terms,
+        compound_tags=compound_tags(terms),
+    )
+
+
+def _service_cap(prices: PriceList) -> ServiceCap | None:
+    spec = prices.settings.service_cap
+    if spec is None or spec.maximum is None:
+        return None
+    with located("service_cap"):
+        scaled(spec.above_per_minute, "above_per_minute")
+        keys = [target.key for text in listed(spec.to) for target in prices.destinations.targets(text)]
+        return ServiceCap(tuple(keys or [""]), spec.above_per_minute, nanos(spec.maximum, "maximum"))
+
+
+if __name__ == "__main__":
+    gc.disable()  # millions of small lists, none in a cycle
+    try:
+        compile_plan(sys.argv[1], Path(sys.argv[2]))
+    except RaterError as problem:
+        sys.stdout.buffer.write(str(problem).encode(errors="replace"))
+        sys.exit(1)

@@ -1,0 +1,200 @@
+"""Turns what a rate says in `to` and `roaming` into keys of the trie and sets of countries."""
+
+import re
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+from rater.errors import RaterError
+from rater.tariff import rules
+from rater.tariff.numbering import KINDS, PARENTS, SPECIAL_KINDS, Country, NumberingData
+from rater.tariff.sources import Sources
+from rater.tariff.values import located
+from rater.tomlfile import suggest
+
+MAX_RANGE = 100_000
+SATELLITE_CODES = ("+870", "+881", "+882")
+# Networks that a phone can visit but that are in no country, under codes that ISO 3166 leaves free.
+VISITED_ONLY = {"XA": "aircraft", "XM": "ships", "XS": "satellites"}
+
+_NUMBER = re.compile(r"(=?)(\+?)([*#]?[0-9]{0,20})(?:-\+?([0-9]{1,20}))?(x{0,15})(\*?)")
+_RESERVED = {"any", "home", rules.ABROAD}
+
+
+class Target(NamedTuple):
+    key: str
+    length: int = 0
+    name: str = ""  # of a country that was reached through a zone
+
+
+class Zone(NamedTuple):
+    countries: dict[str, Literal["%", "~"]]  # with the mark of their keys
+    numbers: list[Target]
+
+
+def range_prefixes(first: str, last: str) -> list[str]:
+    """Every prefix from `first` to `last`. A shorter `last` replaces the final digits, as in 19540-4."""
+    last = first[: -len(last)] + last
+    if len(last) != len(first) or not first.isdigit() or not 0 <= int(last) - int(first) < MAX_RANGE:
+        raise RaterError(
+            f"{first}-{last} is not a range. Its ends must be equally long, rising, and at most "
+            f"{MAX_RANGE:,} apart. Write a single number without dashes."
+        )
+    return [str(number).zfill(len(first)) for number in range(int(first), int(last) + 1)]
+
+
+class Destinations:
+    def __init__(self, sources: Sources) -> None:
+        self._sources = sources
+        self._members = sources.settings.zones
+        self._zones: dict[str, Zone | None] = {}
+        self.region = sources.settings.country.upper()
+        self.home: Country | None = None
+        self.has_places = False
+        if self.region:
+            self.home = self.numbering.countries.get(self.region)
+            if self.home is None:
+                raise RaterError(
+                    f"{sources.path}, country: {self.region!r} is not a country. Write an ISO code like NL."
+                )
+        for name in self._members:
+            path = next(path for path, spec in reversed(sources.files) if name in spec.zones)
+            with located(f"{path}, zones, {name}"):
+                self._zone(name)
+
+    @cached_property
+    def numbering(self) -> NumberingData:
+        from rater.tariff.numbering_build import build_numbering
+
+        return build_numbering()
+
+    @property
+    def needs_numbering(self) -> bool:
+        return self.has_places or self.home is not None
+
+    def targets(self, text: str) -> list[Target]:
+        text = " ".join(text.split())
+        if text == "any":
+            return [Target(rules.ANYWHERE)]
+        if text not in self._members and (numbers := self.numbers(text)):
+            return numbers
+        subject, _, kind = text.rpartition(" ")
+        if text in self._members or kind not in (*KINDS, "special"):
+            subject, kind = text, ""
+        kinds = [f" {each}".rstrip() for each in (SPECIAL_KINDS if kind == "special" else [kind])]
+        if subject not in self._members:
+            self.has_places = True
+            country = subject if subject == rules.ABROAD else self._country(subject)
+            return [Target(f"{rules.NAMED}{country}{each}") for each in kinds]
+        zone = self._zone(subject)
+        if kind and zone.numbers:
+            raise RaterError(
+                f"{subject!r} holds numbers, which are not {kind}. Give them a rate of their own."
+            )
+        self.has_places |= bool(zone.countries)
+        return zone.numbers + [
+            Target(f"{mark}{country}{each}", 0, f"{self.numbering.countries[country].name} {kind}".rstrip())
+            for country, mark in zone.countries.items()
+            if country not in VISITED_ONLY
+            for each in kinds
+        ]
+
+    def numbers(self, text: str, international: bool = False) -> list[Target]:
+        """A prefix, number, range or short code, or nothing if the text is none of them."""
+        found = _NUMBER.fullmatch(re.sub(r"\(0\)|[\s()]", "", text))
+        if not found or not (found[2] or found[3]):
+            return []
+        exact, plus, first, last, anything, star = found.groups()
+        targets = []
+        for digits in range_prefixes(first, last) if last else [first]:
+            key = f"+{digits}" if plus else self._as_dialled(digits, international)
+            fixed_length = exact or anything or not (key[0] == "+" or star)
+            targets.append(Target(key, len(key) + len(anything) if fixed_length else 0))
+        return targets
+
+    def prefixes(self, text: str, international: bool = False) -> list[str]:
+        keys = [target.key for target in self.numbers(text, international)]
+        if not keys or keys[0][0] != "+":
+            raise RaterError(f"{text[:40]!r} is not a number or prefix. Write it like +3120 or 3120-3129.")
+        return keys
+
+    def visited(self, places: list[str]) -> frozenset[str]:
+        countries: set[str] = set()
+        for place in places:
+            if place == "home":
+                countries.add("")
+            else:
+                countries |= self._countries_of(place).keys()
+        return frozenset("" if country == self.region else country for country in countries)
+
+    def default_class(self, key: str) -> str:
+        if key == rules.ANYWHERE:
+            return "other"
+        if key[0] == "+":
+            if key.startswith(SATELLITE_CODES):
+                return "satellite"
+            return "national" if self.home and key.startswith(self.home.calling_code, 1) else "international"
+        if key[0] in rules.PLACE_MARKS:
+            return "national" if key[1:3] == self.region else "international"
+        return "service"
+
+    def _as_dialled(self, digits: str, international: bool) -> str:
+        home = self.home
+        if digits[0] in "*#":
+            return digits
+        if digits.startswith("00"):
+            return f"+{digits[2:]}"
+        if digits[0] != "0":
+            return f"+{digits}" if international or not home else digits
+        if home and (home.trunk_prefix == "0" or home.leading_zero):
+            return f"+{home.calling_code}{digits.removeprefix(home.trunk_prefix)}"
+        raise RaterError(f"{digits} has no country code. Write it like +3120, or set the tariff's country.")
+
+    def _country(self, code: str) -> str:
+        if code not in self.numbering.countries:
+            zones = f" As for zones: {suggest(code, self._members)}" if self._members else ""
+            raise RaterError(
+                f"{code[:40]!r} is no country, zone or number. Write it like BE, BE mobile or +3220.{zones}"
+            )
+        return code
+
+    def _countries_of(self, member: str) -> dict[str, Literal["%", "~"]]:
+        if member in self._members:
+            return self._zone(member).countries
+        if member == rules.ABROAD:
+            everywhere = [*self.numbering.countries, *VISITED_ONLY]
+            return {country: "%" for country in everywhere if country != self.region}
+        return {member if member in VISITED_ONLY else self._country(member): "%"}
+
+    def _zone(self, name: str) -> Zone:
+        if name in self._zones:
+            if (known := self._zones[name]) is None:
+                raise RaterError(f"the zone {name!r} holds itself. Take it out of its own list.")
+            return known
+        if name in _RESERVED:
+            raise RaterError(f"{name!r} already has a meaning. Give the zone another name.")
+        self._zones[name] = None
+        zone = Zone({}, [])
+        left_out: set[str] = set()
+        for member in self._members[name]:
+            if member in self._members:
+                zone.numbers.extend(self._zone(member).numbers)
+            elif numbers := self.numbers(member):
+                zone.numbers.extend(numbers)
+                continue
+            if member.startswith("not "):
+                left_out |= self._countries_of(member.removeprefix("not ")).keys()
+            else:
+                zone.countries.update(self._countries_of(member))
+        placed = self._placed_beside(name)
+        for dependency, parent in PARENTS.items():
+            if parent in self._members[name] and dependency not in placed:
+                zone.countries.setdefault(dependency, "~")
+        for country in left_out:
+            zone.countries.pop(country, None)
+        self._zones[name] = zone
+        return zone
+
+    def _placed_beside(self, name: str) -> set[str]:
+        """What is named by the zones that were first defined in the same file as this one."""
+        family = next(spec.zones for _, spec in self._sources.files if name in spec.zones)
+        return {member for zone in family for member in self._members[zone]}

@@ -1,0 +1,109 @@
+"""The compiled file: a magic word, a format, a checksum, and sections that are read in place."""
+
+import mmap
+import struct
+import zlib
+from collections.abc import Sequence
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+
+from rater.tariff.bands import Calendar
+from rater.tariff.terms import Terms
+
+IMAGE_FORMAT = 1
+
+_MAGIC = b"RATERTRF"
+_LEAD = struct.Struct("=8sII")  # magic, format, CRC-32 of all that follows
+_ALIGNMENT = 8
+
+
+class BadImageError(Exception):
+    """The file is damaged or of another format, and must be compiled again."""
+
+
+class ServiceCap(msgspec.Struct, frozen=True):
+    prefixes: tuple[str, ...]
+    above_per_minute: Decimal
+    maximum_nanos: int
+
+
+class Header(msgspec.Struct, kw_only=True):
+    plan: str
+    title: str
+    fingerprints: dict[str, str]  # of each source file
+    compiler: str  # a fingerprint of the code and data that compiled it
+    digest: str  # of the sources' contents
+    editions: list[tuple[int, str]]
+    from_us: int
+
+    currency: str
+    places: int
+    rounding: str
+    vat_percent: Decimal
+    prices_include_vat: bool
+
+    country: str
+    area_code: str
+    emergency: frozenset[str]
+    price_as_fixed: frozenset[str]
+    has_places: bool
+    marks: frozenset[str]  # the number tables that it has
+    books: frozenset[str]
+    service_cap: ServiceCap | None
+
+    timezone: str
+    calendar: Calendar
+    split_bands: bool
+
+    terms: Terms
+    compound_tags: list[str]
+
+
+class Sections(NamedTuple):
+    header: memoryview  # msgpack
+    numbering: memoryview  # msgpack, or empty if the tariff names no country
+    trie: memoryview  # marisa
+    row_offsets: memoryview  # 32 bits for each key of the trie, and one for the end
+    rows: memoryview  # a msgpack list for each key
+    rule_offsets: memoryview
+    rules: memoryview
+
+
+_SIZES = struct.Struct(f"={len(Sections._fields)}Q")
+
+
+def write_image(path: Path, sections: Sections) -> None:
+    parts: list[bytes | memoryview] = [_SIZES.pack(*(section.nbytes for section in sections))]
+    for section in sections:
+        parts += [section, bytes(-section.nbytes % _ALIGNMENT)]
+    with path.open("wb") as file:
+        file.write(_LEAD.pack(_MAGIC, IMAGE_FORMAT, _checksum(parts)))
+        file.writelines(parts)
+
+
+def map_image(path: Path) -> Sections:
+    with path.open("rb") as file:
+        lead = file.read(_LEAD.size)
+        checksum = 0
+        # Read, not mapped, so that checking the file does not make all of it resident.
+        while chunk := file.read(2**18):
+            checksum = zlib.crc32(chunk, checksum)
+        if lead != _LEAD.pack(_MAGIC, IMAGE_FORMAT, checksum):
+            raise BadImageError(path)
+        view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+    sections = []
+    start = _LEAD.size + _SIZES.size
+    for size in _SIZES.unpack_from(view, _LEAD.size):
+        sections.append(view[start : start + size])
+        start += size + -size % _ALIGNMENT
+    return Sections(*sections)
+
+
+def _checksum(parts: Sequence[bytes | memoryview]) -> int:
+    checksum = 0
+    for part in parts:
+        checksum = zlib.crc32(part, checksum)
+    return checksum

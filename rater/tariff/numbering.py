@@ -1,0 +1,85 @@
+"""The world's numbering plans as one automaton: digits in, country and kind of number out.
+
+A valid number gets exactly libphonenumber's answer, also where that depends on its length. Any other
+number (a new range, extra digits) gets the likeliest answer for the digits that could be followed.
+"""
+
+import re
+from array import array
+
+import msgspec
+
+KINDS = (
+    "fixed", "mobile", "premium", "toll-free", "shared-cost", "personal", "voip", "uan", "pager", "voicemail",
+)  # fmt: skip
+SPECIAL_KINDS = KINDS[2:]
+NO_COUNTRY = "001"  # satellites and other global services
+# Dependencies that share their parent's calling code, and take its price unless they have their own.
+PARENTS = {
+    "AS": "US", "GU": "US", "MP": "US", "PR": "US", "VI": "US", "GG": "GB", "IM": "GB", "JE": "GB",
+    "AX": "FI", "SJ": "NO", "VA": "IT", "CC": "AU", "CX": "AU", "EH": "MA", "YT": "RE", "BL": "GP",
+    "MF": "GP", "TA": "SH", "BQ": "CW",
+}  # fmt: skip
+
+
+class Country(msgspec.Struct, frozen=True, kw_only=True):
+    """How numbers are dialled in a country."""
+
+    name: str
+    calling_code: str
+    international_prefix: str  # a regular expression
+    trunk_prefix: str
+    lengths: frozenset[int]  # of its fixed and mobile numbers
+    leading_zero: bool  # a national number can itself begin with 0
+    emergency: frozenset[str]
+    timezone: str  # empty where there are several
+    # Pairs of regular expressions: the first picks a format, whose first group is the area code.
+    formats: tuple[tuple[str, str], ...]
+
+    def area_code(self, national: str) -> str:
+        for leading, pattern in self.formats:
+            if re.match(leading, national) and (groups := re.fullmatch(pattern, national)):
+                return groups[1]
+        return ""
+
+
+class NumberingData(msgspec.Struct, frozen=True, kw_only=True):
+    """Arrays with one entry for each state. State 0 is the dead end and state 1 the start."""
+
+    steps: bytes  # ten 32-bit states for each state
+    ending: bytes  # 16-bit place of a number that ends here, or 0
+    likeliest: bytes  # 16-bit place of a number that cannot be followed further
+    settled: bytes  # 1 where no further digit can change the place
+    places: list[tuple[str, str]]  # country and kind; the first is "nowhere"
+    countries: dict[str, Country]
+
+
+class Numbering:
+    def __init__(self, data: NumberingData) -> None:
+        self._steps = array("I", data.steps)
+        self._ending = array("H", data.ending)
+        self._likeliest = array("H", data.likeliest)
+        self._settled = data.settled
+        self._places = data.places
+        self.countries = data.countries
+
+    def place(self, number: str) -> tuple[tuple[str, str], int]:
+        """The country and kind of a +E.164 number, and how many of its characters told them."""
+        steps, settled = self._steps, self._settled
+        state = used = 1
+        for digit in number[1:].encode():
+            following = steps[state * 10 + digit - 48]
+            if not following:
+                return self._places[self._likeliest[state]], used
+            state = following
+            used += 1
+            if settled[state]:
+                return self._places[self._likeliest[state]], used
+        return self._places[self._ending[state] or self._likeliest[state]], used
+
+    def is_valid(self, number: str) -> bool:
+        steps = self._steps
+        state = 1
+        for digit in number[1:].encode():
+            state = steps[state * 10 + digit - 48]
+        return self._ending[state] != 0

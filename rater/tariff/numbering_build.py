@@ -1,0 +1,120 @@
+"""Turn libphonenumber's metadata into the automaton of `numbering`. Only the compiler imports this."""
+
+from array import array
+from functools import cache
+from typing import Any
+
+from babel import Locale
+from babel.core import get_global
+from phonenumbers import COUNTRY_CODE_TO_REGION_CODE, PhoneMetadata
+
+from rater.tariff.digit_graph import DEAD, DigitGraph
+from rater.tariff.numbering import KINDS, NO_COUNTRY, Country, NumberingData
+
+# In the order in which libphonenumber tries them. Fixed comes before mobile, so it wins where both fit.
+_DESCRIPTIONS = {
+    "premium": "premium_rate",
+    "toll-free": "toll_free",
+    "shared-cost": "shared_cost",
+    "voip": "voip",
+    "personal": "personal_number",
+    "pager": "pager",
+    "uan": "uan",
+    "voicemail": "voicemail",
+    "fixed": "fixed_line",
+    "mobile": "mobile",
+}
+
+
+@cache
+def build_numbering() -> NumberingData:
+    graph = DigitGraph()
+    places = [("", "")]
+    countries: dict[str, Country] = {}
+    world = DEAD
+    for calling_code, regions in COUNTRY_CODE_TO_REGION_CODE.items():
+        national = DEAD
+        for region in regions:
+            metadata: Any = PhoneMetadata.metadata_for_region_or_calling_code(calling_code, region)
+            numbers = _numbers_of(graph, metadata, first_label=len(places))
+            places += [(region, kind) for kind in KINDS]
+            if region != NO_COUNTRY:
+                countries[region] = _country(graph, metadata, numbers)
+            if len(regions) > 1 and metadata.leading_digits:
+                numbers = graph.starting_with(numbers, graph.pattern(metadata.leading_digits, graph.end(1)))
+            national = graph.union(national, numbers)
+        if metadata.national_prefix == "0" and not graph.successors[national][0]:
+            # People leave the trunk prefix in, as in +49 0151..., and switches pass it on.
+            national = graph.union(national, graph.pattern("0", national))
+        world = graph.union(world, graph.pattern(str(calling_code), national))
+    return _flatten(graph, world, places, countries)
+
+
+def _numbers_of(graph: DigitGraph, metadata: Any, first_label: int) -> int:
+    numbers = DEAD
+    for kind, attribute in _DESCRIPTIONS.items():
+        description = getattr(metadata, attribute)
+        if description and description.national_number_pattern:
+            end = graph.end(first_label + KINDS.index(kind))
+            numbers = graph.union(numbers, graph.pattern(description.national_number_pattern, end))
+    return numbers
+
+
+def _country(graph: DigitGraph, metadata: Any, numbers: int) -> Country:
+    short: Any = PhoneMetadata.short_metadata_for_region(metadata.id)
+    emergency = short.emergency.national_number_pattern if short and short.emergency else None
+    main: Any = PhoneMetadata.metadata_for_region(COUNTRY_CODE_TO_REGION_CODE[metadata.country_code][0])
+    lengths = [
+        length
+        for description in (metadata.fixed_line, metadata.mobile)
+        if description
+        for length in description.possible_length or metadata.general_desc.possible_length
+    ]
+    zones = get_global("territory_zones").get(metadata.id, ())
+    return Country(
+        name=Locale("en").territories.get(metadata.id, metadata.id),
+        calling_code=str(metadata.country_code),
+        international_prefix=metadata.international_prefix or "00",
+        trunk_prefix=metadata.national_prefix or "",
+        lengths=frozenset(length for length in lengths if length > 0),
+        leading_zero=graph.successors[numbers][0] != DEAD,
+        emergency=frozenset(graph.strings(graph.pattern(emergency, graph.end(1))) if emergency else ()),
+        timezone=zones[0] if len(zones) == 1 else "",
+        formats=tuple(
+            (form.leading_digits_pattern[-1] if form.leading_digits_pattern else "", form.pattern)
+            for form in main.number_format
+        ),
+    )
+
+
+def _flatten(
+    graph: DigitGraph, start: int, places: list[tuple[str, str]], countries: dict[str, Country]
+) -> NumberingData:
+    @cache
+    def reachable(node: int) -> frozenset[int]:
+        below = [reachable(successor) for successor in set(graph.successors[node]) if successor]
+        return frozenset({graph.labels[node]} - {0}).union(*below)
+
+    def likeliest(node: int) -> int:
+        regions = {places[label][0] for label in reachable(node)}
+        codes = {countries[region].calling_code if region in countries else "" for region in regions}
+        # Labels rise from a calling code's main country to its others, and from fixed to mobile to special.
+        return min(reachable(node)) if len(codes) == 1 else 0
+
+    nodes = [DEAD, start]
+    states = {DEAD: 0, start: 1}
+    steps = array("I")
+    for node in nodes:
+        for successor in graph.successors[node]:
+            if successor not in states:
+                states[successor] = len(nodes)
+                nodes.append(successor)
+            steps.append(states[successor])
+    return NumberingData(
+        steps=steps.tobytes(),
+        ending=array("H", [graph.labels[node] for node in nodes]).tobytes(),
+        likeliest=array("H", map(likeliest, nodes)).tobytes(),
+        settled=bytes(len(reachable(node)) == 1 for node in nodes),
+        places=places,
+        countries=countries,
+    )

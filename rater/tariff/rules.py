@@ -1,0 +1,93 @@
+"""A rate as compiled. Its name and price are in a `Row`; what many rows share is in a `Rule`.
+
+The trie's keys are number prefixes (`+3120`) and short codes (`112`). Other keys begin with a mark.
+"""
+
+from decimal import Decimal
+
+import msgspec
+
+ANYWHERE = "@any"  # the catch-all
+ABROAD = "abroad"  # stands for a country in a key
+NAMED = "@"  # `@BE mobile`, `@BE`: the rate names the country
+IN_ZONE = "%"  # the rate names a zone that holds the country
+IN_PARENTS_ZONE = "~"  # the rate names a zone that holds the country's parent
+PLACE_MARKS = NAMED + IN_ZONE + IN_PARENTS_ZONE
+PORTED = "p"  # `p+31612345678`: the row's name is what the number is priced as
+OWN_NETWORK = "n"
+
+# A rule is in one book, and the books are searched one at a time.
+USUAL_BOOK = ""
+ON_NET_BOOK = "on-net"
+SERVICE_BOOK = "service"
+ADDON_BOOK = "addon "
+
+NEVER_US = 2**62
+
+
+class Row(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True, gc=False):
+    name: str
+    rule: int
+    price: int | str = 0  # its digits, as text if they overflow 64 bits, for `Rule.per` units
+    price_places: int = 0
+    setup_nanos: int = 0
+    length: int = 0  # the number has exactly this many characters
+
+
+class Tier(msgspec.Struct, frozen=True):
+    after_seconds: int
+    per_minute: Decimal
+    step_seconds: int
+
+
+class When(msgspec.Struct, frozen=True, omit_defaults=True):
+    """The rarer conditions of a rule."""
+
+    from_us: int = 0
+    until_us: int = NEVER_US
+    band: str = ""
+    callers: frozenset[str] = frozenset()
+    same_area: bool = False
+    on_net: frozenset[str] = frozenset()
+
+
+ALWAYS = When()
+AT_HOME = frozenset({""})
+
+
+class Rule(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
+    name: str = ""  # empty if it is the row's
+    destination_class: str
+    tags: frozenset[str]
+
+    book: str = USUAL_BOOK
+    service: str = "call"
+    direction: str = "out"
+    visited: frozenset[str] = AT_HOME  # where the caller may be
+    when: When | None = None
+    layer: int = 0  # rises with each extending file and dated version
+
+    per: int = 60  # the seconds, parts or bytes that the row's price buys
+    increment: tuple[int, int] = (1, 1)
+    tiers: tuple[Tier, ...] = ()
+    grace: int = 0
+    minimum_nanos: int = 0
+    maximum_nanos: int | None = None
+    surcharge_nanos: int = 0
+    service_price: str = ""
+
+
+def precedence(rule: Rule, length: int) -> tuple[int, ...]:
+    """Of the rows under one key, the first in this order that applies is taken."""
+    when = rule.when or ALWAYS
+    return (
+        -rule.layer,
+        not when.callers,
+        not when.same_area,
+        not length,
+        len(rule.visited),
+        len(when.on_net) or 9,
+        -when.from_us,
+        not when.band,
+        when.until_us,
+    )

@@ -1,0 +1,103 @@
+"""Finds a plan's files, follows `extends`, and merges their settings."""
+
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from rater.errors import RaterError
+from rater.shipped import TARIFFS
+from rater.tariff.language import LANGUAGE_FORMAT, BandSpec, TariffSpec
+from rater.tariff.values import located
+from rater.tomlfile import convert, load_toml, suggest
+
+MAX_EXTENDS = 20
+
+_BUILTIN_NAME = re.compile(r"[a-z0-9-]+/[a-z0-9-]+")
+_NOT_MERGED = {"rate", "service_price", "table", "version", "band", "extends", "name", "note"}
+_PLAN_REFERENCES = (("contract", "before_start_plan"), ("fair_use", "back_bill_plan"))
+
+
+def builtin_plans() -> list[str]:
+    """A file whose name begins with `_` holds what several plans share, and is no plan itself."""
+    return sorted(f"{path.parent.name}/{path.stem}" for path in TARIFFS.glob("*/[!_]*.toml"))
+
+
+def is_builtin(plan: str) -> bool:
+    return bool(_BUILTIN_NAME.fullmatch(plan)) and (TARIFFS / f"{plan}.toml").is_file()
+
+
+def resolve_plan(plan: str, folder: Path | None = None) -> str:
+    """A built-in name as it is, or a path made absolute."""
+    if is_builtin(plan):
+        return plan
+    return os.path.abspath(os.path.join(folder or "", os.path.expanduser(plan)))
+
+
+def plan_file(plan: str, folder: Path | None = None) -> Path:
+    if is_builtin(plan):
+        return TARIFFS / f"{plan}.toml"
+    path = resolve_plan(plan, folder)
+    if not os.path.isfile(path):
+        mend = "Check the path." if plan.endswith(".toml") else suggest(plan, builtin_plans())
+        raise RaterError(f"the plan {plan[:300]!r} is neither built in nor a file. {mend}")
+    return Path(path)
+
+
+class Sources(msgspec.Struct):
+    plan: str
+    files: list[tuple[Path, TariffSpec]]  # the one that extends no other comes first
+    settings: TariffSpec  # all but the prices, merged
+
+    @property
+    def path(self) -> Path:
+        return self.files[-1][0]
+
+    def paths(self) -> list[Path]:
+        """Every file that the plan is made from."""
+        found = [path for path, _ in self.files]
+        for path, spec in self.files:
+            found += [path.parent / table.file for part in (spec, *spec.version) for table in part.table]
+        return list(dict.fromkeys(found))
+
+
+def load_sources(plan: str) -> Sources:
+    path = plan_file(plan)
+    files: list[tuple[Path, TariffSpec]] = []
+    merged: dict[str, Any] = {}
+    bands: list[BandSpec] = []
+    while True:
+        tables = load_toml(path)
+        if tables.get("format", LANGUAGE_FORMAT) != LANGUAGE_FORMAT:
+            raise RaterError(f"{path}, format: this rater reads format {LANGUAGE_FORMAT}. Upgrade rater.")
+        spec = convert(tables, TariffSpec, path)
+        for table, key in _PLAN_REFERENCES:
+            if reference := tables.get(table, {}).get(key):
+                with located(f"{path}, {table}, {key}"):
+                    plan_file(reference, path.parent)
+                tables[table][key] = resolve_plan(reference, path.parent)
+        files.insert(0, (path, spec))
+        merged = _merge({key: tables[key] for key in tables if key not in _NOT_MERGED}, merged)
+        bands += [band for band in spec.band if all(band.name != later.name for later in bands)]
+        if not spec.extends:
+            break
+        with located(f"{path}, extends"):
+            if len(files) > MAX_EXTENDS:
+                raise RaterError("the plans extend each other in a circle. Let one of them stand alone.")
+            path = plan_file(spec.extends, path.parent)
+    path, own = files[-1]
+    settings = convert(merged, TariffSpec, path)
+    settings.band = bands
+    settings.name = own.name or path.stem
+    settings.note = own.note
+    return Sources(resolve_plan(plan), files, settings)
+
+
+def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merge(base[key], value) if both_tables else value
+    return merged
