@@ -45,6 +45,13 @@ class Grid:
             islice((r for r in rows if not isinstance(r, Problem) and "".join(r[1]).strip()), HEAD_ROWS)
         )
 
+    def values(self, column: int, below_line: int) -> list[str]:
+        """What a column holds in the first rows, without its empty cells."""
+        cells = (
+            cells[column].strip() for line, cells in self.head if line > below_line and column < len(cells)
+        )
+        return list(filter(None, cells))
+
     @property
     def sheet_title(self) -> str:
         return "" if isinstance(self.source, TextFile) else self.source.title

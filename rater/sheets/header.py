@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import msgspec
 
@@ -52,6 +52,10 @@ class Columns:
         bare = _BRACKETS.sub("", unicodedata.normalize("NFKC", title))
         return self._meanings.get(squash(title)) or self._meanings.get(squash(bare))
 
+    def meaning_above(self, title: str, values: list[str]) -> tuple[str, int] | None:
+        """The same, once the header is known, for kinds of table whose titles can mislead."""
+        return self.meaning(title)
+
     def count_titles(self, cells: list[str]) -> int:
         return len({found[0] for found in map(self.meaning, cells[:MAX_COLUMNS]) if found})
 
@@ -65,7 +69,9 @@ class Header(msgspec.Struct):
     index: dict[str, int]  # field -> column, from 0
 
 
-def _candidates(cells: list[str], columns: Columns, chosen: Mapping[str, str]) -> dict[str, list[int]]:
+def _candidates(
+    cells: list[str], meanings: Iterable[tuple[str, int] | None], chosen: Mapping[str, str]
+) -> dict[str, list[int]]:
     """For each field, the columns with the best claim to it."""
     found: dict[str, list[int]] = {}
     for field, wanted in chosen.items():
@@ -79,8 +85,8 @@ def _candidates(cells: list[str], columns: Columns, chosen: Mapping[str, str]) -
             found[field] = named
     taken = {at for named in found.values() for at in named}
     ranked: dict[str, dict[int, list[int]]] = {}
-    for at, cell in enumerate(cells):
-        if at not in taken and (meaning := columns.meaning(cell)) and meaning[0] not in chosen:
+    for at, meaning in enumerate(meanings):
+        if at not in taken and meaning and meaning[0] not in chosen:
             ranked.setdefault(meaning[0], {}).setdefault(meaning[1], []).append(at)
     return found | {field: ranks[min(ranks)] for field, ranks in ranked.items()}
 
@@ -133,7 +139,7 @@ def find_header(grid: Grid, columns: Columns, chosen: Mapping[str, str]) -> Head
         raise RaterError(f"{grid.name} is over the limit of {MAX_COLUMNS:,} columns. Is it a table?")
     given = {field: wanted for field, wanted in chosen.items() if wanted}
     numbered = {field for field, wanted in given.items() if wanted.isdecimal()}
-    claims = [_candidates(cells, columns, chosen) for _, cells in grid.head]
+    claims = [_candidates(cells, map(columns.meaning, cells), chosen) for _, cells in grid.head]
 
     def fit(position: int) -> tuple[bool, bool, bool, int]:
         cells, titled = grid.head[position][1], claims[position].keys() - numbered
@@ -141,7 +147,10 @@ def find_header(grid: Grid, columns: Columns, chosen: Mapping[str, str]) -> Head
         return is_header, is_header and not columns.missing(claims[position]), len(titled) > 1, len(titled)
 
     position = max(range(len(claims)), key=fit)
-    (line, cells), found = grid.head[position], claims[position]
+    line, cells = grid.head[position]
+    last_line, titles = _with_units(grid, position)
+    meanings = [columns.meaning_above(cell, grid.values(at, last_line)) for at, cell in enumerate(cells)]
+    found = claims[position] = _candidates(cells, meanings, chosen)
     is_header, complete, several, _ = fit(position)
     if not complete and numbered and len(numbered) == len(given) and not columns.missing(given):
         return _by_position(grid, chosen)
@@ -166,4 +175,4 @@ def find_header(grid: Grid, columns: Columns, chosen: Mapping[str, str]) -> Head
                 f"{where}: columns {rivals} could each be the {field}. "
                 f"Keep one, or choose with --column {field}={places[0] + 1}."
             )
-    return Header(*_with_units(grid, position), {field: places[0] for field, places in found.items()})
+    return Header(last_line, titles, {field: places[0] for field, places in found.items()})

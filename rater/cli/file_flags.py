@@ -1,0 +1,151 @@
+"""The options of every command that reads a user's table, and of those that read usage files."""
+
+import re
+from collections.abc import Callable
+from datetime import timedelta, timezone, tzinfo
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import typer
+
+from rater.errors import FieldError
+from rater.sheets.options import ReadOptions
+
+if TYPE_CHECKING:
+    from rater.usage.record import UsageOptions
+
+
+def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
+    return typer.Option(
+        *names, help=text, metavar=metavar, rich_help_panel="Reading the file", show_default=False
+    )
+
+
+Encoding = Annotated[str, _reading("Such as cp1250. Default: detected.", metavar="NAME")]
+Delimiter = Annotated[str, _reading("One character, or tab. Default: detected.", metavar="CHAR")]
+Sheet = Annotated[str, _reading("The worksheet's name or number.", metavar="NAME")]
+DecimalMark = Annotated[str, _reading("Settles what 1,234 means.", "--decimal", metavar="point|comma")]
+DateOrder = Annotated[str, _reading("Settles what 03/04/2026 means.", metavar="dmy|mdy|ymd")]
+Column = Annotated[
+    list[str] | None,
+    _reading(
+        "A field's column, by title or number from 1; FIELD= for none. Repeatable.", metavar="FIELD=COLUMN"
+    ),
+]
+ColumnOrder = Annotated[
+    str,
+    _reading("The fields in order, for a file with no header; - skips one.", "--columns", metavar="A,-,B"),
+]
+
+UsagePath = Annotated[
+    Path, typer.Argument(metavar="FILE", help="Usage records or a switch's CDR file; - is standard input.")
+]
+Timezone = Annotated[str, _reading("Of times with no offset. Default: the plan's.", metavar="ZONE")]
+TrunkPatterns = Annotated[
+    list[str] | None,
+    _reading(
+        "A switch's trunks. Default: trunk*, and every FreeSWITCH gateway.", "--trunks", metavar="PATTERN"
+    ),
+]
+NumberFormat = Annotated[
+    str, _reading("e164 if numbers are international with no +.", metavar="dialled|e164")
+]
+TechnicalPrefix = Annotated[str, _reading("Digits to drop from the front of numbers.", metavar="DIGITS")]
+ExtensionDigits = Annotated[
+    int,
+    _reading(
+        "In a FreeSWITCH file with no gateways, numbers this short are internal. Default: 4.", metavar="N"
+    ),
+]
+
+
+def choice(flag: str, text: str, meanings: dict[str, str]) -> str:
+    """What a flag's word stands for; empty if it was not given."""
+    if text and text.lower() not in meanings:
+        raise FieldError(flag, f"{text!r} must be {' or '.join(meanings)}.")
+    return meanings.get(text.lower(), "")
+
+
+def pairs(flag: str, texts: list[str] | None, example: str) -> dict[str, str]:
+    for text in texts or []:
+        if "=" not in text:
+            raise FieldError(flag, f"{text!r} has no =. Write it like {example}.")
+    return {key.strip(): value.strip() for key, _, value in (text.partition("=") for text in texts or [])}
+
+
+def read_options(
+    encoding: str = "",
+    delimiter: str = "",
+    sheet: str = "",
+    decimal: str = "",
+    date_order: str = "",
+    column: list[str] | None = None,
+    columns: str = "",
+) -> ReadOptions:
+    delimiter = {"tab": "\t", "\\t": "\t", "comma": ",", "semicolon": ";"}.get(delimiter.lower(), delimiter)
+    if len(delimiter) > 1 or delimiter in ('"', " ", "\n", "\r"):
+        raise FieldError("--delimiter", f"{delimiter!r} must be one character such as ; or the word tab.")
+    ordered = [(name.strip(), str(at)) for at, name in enumerate(columns.split(","), 1) if name.strip("-_ ")]
+    if len(dict(ordered)) < len(ordered):
+        raise FieldError("--columns", "a field is named twice. Write - for a column to skip.")
+    chosen = dict(ordered) | pairs("--column", column, "number=3")
+    return ReadOptions(
+        encoding=encoding,
+        delimiter=delimiter,
+        sheet=sheet,
+        decimal=decimal
+        if decimal in (".", ",")
+        else choice("--decimal", decimal, {"point": ".", "comma": ","}),
+        date_order=choice("--date-order", date_order, {order: order for order in ("dmy", "mdy", "ymd")}),
+        columns={field.lower().replace("-", "_"): wanted for field, wanted in chosen.items()},
+    )
+
+
+def parse_zone(text: str) -> tzinfo:
+    if offset := re.fullmatch(r"([+-])([01][0-9]):?([0-5][0-9])", text):
+        return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3])))
+    try:
+        return ZoneInfo("UTC" if text.upper() in ("UTC", "Z") else text)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise FieldError(
+            "--timezone", f"{text!r} is unknown. Write it like Europe/Amsterdam or UTC."
+        ) from None
+
+
+def usage_options(
+    read: ReadOptions,
+    local_zone: Callable[[str, str], tzinfo],
+    zone: str = "",
+    trunks: list[str] | None = None,
+    number_format: str = "",
+    technical_prefix: str = "",
+    extension_digits: int = 4,
+) -> "UsageOptions":
+    """`local_zone` gives the zone of a row's account and plan, where the flags name none."""
+    from rater.switch.settings import SwitchSettings
+    from rater.switch.trunks import Trunks
+    from rater.usage.record import UsageOptions
+
+    e164 = choice("--number-format", number_format, {"dialled": "", "e164": "e164"})
+    asterisk, freeswitch = (
+        Trunks(
+            SwitchSettings(
+                name="file",
+                kind="freeswitch" if is_freeswitch else "asterisk",
+                trunks=[pattern.strip() for text in trunks or [] for pattern in text.split(",")],
+                number_format="e164" if e164 else "dialled",
+                technical_prefix=technical_prefix,
+            )
+        )
+        for is_freeswitch in (False, True)
+    )
+    given_zone = parse_zone(zone) if zone else None
+    return UsageOptions(
+        asterisk_trunks=asterisk.find,
+        freeswitch_trunks=freeswitch.find,
+        dialling=asterisk.default if e164 or technical_prefix else None,
+        local_zone=lambda account, plan: given_zone or local_zone(account, plan),
+        extension_digits=extension_digits,
+        read=read,
+    )

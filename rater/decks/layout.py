@@ -1,0 +1,254 @@
+"""Works out how a deck is laid out, and stops with the flag to give where that cannot be known."""
+
+import re
+from dataclasses import dataclass, field
+from decimal import Decimal
+
+import msgspec
+from babel.numbers import list_currencies
+
+from rater.decks.options import DeckOptions
+from rater.decks.titles import COLUMNS, PRICE_FIELDS, mostly, words
+from rater.decks.untitled import first_data_line, guess_fields
+from rater.errors import RaterError
+from rater.sheets.grid import Grid
+from rater.sheets.header import Header, NoHeaderError, squash
+from rater.sheets.numbers import CURRENCY_SIGNS, currency_in
+from rater.sheets.table import Table, choose_table
+
+CENTS = r"cents?|ct|c|centen|eurocents?|pence|p|ppm|gr|groszy|grosze"
+# CDRTool's titles mislead: `Rate` is the plan's name, and `Duration` the price in ten-thousandths.
+_CDRTOOL_TITLES = {"rate", "destination", "app", "connect", "duration"}
+_CDRTOOL_COLUMNS = {"prefix": "Destination", "price": "Duration", "setup": "Connect", "service": "App"}
+# In these, a minute for ten or more is no everyday price.
+_DEAR_CURRENCIES = {"USD", "EUR", "GBP", "CHF", "PLN", "CAD", "AUD", "NZD", "SGD"}
+_DOLLARS = {"USD", "CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "BRL", "ARS", "CLP", "COP", "TWD"}
+
+
+@dataclass
+class Layout:
+    table: Table
+    currency: str = ""
+    country_code: str = ""
+    area_field: str = ""  # the field that follows each row's `code_field`, where a prefix is in two columns
+    code_field: str = ""
+    units: dict[str, Decimal] = field(default_factory=dict)  # by price field: what a 1 in it is worth
+    notes: list[str] = field(default_factory=list)
+
+    def values(self, name: str) -> list[str]:
+        table = self.table
+        return table.grid.values(table.index[name], table.header.line) if name in table.index else []
+
+    def is_chosen(self, name: str) -> bool:
+        return name in self.table.options.columns
+
+    @property
+    def preamble(self) -> list[str]:
+        """The rows above the header."""
+        above = [cells for line, cells in self.table.grid.head if line < self.table.header.line]
+        return [" ".join(filter(None, map(str.strip, cells))) for cells in above]
+
+
+def is_currency(sign: str, currency: str) -> bool:
+    return sign in ("", currency) or currency in {"$": _DOLLARS, "¥": ("JPY", "CNY")}.get(sign, ())
+
+
+def _untitled_table(grid: Grid, first_line: int, options: DeckOptions) -> Table:
+    fields, is_certain = guess_fields(grid, first_line)
+    if not is_certain:
+        raise RaterError(
+            f"{grid.name}, line {first_line}: the deck has no header, and its values do not show for sure what "
+            f"each column is. Name them in order, with - for one to skip. By their look: --columns {','.join(fields)}"
+        )
+    index = {name: at for at, name in enumerate(fields) if name != "-"}
+    return Table(grid, Header(first_line - 1, [], index), options.read)
+
+
+def _find_table(grids: list[Grid], options: DeckOptions) -> Layout:
+    read = options.read
+    if any(set(map(squash, cells)) >= _CDRTOOL_TITLES for grid in grids for _, cells in grid.head[:10]):
+        read = msgspec.structs.replace(read, columns=_CDRTOOL_COLUMNS | read.columns)
+        layout = Layout(choose_table(grids, COLUMNS, read))
+        if options.price_unit is None:
+            layout.units = dict.fromkeys(("price", "setup"), Decimal("0.0001"))
+            layout.notes.append(
+                "This is CDRTool's layout, so prices were read in ten-thousandths (--price-unit)."
+            )
+        return layout
+    try:
+        return Layout(choose_table(grids, COLUMNS, read))
+    except NoHeaderError:
+        if len(grids) != 1 or read.columns or not (first_line := first_data_line(grids[0])):
+            raise
+    return Layout(_untitled_table(grids[0], first_line, options))
+
+
+def _settle_prefix_columns(layout: Layout, options: DeckOptions) -> None:
+    table, index = layout.table, layout.table.index
+    layout.country_code = options.country_code
+    if not options.country_code and squash(table.title("prefix")) in ("npanxx", "npa", "lrn"):
+        layout.country_code = "1"
+        layout.notes.append(f"{table.title('prefix')} is North American, so 1 was put before each prefix.")
+    if "area_code" in index and squash(table.title("prefix")) == "npa":
+        layout.code_field, layout.area_field = "prefix", "area_code"
+        return
+    area = "prefix" if "prefix" in index else "area_code" if "area_code" in index else ""
+    if "country_code" not in index:
+        # With `Code` beside `City code`, the first is the country's.
+        if "area_code" in index and "prefix" in index and all(len(v) <= 4 for v in layout.values("prefix")):
+            layout.code_field, layout.area_field = "prefix", "area_code"
+        elif area:
+            index["prefix"] = index.pop(area)
+            index.pop("area_code", None)
+    elif not area:
+        index["prefix"] = index.pop("country_code")
+    elif _repeats_country_code(layout, area):
+        index["prefix"] = index.pop(area)
+        index.pop("area_code", None)
+        del index["country_code"]
+    else:
+        layout.code_field, layout.area_field, layout.country_code = "country_code", area, ""
+
+
+def _repeats_country_code(layout: Layout, area: str) -> bool:
+    table = layout.table
+    if area == "area_code" and layout.is_chosen(area):
+        return False
+    at_code, at_area = table.index["country_code"], table.index[area]
+    rows = [cells + [""] * table.width for line, cells in table.grid.head if line > table.header.line]
+    digits = [[re.sub("[^0-9]", "", cells[at]).lstrip("0") for at in (at_code, at_area)] for cells in rows]
+    repeats = [code.startswith(country) for country, code in digits if country]
+    if len(repeats) * 4 < sum(repeats) * 10 < len(repeats) * 9:
+        raise RaterError(
+            f"{table.name}: only some codes in column {at_area + 1} start with their country code. "
+            f"If they are whole prefixes give --column country_code=, else --column area_code={at_area + 1}."
+        )
+    return sum(repeats) * 10 >= len(repeats) * 9
+
+
+def _settle_price_columns(layout: Layout) -> None:
+    """Prices for fixed and mobile side by side go by country; a prefix has one price."""
+    table, index = layout.table, layout.table.index
+    by_kind: list[str] = [name for name in ("fixed_price", "mobile_price") if name in index]
+    if not (by_kind and index.keys() & {"prefix", "area_code"}):
+        return
+    if layout.is_chosen("price"):
+        for name in by_kind:
+            del index[name]
+    elif (
+        "price" not in index
+        and index.keys() & {"name", "country"}
+        and len(by_kind) == 2
+        and all(len(value.lstrip("+0")) <= 4 for value in layout.values("prefix"))
+    ):
+        for name in ("prefix", "area_code", "country_code"):
+            index.pop(name, None)
+        layout.code_field = layout.area_field = ""
+    else:
+        raise RaterError(
+            f"{table.name}: {table.title(by_kind[0])!r} prices a kind of number, but the rows are prefixes. "
+            f"Choose one price, as in --column price={index[by_kind[0]] + 1}, or go by country name "
+            "with --column prefix=."
+        )
+
+
+def _settle_currency(layout: Layout, options: DeckOptions) -> None:
+    table = layout.table
+    titles = " ".join(table.title(name) for name in PRICE_FIELDS)
+    stated = [
+        line for line in layout.preamble if re.search(r"currency|valuta|wahrung|waluta| in ", words(line))
+    ]
+    signs = re.findall(r"(?<![A-Za-z])[A-Z]{3}(?![A-Za-z])|[€$£]|zł", " ".join([titles, *stated]))
+    signs += re.findall(r"\b(?:eur|usd|gbp|pln|chf)\b", words(titles))
+    known = (list_currencies() | {"$"}) - {"ALL"}
+    named = {CURRENCY_SIGNS.get(sign.upper(), sign.upper()) for sign in signs} & known
+    in_rows = {CURRENCY_SIGNS.get(value.upper(), value.upper()) for value in layout.values("currency")}
+    in_rows |= {currency_in(value) for name in PRICE_FIELDS for value in layout.values(name)}
+    codes = (named | in_rows) & known - {"$"}
+    layout.currency = options.currency or (codes.pop() if len(codes) == 1 else options.fallback_currency)
+    if not layout.currency:
+        raise RaterError(f"{table.name} does not name one currency. Give it, as in --currency USD.")
+    for found in (named, in_rows & known):
+        if found and not any(is_currency(sign, layout.currency) for sign in found):
+            raise RaterError(
+                f"{table.name} is priced in {' and '.join(sorted(found))}, not {layout.currency}, and "
+                "prices are never converted. Give the deck's own --currency."
+            )
+
+
+def _settle_units(layout: Layout, options: DeckOptions) -> None:
+    table = layout.table
+    for name in (*PRICE_FIELDS, "setup", "minimum_charge", "maximum_charge"):
+        if name not in table.index or name in layout.units:
+            continue
+        title = words(table.title(name))
+        in_cents = options.price_unit is None and re.search(rf"\b({CENTS})\b", title)
+        unit = Decimal("0.01") if in_cents else options.price_unit or Decimal(1)
+        per_second = name in PRICE_FIELDS and re.search(
+            r"(?<![0-9] )\b(sec|second|seconde|sekunde|sekundę)$", title
+        )
+        layout.units[name] = unit * 60 if per_second else unit
+        if in_cents or per_second:
+            layout.notes.append(
+                f"Going by its title, {table.title(name)!r} was multiplied by {layout.units[name]}."
+            )
+    if options.price_unit is not None or any(unit != 1 for unit in layout.units.values()):
+        return
+    prices = [value for name in PRICE_FIELDS for value in layout.values(name) if value.strip("0.,")]
+    says_cents = [line for line in layout.preamble if re.search(r"\b(euro)?cents?\b|\bpence\b", words(line))]
+    is_dear = layout.currency in _DEAR_CURRENCIES and mostly(re.compile(r"[1-9][0-9]+").fullmatch, prices)
+    if says_cents or is_dear:
+        clue = (
+            f"it says {says_cents[0][:80]!r}" if says_cents else f"they are whole numbers such as {prices[0]}"
+        )
+        raise RaterError(
+            f"{table.name}: the prices may not be in whole {layout.currency}, as {clue}. "
+            "Give --price-unit 0.01 for cents, 0.0001 for ten-thousandths, or 1."
+        )
+
+
+def _check_bands(layout: Layout, options: DeckOptions) -> None:
+    table = layout.table
+    bands = set(layout.values("band"))
+    is_filtered = squash(table.title("band")) in map(squash, options.where)
+    if len(bands) > 1 and "from_time" not in table.index and not is_filtered:
+        raise RaterError(
+            f"{table.name} has the time bands {', '.join(sorted(bands)[:5])}, but not their hours. Add the "
+            f"columns days, from_time and until_time, or load one band with "
+            f"--where '{table.title('band')}={min(bands)}'."
+        )
+    table.index.pop("band", None)
+
+
+def _describe(layout: Layout) -> None:
+    table = layout.table
+    used = sorted((at, name) for name, at in table.index.items())
+    meanings = ", ".join(
+        f"{repr(table.title(name)) if table.title(name) else at + 1} as {name}" for at, name in used
+    )
+    layout.notes.insert(0, f"Read the columns {meanings}.")
+    unused = [
+        title for at, title in enumerate(table.header.titles) if title and at not in table.index.values()
+    ]
+    if unused:
+        layout.notes.insert(1, f"Not read: {', '.join(map(repr, unused))}. --column FIELD=TITLE reads one.")
+    for line in layout.preamble:
+        if re.search(r"effective|valid|increment|billing|takt|\b[0-9]{1,2}/[0-9]{1,2}\b(?!/)", line.lower()):
+            layout.notes.append(
+                f"Not applied: {line[:80]!r}, above the header. See --increment and --valid-from."
+            )
+    prefixes = layout.values("prefix")
+    is_local = len(prefixes) >= 10 and all(re.fullmatch(r"([2-9][0-9]{2}-?){2}", value) for value in prefixes)
+    if is_local and not layout.country_code:
+        layout.notes.append("Warning: the prefixes look like NPA-NXX. If they are, give --country-code 1.")
+
+
+def find_layout(grids: list[Grid], options: DeckOptions) -> Layout:
+    layout = _find_table(grids, options)
+    _settle_prefix_columns(layout, options)
+    _settle_price_columns(layout)
+    _settle_currency(layout, options)
+    _settle_units(layout, options)
+    _check_bands(layout, options)
+    _describe(layout)
+    return layout

@@ -1,0 +1,153 @@
+"""One row of a deck to its rates."""
+
+import re
+from collections.abc import Sequence
+from functools import lru_cache
+
+import msgspec
+
+from rater.decks import countries
+from rater.decks.layout import Layout
+from rater.decks.options import DeckOptions
+from rater.decks.prefixes import PrefixReader
+from rater.decks.terms import SAYS_BLOCKED, Terms, TermsReader
+from rater.decks.titles import PRICE_FIELDS, words
+from rater.sheets.cells import CellError, quoted
+from rater.sheets.writing import unguarded
+
+EVERYWHERE = "any"
+BLOCKED = "none"
+_PLAIN_PRICE = re.compile(r"0\.[0-9]{0,17}[1-9]")
+
+
+class WithdrawnError(Exception):
+    """The carrier no longer offers this row."""
+
+
+class Rate(msgspec.Struct, gc=False):
+    line: int
+    targets: Sequence[str]  # prefixes, or one `to` such as `DE mobile`
+    callers: Sequence[str]
+    name: str
+    price: str
+    terms: Terms
+
+
+class RateReader:
+    def __init__(self, layout: Layout, options: DeckOptions) -> None:
+        self._layout = layout
+        table = layout.table
+        self._index = table.index
+        self._prefixes = PrefixReader(options.dash)
+        self._caller_prefixes = lru_cache(maxsize=1024)(PrefixReader(options.dash, "caller").read)
+        self._price_fields = [name for name in PRICE_FIELDS if name in table.index]
+        self._terms = TermsReader(layout, options)
+        self._at_prefix = (
+            -1 if layout.area_field or "prefix_until" in table.index else table.index.get("prefix", -1)
+        )
+        self._at_name = table.index.get("name", table.index.get("country", -1))
+        self._at_caller = table.index.get("caller", -1)
+        self._plain_price = "price" if self._price_fields == ["price"] and layout.units["price"] == 1 else ""
+
+    def _cell(self, cells: list[str], name: str) -> str:
+        return cells[self._index.get(name, -1)].strip()
+
+    def _targets(self, cells: list[str], terms: Terms) -> Sequence[str]:
+        layout, read = self._layout, self._prefixes.read
+        written, code = self._cell(cells, layout.area_field or "prefix"), layout.country_code
+        if layout.code_field and (country := self._cell(cells, layout.code_field)):
+            codes = read(country, code)
+            if not written.strip("-"):
+                return codes
+            if len(codes) != 1:
+                raise CellError(
+                    f"the country code {quoted(country)} must be one code, to go before {written}."
+                )
+            code = codes[0]
+        elif layout.code_field and written:
+            raise CellError("the country code is empty. Fill it in on every row.")
+        if last := self._cell(cells, "prefix_until"):
+            return self._prefixes.read_range(written, last, code)
+        if written.lower() in ("*", "any", "default"):
+            return [code or EVERYWHERE]
+        if prefixes := read(written, code):
+            return prefixes
+        name = self._cell(cells, "name")
+        country = self._cell(cells, "country")
+        if name or country:
+            return [self._place(country, name, self._cell(cells, "kind"))]
+        if terms.service != "call":  # decks price messages once, for all the world
+            return [EVERYWHERE]
+        raise CellError("the prefix is empty.")
+
+    @staticmethod
+    def _place(country: str, name: str, kind: str) -> str:
+        # Beside a country, a name may hold no more than `mobile`.
+        return countries.destination(
+            f"{name if countries.split_kind(name)[0] else f'{country} {name}'} {kind}".strip()
+        )
+
+    def _rates_by_column(self, rate: Rate, cells: list[str]) -> list[Rate]:
+        rates = []
+        for name in self._price_fields:
+            text, terms, targets = self._cell(cells, name), rate.terms, rate.targets
+            if terms.blocked or SAYS_BLOCKED.fullmatch(text.lower()):
+                price = BLOCKED
+            elif terms.service != "call" and not text and terms.setup:
+                price, terms = terms.setup, msgspec.structs.replace(terms, setup="")
+            elif len(self._price_fields) > 1 and words(text) in ("", "n a"):
+                continue
+            else:
+                price = self._terms.amount(text, name)
+            if name == "sms_price":
+                terms = Terms(
+                    "sms", valid_from=terms.valid_from, valid_until=terms.valid_until, band=terms.band
+                )
+            elif name != "price":
+                if len(targets) != 1 or not re.fullmatch("[A-Z]{2}", targets[0]):
+                    raise CellError(
+                        f"{quoted(rate.name)} must be just a country, as there is a price for each kind."
+                    )
+                targets = [f"{targets[0]} {name.removesuffix('_price')}"]
+            label = f"{rate.name} {name.removesuffix('_price')}" if targets is not rate.targets else rate.name
+            rates.append(Rate(rate.line, targets, rate.callers, label, price, terms))
+        if not rates:
+            raise CellError("the row has no price.")
+        return rates
+
+    def rates(self, line: int, cells: list[str]) -> list[Rate]:
+        """One for each price in the row."""
+        cells.append("")  # what a field that the deck lacks reads as
+        terms = self._terms.read(cells)
+        if terms.withdrawn and not (
+            terms.valid_until and any(self._cell(cells, n) for n in self._price_fields)
+        ):
+            raise WithdrawnError(f"its status is {quoted(self._cell(cells, 'status'))}.")
+        prefix = cells[self._at_prefix]
+        targets: Sequence[str]
+        if prefix.isdigit() and prefix.isascii() and len(prefix) < 13 and prefix[0] != "0":
+            code = self._layout.country_code
+            targets = (prefix if code == "1" == prefix[0] else code + prefix,)
+        else:
+            targets = self._targets(cells, terms)
+        callers = cells[self._at_caller].strip()
+        is_open = not callers or callers.lower() in ("*", "all", "any", "default")
+        name = cells[self._at_name]
+        rate = Rate(
+            line,
+            targets,
+            () if is_open else self._caller_prefixes(callers),
+            name and tidy_name(name),
+            "",
+            terms,
+        )
+        if self._plain_price and not terms.blocked:
+            rate.price = cells[self._index["price"]]
+            if _PLAIN_PRICE.fullmatch(rate.price):
+                return [rate]
+        return self._rates_by_column(rate, cells)
+
+
+@lru_cache(maxsize=4096)
+def tidy_name(name: str) -> str:
+    return " ".join(unguarded(name.strip()).split())[:200]

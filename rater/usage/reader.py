@@ -1,0 +1,80 @@
+"""Opens a usage file of any kind: usage records, our own CDR CSV, a switch's CDR file, JSON Lines."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from rater.sheets.grid import Grid, open_grids
+from rater.sheets.header import NoHeaderError
+from rater.sheets.options import ReadOptions
+from rater.sheets.table import Table, choose_table
+from rater.usage.asterisk import AsteriskRows
+from rater.usage.freeswitch import FreeswitchRows
+from rater.usage.jsonlines import json_table
+from rater.usage.layouts import COLUMNS, stock_header
+from rater.usage.record import Entry, UsageOptions
+from rater.usage.rows import RowReader
+
+
+class UsageFile:
+    """Iterating gives one entry for each row that is not empty, in the file's order, in constant memory."""
+
+    def __init__(self, table: Table, options: UsageOptions) -> None:
+        self.table = table
+        self.name = table.name
+        self.rows = RowReader(table, options)
+        self.switch_rows: AsteriskRows | FreeswitchRows | None = None
+        if "dstchannel" in table.index:
+            self.switch_rows = AsteriskRows(self.rows)
+        elif table.index.keys() & {"hangup_cause", "bleg_uuid"}:
+            self.switch_rows = FreeswitchRows(self.rows)
+
+    def __iter__(self) -> Iterator[Entry]:
+        if self.switch_rows:
+            yield from self.switch_rows
+        else:
+            for block in self.table.grid.blocks():
+                yield from self.rows.entries(block)
+
+    @property
+    def fraction_read(self) -> float:
+        return self.table.grid.fraction_read
+
+    @property
+    def notes(self) -> list[str]:
+        """What the user should know about the rows read so far."""
+        notes = self.table.grid.notes
+        if isinstance(self.switch_rows, AsteriskRows):
+            notes.append(
+                "Warning: Asterisk's Master.csv times the caller, not the trunk. A call that was answered "
+                "before it was dialled out includes prompts and ringing, and parts of a second are lost."
+            )
+            if names := ", ".join(sorted(self.switch_rows.other_endpoints)):
+                notes.append(
+                    f"Calls to {names} were taken as internal. If one is a trunk, give --trunks NAME."
+                )
+        elif self.switch_rows and not self.switch_rows.names_gateways:
+            notes.append(
+                "Warning: this FreeSWITCH file names no gateway legs, so it times the caller, not the trunk. "
+                "Calls in the context `public` were taken as inbound, and numbers of up to "
+                f"{self.rows.options.extension_digits} digits as internal (--extension-digits)."
+            )
+        return notes
+
+
+def _usage_table(grids: list[Grid], options: ReadOptions) -> Table:
+    if len(grids) == 1 and (table := json_table(grids[0], options)):
+        return table
+    try:
+        return choose_table(grids, COLUMNS, options)
+    except NoHeaderError:
+        header = stock_header(grids[0]) if len(grids) == 1 and not options.columns else None
+        if header is None:
+            raise
+        return Table(grids[0], header, options)
+
+
+@contextmanager
+def open_usage(path: Path, options: UsageOptions) -> Iterator[UsageFile]:
+    with open_grids(path, options.read, COLUMNS.count_titles) as grids:
+        yield UsageFile(_usage_table(grids, options.read), options)
