@@ -33,6 +33,7 @@ class Payer(msgspec.Struct, frozen=True, gc=False):
 
 class Channel(msgspec.Struct, kw_only=True):
     id: str
+    core: str  # the run of FreeSWITCH that it belongs to
     kind: Kind = Kind.RELAY
     outbound: bool
     user: str = ""  # a phone's
@@ -141,6 +142,7 @@ def new_channel(event: Event, switch: str, trunks: Trunks) -> Channel:
     outbound = event.direction == "outbound"
     channel = Channel(
         id=event.id,
+        core=event.core,
         outbound=outbound,
         first_sequence=event.sequence,
         created_us=event.created_us or event.at_us,

@@ -14,6 +14,7 @@ from rater.switch.freeswitch.events import Event, MalformedEventError, is_unwant
 MOST_EVENT_BYTES = 1 << 20
 MOST_REPLY_BYTES = 128 << 20  # `show channels` takes about 1 KB a channel
 _MOST_HEAD_BYTES = 4096
+_LONG_FRAME_BYTES = 1 << 16
 
 GREETING = b"auth/request"
 REJECTION = b"text/rude-rejection"
@@ -28,8 +29,9 @@ _EVENT_HEAD = re.compile(rb"Content-Length: (\d{1,10})\nContent-Type: (text/even
 _ANY_HEAD = re.compile(rb"Content-[\w-]+: [^\n]*\n(?:[\w-]+: [^\n]*\n)*\n")
 _HEADER = re.compile(rb"([\w-]+): ([^\n]*)\n")
 _START = re.compile(
-    rb"Content-(?:Length: \d{1,10}\nContent-)?Type: (?:text/event-\w{1,5}|log/data|%s)\n"
-    % b"|".join(_REPLIES)
+    rb"Content-(?:Length: \d{1,10}\nContent-Type: text/event-\w{1,5}\n"
+    rb"|Type: text/event-\w{1,5}\nContent-Length: "
+    rb"|Type: (?:log/data|%s)\n)" % b"|".join(_REPLIES)
 )
 _LONGEST_START = 80
 _OWN_BODY = re.compile(rb"\nContent-Length: (\d{1,10})\n\n")
@@ -61,7 +63,8 @@ class FrameReader:
     def feed(self, data: bytes) -> list[Event | Reply]:
         if self._buffer:
             self._buffer += data
-            if len(self._buffer) < self._needed_bytes:
+            # Looking at each read would show a false length sooner, but is quadratic in a long reply.
+            if _LONG_FRAME_BYTES < len(self._buffer) < self._needed_bytes:
                 return []
             data = bytes(self._buffer)
         return self._cut(data, last=False)
@@ -90,9 +93,7 @@ class FrameReader:
             except MalformedEventError:
                 self.skipped += 1
                 self._in_step = False
-                # Past this frame's own Content-Type line, which also looks like a start.
-                start = _START.match(data, at)
-                at = start.end() if start else at + 1
+                at += 1
                 continue
             if end > size:
                 self._needed_bytes = end - at
@@ -111,7 +112,7 @@ class FrameReader:
         elif head := _ANY_HEAD.match(data, at, at + _MOST_HEAD_BYTES):
             headers = dict(_HEADER.findall(head[0]))
             digits = headers.get(b"Content-Length", b"0")
-            if not digits.isdigit() or b"Content-Type" not in headers or _START.search(head[0], 32):
+            if not digits.isdigit() or b"Content-Type" not in headers or _START.search(head[0], 1):
                 raise MalformedEventError("bad frame headers")
             length, kind, text = int(digits), headers[b"Content-Type"], headers.get(b"Reply-Text", b"")
         elif len(data) - at < _MOST_HEAD_BYTES and data.find(b"\n\n", at) < 0:
@@ -134,7 +135,7 @@ class FrameReader:
             if not is_unwanted(body):
                 frames.append(parse_json(body))
         elif kind == _PLAIN:
-            if not body.endswith(b"\n") and not _has_own_body(body, length):
+            if not _ends_like_headers(body) and not _has_own_body(body, length):
                 raise MalformedEventError("truncated")
             if not is_unwanted(body):
                 frames.append(parse_plain(body))
@@ -145,6 +146,11 @@ class FrameReader:
         elif kind != b"log/data":
             raise MalformedEventError("unknown kind")
         return end
+
+
+def _ends_like_headers(event: bytes) -> bool:
+    """And not, by chance, just after the first line of the next frame."""
+    return event.endswith(b"\n\n") or (event.endswith(b"\n") and b"Content-" not in event[-40:])
 
 
 def _has_own_body(event: bytes, length: int) -> bool:

@@ -1,5 +1,7 @@
 """Reads the legs in a recording of an Event Socket connection, with the code that runs live."""
 
+import codecs
+
 from rater.switch.freeswitch.events import Event, MalformedEventError, parse_dump
 from rater.switch.freeswitch.frames import REJECTION, FrameReader, Reply
 from rater.switch.freeswitch.tracker import Tracker
@@ -12,24 +14,32 @@ class Recording:
         self._sink = sink
         self._reader = FrameReader()
         self._tracker = Tracker(settings, sink)
-        self._core = ""
-        self._heard_us = 0
-        self._cut_by_restart = 0
+        self._heard_us: dict[str, int] = {}  # the last event of each run of FreeSWITCH
+        self._started = False
         self._turned_away = False
 
     def feed(self, data: bytes) -> None:
-        # The protocol has no carriage returns, so any are from saving the recording as Windows text.
+        # The protocol has no byte-order mark or carriage returns: they are from saving it as Windows text.
+        if not self._started:
+            data, self._started = data.removeprefix(codecs.BOM_UTF8), True
         self._read(self._reader.feed(data.replace(b"\r", b"")))
 
     def finish(self) -> list[str]:
         """Report what is still held back, and say what could not be read or timed."""
         self._read(self._reader.finish())
-        still_up = sum(1 for leg in self._tracker.forget_all() if leg.answered_us and leg.trunk)
+        last_us = max(self._heard_us.values(), default=0)
+        heard_us = {id: self._heard_us[channel.core] for id, channel in self._tracker.channels.items()}
+        still_up = cut_by_restart = 0
+        for leg in self._tracker.forget_all():
+            if leg.answered_us and heard_us[leg.id] < last_us:
+                leg.ended_us, leg.estimated = max(heard_us[leg.id], leg.answered_us), True
+                self._sink.ended(leg)
+                cut_by_restart += 1
+            elif leg.answered_us and leg.trunk:
+                still_up += 1
         counts = {
-            "Answered trunk legs that were still up when the recording ended, and have no CDR": still_up,
-            "Legs cut short by a restart of FreeSWITCH, and timed to the last event before it": (
-                self._cut_by_restart
-            ),
+            "Answered trunk legs with no CDR, as they were still up at the end": still_up,
+            "Legs cut short by a restart of FreeSWITCH, and timed to the last event before it": cut_by_restart,
             "Truncated, oversized or malformed frames that were skipped": self._reader.skipped,
             "XML events that were skipped (record with `event plain`)": self._reader.xml_events,
         }
@@ -54,16 +64,6 @@ class Recording:
                     self._handle(dump)
 
     def _handle(self, event: Event) -> None:
-        if event.core != self._core and event.core:
-            if self._core:
-                self._end_all()
-            self._core = event.core
-        self._heard_us = max(self._heard_us, event.at_us)
+        if event.at_us >= self._heard_us.get(event.core, 0):
+            self._heard_us[event.core] = event.at_us
         self._tracker.handle(event)
-
-    def _end_all(self) -> None:
-        for leg in self._tracker.forget_all():
-            leg.ended_us, leg.estimated = max(self._heard_us, leg.answered_us), True
-            self._cut_by_restart += bool(leg.answered_us)
-            self._sink.ended(leg)
-        self._heard_us = 0

@@ -1,0 +1,195 @@
+"""The adapter and the snippet against a real FreeSWITCH, with a log in place of the charging core."""
+
+import json
+
+import pytest
+
+from rater.switch.freeswitch.diagnose import diagnose
+from rater.switch.freeswitch.switch import FreeSwitch
+from rater.switch.legs import Verdict
+from rater.switch.settings import SwitchSettings
+from rater.times import SECOND_US
+from tests.support.leg_log import payer, watching
+from tests.support.live import ASKING_PHONE
+from tests.support.live_freeswitch import CARRIERS, DESK_PORT, LiveFreeswitch
+from tests.support.sipp import answering, forwarding
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.system
+
+MOBILE = "0612345678"
+
+
+@pytest.fixture
+def freeswitch(private_network, tmp_path):
+    switch = LiveFreeswitch(tmp_path)
+    yield switch
+    switch.close()
+
+
+def watch(freeswitch, connect=True, **overrides):
+    return watching(FreeSwitch, SwitchSettings(**freeswitch.settings | overrides), connect)
+
+
+async def next_answered(log, place_call):
+    """The next trunk leg to be answered."""
+    count = len(log.answers)
+    place_call()
+    return (await eventually(lambda: [leg for leg in log.answers[count:] if leg.trunk], "an answer"))[0]
+
+
+def task_groups(freeswitch, leg):
+    rows = json.loads(freeswitch.api("show tasks as json")).get("rows", [])
+    return sorted(row["task_group"] for row in rows if leg.id in row["task_group"])
+
+
+def from_outside(freeswitch, number):
+    freeswitch.api(
+        f"bgapi originate {{origination_caller_id_number=0307654321}}sofia/internal/{number}@{CARRIERS} &park"
+    )
+
+
+async def test_the_snippets_timer_cuts_at_the_grant_unless_it_is_renewed(freeswitch):
+    freeswitch.start()
+    async with watch(freeswitch) as (switch, log):
+        log.verdict = Verdict(True, grant_seconds=3, max_seconds=600)
+        left = await next_answered(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
+        renewed = await next_answered(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
+        deadline_us = renewed.answered_us + 6 * SECOND_US
+        switch.set_deadline(renewed, deadline_us)
+        await eventually(lambda: len(log.billed) == 2)
+        assert not switch.problem
+    assert [(r.origin, r.number, payer(r)) for r in log.requests] == [
+        (leg.origin, MOBILE, ("acme", "1021", "1021")) for leg in (left, renewed)
+    ]
+    assert payer(left) == ("acme", "1021", "1021")
+    assert left.ended_us == pytest.approx(left.dialled_us + 3 * SECOND_US, abs=1.1 * SECOND_US)
+    assert renewed.ended_us == pytest.approx(deadline_us, abs=SECOND_US)
+
+
+async def test_any_daemon_renews_any_others_timer_and_leaves_the_dialplans(freeswitch):
+    freeswitch.start(ring_seconds=1)
+    async with watch(freeswitch) as (first, log):
+        freeswitch.call(MOBILE)
+        [leg] = await eventually(lambda: log.legs)
+        freeswitch.api(f"sched_hangup +600 {leg.id}")
+        began_us = first.now_us()
+        first.set_deadline(leg, began_us + 6 * SECOND_US)
+    async with watch(freeswitch) as (one, _), watch(freeswitch, authorise_listen="") as (other, _):
+        for switch, seconds in ((one, 7), (other, 7), (other, 8), (one, 9), (other, 9)):
+            switch.set_deadline(leg, began_us + seconds * SECOND_US)
+        await eventually(lambda: one.now_us() > began_us + 7 * SECOND_US)
+        assert task_groups(freeswitch, leg) == sorted([leg.id, f"rater-{leg.id}"])
+    [call] = freeswitch.wait_for_ends()
+    assert call.ended == pytest.approx(began_us / SECOND_US + 9, abs=1)
+
+
+async def test_a_grant_does_not_follow_its_caller_through_a_transfer(freeswitch):
+    freeswitch.start()
+    async with watch(freeswitch) as (switch, log):
+        log.verdict = Verdict(True, grant_seconds=600)
+        for target in ("112", "82112"):
+            first = await next_answered(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
+            await eventually(lambda leg=first: task_groups(freeswitch, leg))
+            transfer = f"uuid_transfer {first.origin} {target}"
+            second = await next_answered(log, lambda transfer=transfer: freeswitch.api(transfer))
+            assert (second.number, freeswitch.api(f"sched_del rater-{second.id}")) == (
+                "112",
+                "+OK Deleted: 0\n",
+            )
+            await eventually(lambda leg=first: not task_groups(freeswitch, leg), "the ended leg's task to go")
+            switch.hang_up(second)
+        assert [request.number for request in log.requests] == [MOBILE, MOBILE]
+
+
+async def test_a_refusal_reaches_no_trunk_and_starts_no_failover(freeswitch):
+    freeswitch.start(ring_seconds=5)
+    async with watch(freeswitch) as (switch, log):
+        log.verdict = Verdict(False, "no-credit")
+        refused = freeswitch.call(MOBILE, phone=ASKING_PHONE)
+        await eventually(lambda: refused.calls and refused.calls[0].refused)
+        await eventually(lambda: log.requests[0].origin in log.gone)
+        assert freeswitch.trunk.calls == []
+
+        freeswitch.call(MOBILE)
+        [leg] = await eventually(lambda: log.legs)
+        switch.refuse(leg)
+        await eventually(lambda: leg.origin in log.gone, "the caller to be hung up")
+    assert (log.legs, leg.answered_us) == ([leg], 0)
+
+
+@pytest.mark.parametrize("when_down", ["allow", "refuse"])
+def test_one_setting_decides_when_rater_is_down_but_not_for_emergencies(freeswitch, when_down):
+    freeswitch.start(when_down)
+    assert bool(freeswitch.call(MOBILE, 0.1, ASKING_PHONE).wait().answered) == (when_down == "allow")
+    assert freeswitch.call("112", 0.1, ASKING_PHONE).wait().answered
+
+
+async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(freeswitch):
+    freeswitch.start()
+    async with watch(freeswitch) as (switch, log):
+
+        async def payer_of(place_call):
+            leg = await next_answered(log, place_call)
+            switch.hang_up(leg)
+            assert leg.number == MOBILE
+            assert (log.requests[-1].origin, payer(log.requests[-1])) == (leg.origin, payer(leg))
+            return payer(leg)
+
+        assert await payer_of(lambda: freeswitch.call(f"81{MOBILE}", phone=ASKING_PHONE)) == (
+            "acme",
+            "1021",
+            "1021",
+        )
+        assert await payer_of(lambda: from_outside(freeswitch, "0205550101")) == ("", "", "0205550101")
+        # FreeSWITCH gives a phone's leg its account code only when it answers.
+        for behaviour, code in ((forwarding(MOBILE), ""), (answering(transfer_to=MOBILE), "globex")):
+            desk = freeswitch.listen(behaviour, DESK_PORT)
+            assert await payer_of(lambda: freeswitch.call("1002", phone=ASKING_PHONE)) == (
+                code,
+                "1002",
+                "1002",
+            )
+            assert await payer_of(lambda: from_outside(freeswitch, "0205550100")) == (
+                code,
+                "1002",
+                "0205550100",
+            )
+            desk.stop()
+        freeswitch.listen(answering(), DESK_PORT)
+        click = f"bgapi originate user/1002 {MOBILE} XML asking"
+        assert await payer_of(lambda: freeswitch.api(click)) == ("globex", "1002", "1002")
+    assert [payer(leg) for leg in log.legs if not leg.trunk] == [("acme", "1021", "1021")] * 2
+
+
+async def test_running_calls_are_picked_up_and_a_restart_is_noticed(freeswitch):
+    freeswitch.start()
+    freeswitch.call(MOBILE, phone="1003")
+    [call] = freeswitch.wait_for_answers()
+    async with watch(freeswitch) as (switch, log):
+        [leg] = await eventually(lambda: log.answers)
+        assert (leg.number, payer(leg), leg.picked_up) == (MOBILE, ("", "1003", "1003"), True)
+        assert leg.answered_us / SECOND_US == pytest.approx(call.answered, abs=0.3)
+        freeswitch.kill()
+        freeswitch.start()
+        await eventually(lambda: log.listings[1:])
+        assert (switch.restarts, log.listings[1][0], switch.skipped_events) == (1, set(), 0)
+
+
+async def failed_checks(freeswitch, **overrides):
+    findings = await diagnose(SwitchSettings(**freeswitch.settings | overrides))
+    return {finding.check: finding.mend for finding in findings if not finding.ok}
+
+
+async def test_the_doctor_passes_our_files_and_names_a_wrong_password_or_trunk(freeswitch):
+    freeswitch.start()
+    assert await failed_checks(freeswitch) == {}
+    assert "secret" in (await failed_checks(freeswitch, secret="wrong"))["login"]
+    assert list(await failed_checks(freeswitch, trunks=["carrier*"])) == ["trunks"]
+
+
+async def test_an_acl_that_leaves_us_out_is_named(freeswitch):
+    freeswitch.edit("event_socket.conf.xml", "loopback.auto", "192.0.2.0/24")
+    freeswitch.process = freeswitch.launch("refuse")
+    async with watch(freeswitch, connect=False) as (switch, _):
+        await eventually(lambda: "apply-inbound-acl" in switch.problem)

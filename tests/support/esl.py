@@ -1,0 +1,99 @@
+"""Event Socket recordings: taking them apart with no help from rater, and reading their legs."""
+
+import json
+import lzma
+from urllib.parse import unquote
+
+from rater.switch.freeswitch.events import FILTERS, SUBSCRIBED
+from rater.switch.freeswitch.recording import Recording
+from rater.switch.settings import SwitchSettings
+from tests.support.freeswitch import event_frame
+from tests.support.programs import DATA
+
+FOLDER = DATA / "freeswitch"
+CAPTURES = sorted(path.name.removesuffix(".esl.xz") for path in FOLDER.glob("*.esl.xz"))
+
+
+class Sink:
+    """Keeps what an adapter reports, and holds it to the order that the core relies on."""
+
+    def __init__(self):
+        self.legs = {}
+        self.stages = {}
+        self.payers = {}  # as they were when the leg was dialled
+        self.gone = []
+        self.listings = []
+
+    @property
+    def finished(self):
+        return [leg for leg in self.legs.values() if self.stages[leg.id][-1] == "ended"]
+
+    @property
+    def billed(self):
+        return sorted(
+            (leg for leg in self.finished if leg.trunk and leg.answered_us), key=lambda leg: leg.answered_us
+        )
+
+    def dialled(self, leg):
+        assert leg.id not in self.legs
+        self.legs[leg.id], self.stages[leg.id] = leg, ["dialled"]
+        self.payers[leg.id] = (leg.account_code, leg.endpoint, leg.payer_number)
+
+    def answered(self, leg):
+        assert self.legs[leg.id] is leg and self.stages[leg.id] == ["dialled"] and leg.answered_us
+        self.stages[leg.id].append("answered")
+
+    def ended(self, leg):
+        assert self.legs[leg.id] is leg and leg.ended_us >= leg.answered_us
+        assert self.stages[leg.id] == (["dialled", "answered"] if leg.answered_us else ["dialled"])
+        self.stages[leg.id].append("ended")
+
+    def caller_gone(self, switch, channel_id):
+        self.gone.append(channel_id)
+
+    def listed(self, switch, channel_ids, asked_us):
+        self.listings.append(set(channel_ids))
+
+
+def capture(name, suffix=".esl"):
+    return lzma.decompress((FOLDER / f"{name}{suffix}.xz").read_bytes())
+
+
+def split(stream):
+    """Each frame's bytes, with its event's headers (None if it is no event)."""
+    frames, at = [], 0
+    while at < len(stream):
+        body_at = stream.index(b"\n\n", at) + 2
+        head = _headers(stream[at:body_at])
+        end = body_at + int(head.get("Content-Length", 0))
+        read = {"text/event-plain": _headers, "text/event-json": json.loads}.get(head["Content-Type"])
+        frames.append((stream[at:end], read(stream[body_at:end]) if read else None))
+        at = end
+    return frames
+
+
+def passes_our_filters(event):
+    return event["Event-Name"] in SUBSCRIBED and any(event.get(name) == value for name, value in FILTERS)
+
+
+def filtered(stream, form):
+    """What FreeSWITCH would have sent to us, as plain or JSON events."""
+    return b"".join(
+        event_frame(event, form).encode() if event else raw
+        for raw, event in split(stream)
+        if event is None or passes_our_filters(event)
+    )
+
+
+def replay(*chunks, **settings):
+    sink = Sink()
+    recording = Recording(SwitchSettings(name="pbx", kind="freeswitch", **settings), sink)
+    for chunk in chunks:
+        recording.feed(chunk)
+    sink.remarks = recording.finish()
+    return sink
+
+
+def _headers(block):
+    lines = block.partition(b"\n\n")[0].decode().split("\n")
+    return {name: unquote(value) for name, _, value in (line.partition(": ") for line in lines)}

@@ -1,0 +1,71 @@
+"""A real FreeSWITCH, installed under the prefix that $RATER_FREESWITCH names (/usr for the packages)."""
+
+import os
+import shutil
+import socket
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from tests.support.live import LiveSwitch
+from tests.support.programs import DATA, ROOT
+
+SECRET = "test-only"
+ESL_PORT = 8021
+AUTHORISE_PORT = 8084
+DESK_PORT = 15102  # of phone 1002, whose account code is globex
+CARRIERS = "127.0.0.1:15080"  # calls to this address come from outside
+
+
+class LiveFreeswitch(LiveSwitch):
+    kind = "freeswitch"
+    # Its tasks are due on whole seconds.
+    timer_early_seconds = 1.1
+    timer_late_seconds = 1.1
+
+    def __init__(self, folder):
+        super().__init__(folder)
+        # Skipped in CI too, as there is no package of it that CI could install.
+        home = os.environ.get("RATER_FREESWITCH") or pytest.skip("RATER_FREESWITCH is not set")
+        self.program = Path(home) / "bin" / "freeswitch"
+        assert self.program.exists(), f"RATER_FREESWITCH is set, but there is no {self.program}"
+        self.settings = {
+            "name": "pbx1",
+            "kind": "freeswitch",
+            "port": ESL_PORT,
+            "secret": SECRET,
+            "authorise_listen": f"127.0.0.1:{AUTHORISE_PORT}",
+        }
+        self.etc = shutil.copytree(ROOT / "deploy" / "freeswitch", folder / "freeswitch")
+        shutil.copy(DATA / "freeswitch" / "freeswitch.xml", self.etc)
+        self.edit("event_socket.conf.xml", "CHANGE-ME", SECRET)
+
+    def edit(self, name, old, new):
+        text = (self.etc / name).read_text()
+        assert old in text
+        (self.etc / name).write_text(text.replace(old, new))
+
+    def launch(self, when_down):
+        if when_down != "refuse":
+            self.edit("rater.xml", "rater_when_down=refuse", f"rater_when_down={when_down}")
+        # -np and -nocal: no real-time priority, and no seconds spent calibrating the clock.
+        command = [self.program, "-nf", "-nc", "-np", "-nocal", "-nonat", "-nonatmap"]
+        for option in ("-conf", "-log", "-db", "-run", "-certs", "-storage", "-recordings", "-cache"):
+            command += [option, self.etc]
+        with (self.folder / "freeswitch.out").open("a") as log:
+            return subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
+
+    def is_ready(self):
+        try:
+            return self.api("fsctl ready_check").startswith("true") and "UP" in self.api(
+                "sofia status gateway trunk"
+            )
+        except OSError:
+            return False
+
+    def api(self, command):
+        with socket.create_connection(("127.0.0.1", ESL_PORT), timeout=30) as link:
+            link.sendall(f"auth {SECRET}\n\napi {command}\n\nexit\n\n".encode())
+            said = link.makefile(errors="replace").read()
+        return said.partition("api/response")[2].partition("\n\n")[2].partition("Content-Type: command")[0]

@@ -1,0 +1,164 @@
+"""Who pays, in cases that the recordings do not have, and the tracker's bounds."""
+
+import itertools
+
+import pytest
+
+from rater.switch.freeswitch import tracker as limits
+from rater.switch.freeswitch.events import ANSWER, CREATE, DUMP, EXECUTE, HANGUP, Event
+from rater.switch.freeswitch.tracker import Tracker
+from rater.switch.settings import SwitchSettings
+from tests.support.esl import Sink
+
+DESK = {"channel": "sofia/internal/1001@pbx", "direction": "inbound", "user": "1001", "ani": "1001"}
+OUTSIDER = {
+    "channel": "sofia/external/0687654321@carrier",
+    "direction": "inbound",
+    "context": "public",
+    "ani": "0687654321",
+    "request_user": "0207654321",
+}
+TRUNK = {"channel": "sofia/external/0612345678", "direction": "outbound", "gateway_out": "trunk"}
+OTHER_DESK = {"channel": "sofia/internal/sip:x@192.0.2.7", "direction": "outbound", "dialled_user": "2001"}
+
+
+class Script:
+    """Makes events as FreeSWITCH does: numbered, and each with all that is known of its channel."""
+
+    def __init__(self, **settings):
+        self.sink = Sink()
+        self.tracker = Tracker(SwitchSettings(name="pbx", kind="freeswitch", **settings), self.sink)
+        self._channels = {}
+        self._sequence = itertools.count(1)
+
+    def make(self, name, id, **changes):
+        sequence = next(self._sequence)
+        state = self._channels.setdefault(id, {"created_us": sequence})
+        state |= changes | {ANSWER: {"answered_us": sequence}, HANGUP: {"ended_us": sequence}}.get(name, {})
+        return Event(name=name, id=id, sequence=sequence, at_us=sequence, application="bridge", **state)
+
+    def send(self, name, id, **changes):
+        self.tracker.handle(self.make(name, id, **changes))
+
+    def dial(self, parent, number, id, leg, **parent_changes):
+        self.send(EXECUTE, parent, destination=number, **parent_changes)
+        self.send(CREATE, id, origin=parent, other_destination=number, **leg)
+
+
+@pytest.fixture
+def script():
+    return Script()
+
+
+def test_a_leg_waits_for_the_account_that_the_dialplan_sets(script):
+    script.send(CREATE, "a", **DESK, account="acme")
+    bridge = script.make(EXECUTE, "a", destination="0612345678", account="globex")
+    script.send(CREATE, "b", **TRUNK, origin="a", other_destination="0612345678")
+    assert script.sink.legs == {}
+    script.tracker.handle(bridge)
+    assert script.sink.payers["b"][0] == "globex"
+
+
+def test_a_code_in_the_dial_string_beats_the_callers(script):
+    script.send(CREATE, "a", **DESK, account="acme")
+    script.dial("a", "0612345678", "b", TRUNK | {"account": "globex"})
+    assert script.sink.payers["b"][0] == "globex"
+
+
+@pytest.mark.parametrize("hangup_is_late", [False, True])
+def test_the_phone_that_redirects_pays_even_if_the_callers_code_is_exported(script, hangup_is_late):
+    script.send(CREATE, "a", **DESK, account="acme")
+    script.dial("a", "2001", "b", OTHER_DESK)
+    redirect = script.make(HANGUP, "b", cause="REDIRECTION_TO_NEW_DESTINATION")
+    if not hangup_is_late:
+        script.tracker.handle(redirect)
+    script.dial("a", "0612345678", "c", TRUNK | {"account": "acme"}, redirected_to="sofia/internal/x")
+    script.tracker.handle(redirect)
+    assert script.sink.payers["c"] == ("", "2001", "2001")
+
+
+def test_the_phone_that_transfers_its_caller_pays(script):
+    script.send(CREATE, "a", **DESK, account="acme")
+    script.dial("a", "2001", "b", OTHER_DESK)
+    script.send(ANSWER, "b")
+    script.dial("a", "0612345678", "c", TRUNK, referred_to="<sip:0612345678@pbx>")
+    script.send(HANGUP, "b", account="globex")
+    assert script.sink.payers == {"b": ("acme", "1001", "1001"), "c": ("globex", "2001", "2001")}
+
+
+def test_the_phone_that_transfers_its_callee_pays(script):
+    script.send(CREATE, "a", **DESK, account="acme")
+    script.dial("a", "2001", "b", OTHER_DESK)
+    script.send(ANSWER, "b")
+    script.dial("b", "0612345678", "c", TRUNK, account="globex", referred_to="<sip:0612345678@pbx>")
+    assert script.sink.payers["c"] == ("acme", "1001", "1001")
+
+
+def test_an_outside_caller_passed_on_is_paid_for_by_the_desk_or_number_called(script):
+    script.send(CREATE, "a", **OUTSIDER)
+    script.dial("a", "0207654321", "b", OTHER_DESK)
+    script.send(ANSWER, "b")
+    script.dial("a", "0612345678", "c", TRUNK | {"caller": "0687654321"})
+    assert script.sink.payers == {"c": ("", "2001", "0207654321")}
+
+
+def test_the_number_called_at_a_registered_gateway_is_in_the_to_header(script):
+    script.send(CREATE, "a", **OUTSIDER | {"request_user": "gw+trunk", "to_user": "0207654329"})
+    script.dial("a", "0612345678", "b", TRUNK)
+    assert script.sink.payers["b"] == ("", "", "0207654329")
+
+
+def test_the_dialplan_can_name_the_extension_that_forwards(script):
+    script.send(CREATE, "a", **DESK)
+    script.dial("a", "0612345678", "b", TRUNK, paying_endpoint="2001")
+    assert script.sink.payers["b"] == ("", "2001", "")
+
+
+def test_an_orphan_is_not_charged_to_its_caller_id(script):
+    script.send(HANGUP, "b", **TRUNK, origin="never-seen", caller="0687654321")
+    script.tracker.forget_all()
+    assert script.sink.payers["b"] == ("", "", "")
+    assert script.sink.stages["b"] == ["dialled", "ended"]
+
+
+def test_a_leg_picked_up_after_its_loopback_dropped_out_belongs_to_whom_it_talks_to(script):
+    script.send(DUMP, "b", **TRUNK, origin="gone", bonded_to="a")
+    script.send(DUMP, "a", **DESK, account="acme")
+    script.tracker.release(script.tracker.held["b"])
+    assert script.sink.payers["b"] == ("acme", "1001", "1001")
+
+
+@pytest.mark.parametrize(("trunks", "billed"), [(["*"], []), (["*", "sip.example.net"], ["sip.example.net"])])
+def test_a_carrier_with_no_gateway_is_a_trunk_when_its_host_is_named(trunks, billed):
+    script = Script(trunks=trunks)
+    script.send(CREATE, "a", **DESK)
+    direct = {"channel": "sofia/external/%2B31612345678@sip.example.net:5060", "direction": "outbound"}
+    script.dial("a", "0612345678", "b", direct)
+    assert [(leg.trunk, leg.number) for leg in script.sink.legs.values()] == [
+        (trunk, "+31612345678") for trunk in billed
+    ]
+
+
+def test_a_caller_is_left_alone_while_another_branch_rings(script):
+    script.send(CREATE, "a", **DESK)
+    script.dial("a", "0612345678", "b", TRUNK)
+    script.dial("a", "0612345678", "c", TRUNK)
+    assert [script.tracker.refuse(script.sink.legs[id]) for id in "bc"] == [False, True]
+
+
+def test_channels_that_claim_to_have_dialled_each_other_are_still_reported(script):
+    script.send(CREATE, "a", **TRUNK, origin="b")
+    script.send(CREATE, "b", **TRUNK, origin="a")
+    script.tracker.forget_all()
+    assert set(script.sink.legs) == {"a", "b"}
+
+
+def test_memory_is_bounded_when_hangups_and_parents_are_lost(script, monkeypatch):
+    for limit in ("MOST_CHANNELS", "MOST_ENDED", "MOST_HELD"):
+        monkeypatch.setattr(limits, limit, 50)
+    for serial in range(500):
+        script.send(CREATE, f"up{serial}", **TRUNK, origin=f"lost{serial}")
+        script.send(HANGUP, f"ended{serial}", **TRUNK, origin="lost")
+    tables = [table for table in vars(script.tracker).values() if isinstance(table, dict)]
+    assert max(map(len, tables)) == 50
+    assert len(script.sink.legs) + len(script.tracker.held) == 1000
