@@ -39,7 +39,7 @@ class Recording:
                 still_up += 1
         counts = {
             "Answered trunk legs with no CDR, as they were still up at the end": still_up,
-            "Legs cut short by a restart of FreeSWITCH, and timed to the last event before it": cut_by_restart,
+            "Legs cut short by a restart, and timed to the last event before it": cut_by_restart,
             "Truncated, oversized or malformed frames that were skipped": self._reader.skipped,
             "XML events that were skipped (record with `event plain`)": self._reader.xml_events,
         }
