@@ -46,6 +46,7 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     bundles: dict[str, int] = {}  # "bundle|line|period" -> units taken from it
 
     switch: str = ""
+    origin: str = ""  # the switch's id of the channel that dialled, as its own CDR file has it
     source: str = "live"  # or "file", "api", "back-bill"
     granted: int | None = None  # the seconds that were paid for, where the switch held a timer
     estimated: bool = False  # the true end is unknown

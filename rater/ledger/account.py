@@ -44,6 +44,7 @@ class Account(msgspec.Struct, kw_only=True, omit_defaults=True):
     plans: list[PlanPeriod]  # oldest first
     currency: str
     start_us: int
+    created_us: int = 0
     prepaid: bool = False
     credit_limit_nanos: int | None = None  # how far below zero the balance may go
     low_balance_nanos: int | None = None

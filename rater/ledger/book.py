@@ -31,6 +31,7 @@ class Hold(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     number: str = ""
     caller: str = ""
     on_net: str = ""
+    origin: str = ""
     dialled_us: int = 0
     answered_us: int = 0
     alive_us: int = 0  # when it last showed life, for calls that report to us themselves

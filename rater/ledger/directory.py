@@ -42,6 +42,13 @@ class Directory:
             return []
         return _in_service([owner for owner in owners if normalise(owner[0]) in owner[1].numbers], at_us)
 
+    def sharing(self, line: Line) -> list[Owner]:
+        """The lines that may have one of this line's endpoints or numbers."""
+        owners = [owner for endpoint in line.endpoints for owner in self._endpoints.get(endpoint, ())]
+        return owners + [
+            owner for number in line.numbers for owner in self._tails.get(number_tail(number), ())
+        ]
+
     def forget_position(self) -> None:
         """Read everything at the next sync: after an outage the store may hold another history."""
         self._cursors = []

@@ -18,7 +18,7 @@ def partition_of(account: str) -> int:
 
 
 def partition_key(partition: int, name: str) -> str:
-    """One of: cdrs, journal, alerts, changes (streams); seen (sorted set); accounts, open (sets)."""
+    """The keys of a partition are listed in docs/architecture.md."""
     return f"{PREFIX}{{p{partition}}}:{name}"
 
 

@@ -1,0 +1,172 @@
+"""What a line is entitled to at one moment: its tariff, add-ons, bundles, caps and bars.
+
+Use of bundles and caps is kept in the book's counters, named `kind|what|line|period`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import date, timedelta, tzinfo
+
+from rater.ledger.account import Account, Line, Subscription
+from rater.ledger.book import Book
+from rater.tariff.catalog import Catalog
+from rater.tariff.compiled import Tariff
+from rater.tariff.terms import Bundle, Cap
+from rater.times import midnight_us, to_datetime
+
+BUNDLE = "bundle|"
+
+
+@dataclass(frozen=True, slots=True)
+class Pot:
+    """One period's worth of a bundle."""
+
+    bundle: Bundle
+    counter: str
+    size: int | None
+    ends_us: int
+
+
+@dataclass(frozen=True, slots=True)
+class Limit:
+    cap: Cap
+    counter: str
+    promised: bool  # by the price list, so that nothing over it may be charged
+
+
+@dataclass(slots=True)
+class Allowance:
+    plan: str
+    plan_tariff: Tariff
+    tariff: Tariff  # another one before a flexible start date
+    line: Line | None
+    from_us: int
+    until_us: int
+    month: str
+    spent_counters: tuple[str, str]
+    bars: frozenset[str]
+    addons: frozenset[str] = frozenset()
+    pots: list[Pot] = field(default_factory=list)
+    limits: list[Limit] = field(default_factory=list)
+    tariff_plan: str = ""
+
+
+def allowance_of(book: Book, account: Account, line_name: str, at_us: int, catalog: Catalog) -> Allowance:
+    known: Allowance | None = book.memo.get(line_name)
+    if (
+        known is None
+        or not known.from_us <= at_us < known.until_us
+        or catalog.get(known.plan) is not known.plan_tariff
+        or (known.tariff_plan and catalog.get(known.tariff_plan) is not known.tariff)
+    ):
+        known = book.memo[line_name] = work_out(account, line_name, at_us, catalog)
+    return known
+
+
+def work_out(account: Account, line_name: str, at_us: int, catalog: Catalog) -> Allowance:
+    plan = account.plan_at(at_us)
+    tariff = catalog.get(plan)
+    line = account.lines.get(line_name)
+    day = to_datetime(at_us, tariff.zone).date()
+    month = f"{day:%Y-%m}"
+    # Bundles start and end at midnight or with their subscription, so nothing changes between these.
+    edges = [midnight_us(day, tariff.zone), midnight_us(day + timedelta(1), tariff.zone), *_changes(account)]
+    allowance = Allowance(
+        plan=plan,
+        plan_tariff=tariff,
+        tariff=tariff,
+        line=line,
+        from_us=max(edge for edge in edges if edge <= at_us),
+        until_us=min(edge for edge in edges if edge > at_us),
+        month=month,
+        spent_counters=(f"spent|||{month}", f"spent|||{day}"),
+        bars=frozenset(account.bars + (line.bars if line else [])),
+    )
+    if at_us < (line or account).start_us and tariff.terms.before_start_plan:
+        allowance.tariff_plan = tariff.terms.before_start_plan
+        allowance.tariff = catalog.get(allowance.tariff_plan)
+    else:
+        held = account.addons + (line.addons if line else [])
+        allowance.addons = frozenset(
+            each.addon for each in held if each.active(at_us) and each.addon in tariff.terms.addons
+        )
+        allowance.bars = allowance.bars.union(*(tariff.terms.addons[name].bars for name in allowance.addons))
+        allowance.pots = sorted(
+            _pots(account, line_name, tariff, at_us), key=lambda pot: (pot.bundle.order, pot.ends_us)
+        )
+    for caps, promised in ((allowance.tariff.terms.caps, True), (account.caps, False)):
+        for cap in caps:
+            counter = (
+                f"spent|{cap.tag}|{line_name if cap.per_line else ''}|{day if cap.period == 'day' else month}"
+            )
+            allowance.limits.append(Limit(cap, counter, promised))
+    return allowance
+
+
+def bought_bundle_ends_us(subscription: Subscription, days: int, zone: tzinfo) -> int:
+    return midnight_us(to_datetime(subscription.start_us, zone).date() + timedelta(days + 1), zone)
+
+
+def subscriptions(account: Account) -> Iterator[tuple[Line | None, Subscription]]:
+    for subscription in account.addons:
+        yield None, subscription
+    for line in account.lines.values():
+        for subscription in line.addons:
+            yield line, subscription
+
+
+def first_of_month(day: date, months_later: int = 0) -> date:
+    year, month = divmod(day.year * 12 + day.month - 1 + months_later, 12)
+    return date(year, month + 1, 1)
+
+
+def _changes(account: Account) -> Iterator[int]:
+    yield account.start_us
+    yield from (period.start_us for period in account.plans)
+    spans: list[Line | Subscription] = [
+        *account.lines.values(),
+        *(each for _, each in subscriptions(account)),
+    ]
+    for span in spans:
+        yield span.start_us
+        if span.end_us is not None:
+            yield span.end_us
+
+
+def _pots(account: Account, line_name: str, tariff: Tariff, at_us: int) -> list[Pot]:
+    pots: dict[str, Pot] = {}
+
+    def fill(bundle: Bundle, owner: str, period: str, units: int, ends_us: int) -> None:
+        counter = f"{BUNDLE}{bundle.name}|{'' if bundle.shared else owner}|{period}"
+        so_far = pots[counter].size if counter in pots else 0
+        size = None if bundle.size is None or so_far is None else so_far + bundle.size * units
+        pots[counter] = Pot(bundle, counter, size, ends_us)
+
+    def months(bundle: Bundle) -> Iterator[tuple[str, int, int]]:
+        """Each month whose allowance can still be used, the moment that sets its size, and its end."""
+        today = to_datetime(at_us, tariff.zone).date()
+        for back in range(bundle.rollover_months + 1):
+            ends_us = midnight_us(first_of_month(today, 1 - back), tariff.zone)
+            yield f"{first_of_month(today, -back):%Y-%m}", min(at_us, ends_us - 1), ends_us
+
+    for bundle in tariff.terms.bundles:
+        for month, moment_us, ends_us in months(bundle):
+            if moment_us == at_us or account.start_us <= moment_us:
+                fill(bundle, line_name, month, 1, ends_us)
+
+    for line, subscription in subscriptions(account):
+        addon = tariff.terms.addons.get(subscription.addon)
+        owner = line.name if line else ""
+        for bundle in addon.bundles if addon else ():
+            if not (bundle.shared or owner in ("", line_name)):
+                continue
+            if bundle.days is None:
+                for month, moment_us, ends_us in months(bundle):
+                    if subscription.active(moment_us) and (line is None or line.start_us <= moment_us):
+                        fill(bundle, owner, month, subscription.units, ends_us)
+            elif subscription.active(at_us):
+                ends_us = bought_bundle_ends_us(subscription, bundle.days, tariff.zone)
+                if at_us < ends_us:
+                    bought = to_datetime(subscription.start_us, tariff.zone).date()
+                    fill(bundle, owner, f"{bought}.{subscription.id}", subscription.units, ends_us)
+    return list(pots.values())

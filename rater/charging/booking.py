@@ -1,0 +1,104 @@
+"""Entering priced usage in a book: the debit, the bundles and caps, the CDR and the alerts."""
+
+from rater.cdr import Cdr
+from rater.charging import notices
+from rater.charging.allowance import BUNDLE, first_of_month
+from rater.charging.call import LIMIT_REACHED
+from rater.charging.meter import Cost, Meter
+from rater.charging.rules import Rules
+from rater.errors import NoPriceError, RaterError
+from rater.ledger.book import Book
+from rater.pricing.usage import Usage
+from rater.rating import rated_cdr, unrated_cdr
+from rater.times import DAY_US, to_datetime
+
+KEEP_MONTHS = 14
+BLOCKED = "blocked"
+
+
+def priced_cdr(cdr_id: str, usage: Usage, meter: Meter, cost: Cost) -> Cdr:
+    cdr = rated_cdr(cdr_id, usage, meter.match, cost.amount_nanos, cost.billed)
+    if cost.takes:
+        cdr.bundles = {counter.removeprefix(BUNDLE): units for counter, units in cost.takes.items()}
+    return cdr
+
+
+def reported_cdr(cdr_id: str, usage: Usage, meter: Meter) -> Cdr:
+    """Price usage that we hear of only afterwards, when it is too late to refuse it.
+
+    It is owed whatever the balance. But what the price list says would be stopped is not charged.
+    """
+    cost, cut = meter.cost(usage.quantity), ""
+    if cost.blocked:
+        if not cost.takes:
+            raise NoPriceError("its bundle is empty, and the line has not chosen to pay beyond it")
+        cost, cut = Cost(0, sum(cost.takes.values()), cost.takes, False), BLOCKED
+    for limit, room_nanos in meter.limits:
+        if limit.promised and cost.amount_nanos > room_nanos:
+            cost, cut = cost._replace(amount_nanos=room_nanos), LIMIT_REACHED
+    cdr = priced_cdr(cdr_id, usage, meter, cost)
+    cdr.cut = cut
+    return cdr
+
+
+def unpriced_cdr(book: Book, rules: Rules, cdr_id: str, usage: Usage, reason: str) -> Cdr:
+    tariff = None
+    if book.account:
+        try:
+            tariff = rules.catalog.get(book.account.plan_at(usage.start_us))
+        except RaterError:
+            tariff = None  # the reason says so already
+    cdr = unrated_cdr(cdr_id, usage, reason, tariff)
+    if usage.service == "call" and usage.number in rules.settings.emergency_numbers:
+        cdr.amount_nanos, cdr.reason = 0, ""
+        cdr.destination, cdr.rule, cdr.destination_class = "Emergency", "Emergency", "emergency"
+    return cdr
+
+
+def enter(book: Book, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
+    """Book a new CDR."""
+    book.post("usage", -(cdr.amount_nanos or 0), cdr.id, now_us)
+    book.mark(cdr.id)
+    record(book, rules, cdr, meter, now_us)
+    if now_us // DAY_US > book.counters.get("pruned-day", 0):
+        _prune(book, now_us)
+
+
+def record(book: Book, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
+    """Append a CDR, count its use and raise the alerts that follow."""
+    book.cdrs.append(cdr)
+    if cdr.amount_nanos is None:
+        notices.tell_unrated(book, cdr, now_us)
+    elif meter and book.account:
+        takes = count(book, cdr, meter, 1)
+        if cdr.amount_nanos:
+            notices.check_balance(book, book.account, rules.low_balance_nanos, now_us)
+        if takes or meter.limits:
+            notices.check_use(book, book.account, meter, takes, now_us)
+
+
+def count(book: Book, cdr: Cdr, meter: Meter, sign: int) -> dict[str, int]:
+    """Add a rated CDR to the counters, or with a sign of -1 take it out. Gives what it took from bundles."""
+    allowance = meter.allowance
+    changes = {BUNDLE + name: units for name, units in cdr.bundles.items()}
+    takes = dict(changes)
+    changes[f"used|{cdr.service}||{allowance.month}"] = cdr.quantity
+    if cdr.amount_nanos:
+        for counter in allowance.spent_counters:
+            changes[counter] = cdr.amount_nanos
+        for limit, _ in meter.limits:
+            changes[limit.counter] = cdr.amount_nanos
+    for counter, change in changes.items():
+        # A counter of long ago may have been pruned.
+        book.set_counter(counter, max(0, book.counters.get(counter, 0) + sign * change))
+    return takes
+
+
+def _prune(book: Book, now_us: int) -> None:
+    today = to_datetime(now_us).date()
+    oldest_month, oldest_day = f"{first_of_month(today, -KEEP_MONTHS):%Y-%m}", str(first_of_month(today, -1))
+    for counter in [counter for counter in book.counters if "|" in counter]:
+        period = counter.rpartition("|")[2]
+        if period < (oldest_day if len(period) == len(oldest_day) else oldest_month):
+            book.set_counter(counter, 0)
+    book.set_counter("pruned-day", now_us // DAY_US)

@@ -1,0 +1,141 @@
+"""Ledger steps for usage that is reported afterwards, and for charging a CDR anew.
+
+A correction is a new revision of the CDR and a journal entry for the difference. Callers take the CDR
+from the archive just before; if another process corrected it meanwhile, the step does nothing.
+"""
+
+from collections.abc import Callable
+
+import msgspec
+
+from rater.cdr import Cdr
+from rater.charging import notices
+from rater.charging.allowance import BUNDLE
+from rater.charging.booking import count, enter, priced_cdr, record, reported_cdr, unpriced_cdr
+from rater.charging.meter import Meter
+from rater.charging.rules import Rules
+from rater.charging.settling import chargeable
+from rater.errors import NoPriceError
+from rater.ledger.book import BALANCE, Book
+from rater.pricing.match import match
+from rater.pricing.price import price
+from rater.pricing.usage import Usage
+from rater.rating import rated_cdr
+from rater.tariff.compiled import Tariff
+from rater.times import started_seconds
+
+BACK_BILL = "back-bill"
+
+
+def charge_reported(book: Book, rules: Rules, draft: Cdr, now_us: int) -> Cdr | None:
+    """Charge what `draft` describes, unless its id is charged or being charged already."""
+    if draft.id in book.holds or book.seen(draft.id):
+        return None
+    usage = usage_in(draft)
+    meter: Meter | None
+    try:
+        meter = rules.meter(book, draft.line, usage, {})
+        cdr = reported_cdr(draft.id, usage, meter)
+    except NoPriceError as error:
+        meter, cdr = None, unpriced_cdr(book, rules, draft.id, usage, str(error))
+    _carry_over(draft, cdr)
+    enter(book, rules, cdr, meter, now_us)
+    return cdr
+
+
+def rerate(book: Book, rules: Rules, old: Cdr, now_us: int) -> Cdr | None:
+    """Price a CDR by today's tariff and account. Raises NoPriceError, changing nothing, if there is none."""
+    return _correct(book, rules, old, old, lambda usage, meter: reported_cdr(old.id, usage, meter), now_us)
+
+
+def correct_times(book: Book, rules: Rules, old: Cdr, answer_us: int, end_us: int, now_us: int) -> Cdr | None:
+    """Replace an estimate by what really happened, within what the live charge would have been."""
+    elapsed = started_seconds(answer_us, end_us)
+    true = msgspec.structs.replace(old, answer_us=answer_us, end_us=end_us, quantity=elapsed, estimated=False)
+
+    def priced(usage: Usage, meter: Meter) -> Cdr:
+        usage.quantity = chargeable(meter, elapsed, old.granted)
+        return priced_cdr(old.id, usage, meter, meter.cost(usage.quantity))
+
+    try:
+        return _correct(book, rules, old, true, priced, now_us)
+    except NoPriceError:
+        # Without a price only the times can be put right, and only if no amount rests on the old ones.
+        return None if old.amount_nanos or _taken(book, old) else _revise(book, old, true, now_us)
+
+
+def back_bill(book: Book, old: Cdr, tariff: Tariff, free_units: int, now_us: int) -> Cdr | None:
+    """Price a call of an unlimited plan by another tariff, except for its first `free_units`."""
+    usage = usage_in(old)
+    found = match(tariff, usage)
+    new = rated_cdr(old.id, usage, found, *price(found, usage.quantity, free_units))
+    _carry_over(old, new)
+    new.bundles, new.source = old.bundles, BACK_BILL
+    return None if _taken(book, old) else _revise(book, old, new, now_us)
+
+
+def usage_in(cdr: Cdr) -> Usage:
+    return Usage(
+        start_us=cdr.answer_us,
+        number=cdr.dialled or cdr.number,
+        quantity=cdr.quantity,
+        service=cdr.service,
+        direction=cdr.direction,
+        caller=cdr.caller,
+        roaming=cdr.roaming,
+        on_net=cdr.on_net,
+    )
+
+
+def _correct(
+    book: Book, rules: Rules, old: Cdr, facts: Cdr, priced: Callable[[Usage, Meter], Cdr], now_us: int
+) -> Cdr | None:
+    usage = usage_in(facts)
+    own = {BUNDLE + name: units for name, units in old.bundles.items()}
+    if old.amount_nanos:
+        limits = rules.meter(book, facts.line, usage, {}).limits
+        own |= dict.fromkeys([BALANCE, *(limit.counter for limit, _ in limits)], old.amount_nanos)
+    meter = rules.meter(book, facts.line, usage, own)
+    new = priced(usage, meter)
+    _carry_over(facts, new)
+    unchanged = (new.amount_nanos, new.bundles, new.estimated) == (
+        old.amount_nanos,
+        old.bundles,
+        old.estimated,
+    )
+    if unchanged or _taken(book, old):
+        return None
+    _post_difference(book, old, new, now_us)
+    if old.amount_nanos is not None:
+        count(book, old, meter, -1)
+    notices.rearm_balance(book, book.existing(), rules.low_balance_nanos)
+    record(book, rules, new, meter, now_us)
+    return new
+
+
+def _revise(book: Book, old: Cdr, new: Cdr, now_us: int) -> Cdr:
+    _post_difference(book, old, new, now_us)
+    book.cdrs.append(new)
+    return new
+
+
+def _post_difference(book: Book, old: Cdr, new: Cdr, now_us: int) -> None:
+    new.revision = old.revision + 1
+    book.post("correction", (old.amount_nanos or 0) - (new.amount_nanos or 0), old.id, now_us)
+    book.mark(_next_revision_id(old))
+
+
+def _taken(book: Book, old: Cdr) -> bool:
+    return book.seen(_next_revision_id(old))
+
+
+def _next_revision_id(old: Cdr) -> str:
+    return f"{old.id}#revision{old.revision + 1}"
+
+
+def _carry_over(facts: Cdr, priced: Cdr) -> None:
+    priced.account, priced.line, priced.trunk = facts.account, facts.line, facts.trunk
+    priced.switch, priced.source, priced.granted = facts.switch, facts.source, facts.granted
+    priced.origin, priced.end_us, priced.estimated = facts.origin, facts.end_us, facts.estimated
+    if facts.service == "call":
+        priced.cut = priced.cut or facts.cut

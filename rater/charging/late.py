@@ -1,0 +1,112 @@
+"""Settling calls that could not be settled at their hangup.
+
+Redis forgets a charged id some time after the CDR is archived, so a late call is first looked up there.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+
+from rater.cdr import Cdr
+from rater.charging.call import Call
+from rater.charging.correcting import correct_times
+from rater.charging.rules import Rules
+from rater.charging.settling import Settled, settle
+from rater.charging.spool import Spool
+from rater.errors import RaterError, StoreDownError
+from rater.ledger.book import Book
+from rater.ledger.keys import SEEN_SECONDS
+from rater.ledger.ledger import Ledger
+from rater.records.archive import Archive
+from rater.times import now_us
+
+log = logging.getLogger(__name__)
+
+# How long "it is not in the archive" can be relied on: well within the time that Redis remembers.
+TRUST_SECONDS = SEEN_SECONDS / 3
+
+
+class LateCalls:
+    def __init__(self, ledger: Ledger, archive: Archive, rules: Rules, spool: Spool) -> None:
+        self._ledger = ledger
+        self._archive = archive
+        self._rules = rules
+        self._spool = spool
+        self._unwritten: list[tuple[Call, Callable[[], None]]] = []
+        self._writer: asyncio.Task[None] | None = None
+        self._draining = asyncio.Lock()
+        self._unreadable: set[str] = set()
+        self.waiting_batches = len(spool.files())
+
+    def add(self, call: Call, on_disk: Callable[[], None] = lambda: None) -> None:
+        self._unwritten.append((call, on_disk))
+        if self._writer is None:
+            self._writer = asyncio.create_task(self._write())
+
+    async def written(self) -> None:
+        if self._writer:
+            await asyncio.wait([self._writer])
+
+    async def archived(self, cdr_id: str) -> Cdr | None:
+        return await asyncio.to_thread(self._archive.get, cdr_id)
+
+    async def drain(self) -> None:
+        """Settle what waits on disk. Raises StoreDownError while that cannot be done."""
+        await self.written()
+        async with self._draining:
+            files = self._spool.files()
+            self.waiting_batches = len(files)
+            for path in files:
+                try:
+                    calls = await asyncio.to_thread(self._spool.read, path)
+                except RaterError as error:
+                    if path.name not in self._unreadable:
+                        self._unreadable.add(path.name)
+                        log.error("waiting calls cannot be read", extra={"error": str(error)})
+                    continue
+                results = await asyncio.gather(*map(self.settle, calls), return_exceptions=True)
+                for result in results:
+                    if isinstance(result, StoreDownError):
+                        raise result
+                if all(result is True for result in results):
+                    path.unlink(missing_ok=True)
+                    self.waiting_batches -= 1
+
+    async def settle(self, call: Call) -> bool:
+        """False if it has to be tried again, once the exporter has caught up."""
+        trusted_until = time.monotonic() + TRUST_SECONDS
+        old = await self.archived(call.id)
+
+        def step(book: Book) -> bool:
+            if time.monotonic() > trusted_until:
+                return False
+            if old is None:
+                return (
+                    settle(book, self._rules, call, now_us()) != Settled.BEFORE_BY_ESTIMATE or call.estimated
+                )
+            book.drop_hold(call.id)
+            if old.estimated and not call.estimated and call.answered_us:
+                correct_times(book, self._rules, old, call.answered_us, call.ended_us, now_us())
+            return True
+
+        return await self._ledger.do(
+            old.account if old and old.amount_nanos is not None else call.account, step
+        )
+
+    async def _write(self) -> None:
+        try:
+            while self._unwritten:
+                batch = self._unwritten[:]
+                try:
+                    await asyncio.to_thread(self._spool.write, [call for call, _ in batch])
+                except OSError as error:
+                    log.error("finished calls cannot be written to disk", extra={"error": str(error)})
+                    await asyncio.sleep(1)
+                    continue
+                del self._unwritten[: len(batch)]
+                self.waiting_batches += 1
+                for _, on_disk in batch:
+                    on_disk()
+        finally:
+            self._writer = None

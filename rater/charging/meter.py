@@ -1,0 +1,115 @@
+"""What one piece of usage costs an account right now, and how much of it the account can afford."""
+
+from typing import NamedTuple
+
+from rater.charging.allowance import Allowance
+from rater.charging.call import LIMIT_REACHED, NO_CREDIT
+from rater.ledger.book import BALANCE, Book
+from rater.pricing.match import Match
+from rater.pricing.price import billed_units, price
+
+# Longer than any call; the horizon for "how long would the credit last".
+LONGEST_CALL_SECONDS = 7 * 86_400
+
+
+class Cost(NamedTuple):
+    amount_nanos: int
+    billed: int
+    takes: dict[str, int]  # bundle counter -> units
+    blocked: bool  # some of it lies past a bundle that blocks when empty
+
+
+class Meter:
+    __slots__ = ("allowance", "blocks", "limits", "match", "own_nanos", "pots", "room_nanos", "shortage")
+
+    def __init__(
+        self,
+        book: Book,
+        floor_nanos: int | None,
+        allowance: Allowance,
+        match: Match,
+        service: str,
+        own: dict[str, int],
+    ) -> None:
+        """`own` is what this very usage has reserved or was charged already, and so may use again."""
+        self.allowance = allowance
+        self.match = match
+        counters, reserved, tags = book.counters, book.reserved, match.tags
+
+        def left(counter: str, size: int) -> int:
+            return own.get(counter, 0) + max(0, size - counters.get(counter, 0) - reserved.get(counter, 0))
+
+        self.pots = [
+            (pot, None if pot.size is None else left(pot.counter, pot.size))
+            for pot in allowance.pots
+            if pot.bundle.service == service and not tags.isdisjoint(pot.bundle.covers)
+        ]
+        self.blocks = any(pot.bundle.when_empty == "block" for pot, _ in self.pots) and not (
+            allowance.line and allowance.line.pay_after_bundle
+        )
+        self.own_nanos = own.get(BALANCE, 0)
+        self.room_nanos: int | None = None
+        self.shortage = LIMIT_REACHED
+        if floor_nanos is not None:
+            free_nanos = counters.get(BALANCE, 0) - floor_nanos - reserved.get(BALANCE, 0)
+            self.room_nanos = self.own_nanos + max(0, free_nanos)
+            self.shortage = LIMIT_REACHED if floor_nanos else NO_CREDIT
+        self.limits = [
+            (limit, left(limit.counter, limit.cap.amount_nanos))
+            for limit in allowance.limits
+            if not limit.cap.tag or limit.cap.tag in tags
+        ]
+        for _, room_nanos in self.limits:
+            if self.room_nanos is None or room_nanos < self.room_nanos:
+                self.room_nanos, self.shortage = room_nanos, LIMIT_REACHED
+
+    @property
+    def guarded(self) -> bool:
+        """Could a call run out of credit?"""
+        if self.match.free or (self.room_nanos is None and not self.blocks):
+            return False
+        if any(left is None for _, left in self.pots):
+            return self.cost(LONGEST_CALL_SECONDS).amount_nanos > 0
+        return True
+
+    def cost(self, quantity: int) -> Cost:
+        amount_nanos, billed = price(self.match, quantity)
+        if not self.pots or not billed:
+            return Cost(amount_nanos, billed, {}, False)
+        takes: dict[str, int] = {}
+        covered = 0
+        for pot, left in self.pots:
+            needed = billed_units(quantity, pot.bundle.increment or self.match.increment) - covered
+            take = needed if left is None else min(needed, left)
+            if take > 0:
+                takes[pot.counter] = take
+                covered += take
+            if take == needed:
+                # The bundle's own increments count, also where the rate's are coarser.
+                return Cost(price(self.match, quantity, max(covered, billed))[0], covered, takes, False)
+        return Cost(*price(self.match, quantity, covered), takes, self.blocks)
+
+    def affords(self, cost: Cost) -> bool:
+        return not cost.blocked and (self.room_nanos is None or cost.amount_nanos <= self.room_nanos)
+
+    def longest(self, most: int) -> int:
+        """The largest affordable quantity up to `most`."""
+        if self.affords(self.cost(most)):
+            return most
+        low, high = 0, most
+        while high - low > 1:
+            middle = (low + high) // 2
+            if self.affords(self.cost(middle)):
+                low = middle
+            else:
+                high = middle
+        return low
+
+    def claims(self, cost: Cost) -> dict[str, int]:
+        """What to reserve for it."""
+        claims = {pot.counter: cost.takes[pot.counter] for pot, _ in self.pots if pot.counter in cost.takes}
+        if cost.amount_nanos:
+            claims[BALANCE] = cost.amount_nanos
+            for limit, _ in self.limits:
+                claims[limit.counter] = cost.amount_nanos
+        return claims

@@ -1,0 +1,143 @@
+"""Raising alerts about an account's money and bundles.
+
+They are raised inside the ledger step that causes them, next to a counter that says how far the
+operator was told. So each crossing gives one alert, whatever crashes or runs twice.
+"""
+
+import secrets
+
+from rater.cdr import Cdr
+from rater.charging.allowance import Limit, Pot
+from rater.charging.call import NO_CREDIT
+from rater.charging.meter import Meter
+from rater.ledger.account import Account
+from rater.ledger.book import Book
+from rater.ledger.entries import Alert
+from rater.money import format_amount
+from rater.times import SECOND_US
+
+_TOLD_LOW = "told-low-balance"
+_TOLD_LIMIT = "told-limit"
+HOUR_US = 3600 * SECOND_US
+
+
+def raise_alert(book: Book, kind: str, at_us: int, message: str, line: str = "", **details: str) -> None:
+    book.alerts.append(
+        Alert(
+            id=secrets.token_hex(12),
+            kind=kind,
+            account=book.name,
+            line=line,
+            at_us=at_us,
+            message=message,
+            email=book.account.email if book.account else "",
+            details=details,
+        )
+    )
+
+
+def crossed(book: Book, told: str, level: int) -> bool:
+    if level <= book.counters.get(told, 0):
+        return False
+    book.set_counter(told, level)
+    return True
+
+
+def check_balance(book: Book, account: Account, default_low_nanos: int, at_us: int) -> None:
+    if account.floor_nanos is None:
+        return
+    if _is_low(book, account, default_low_nanos) and crossed(book, _TOLD_LOW, 1):
+        balance = format_amount(book.balance_nanos)
+        message = f"The balance of {account.name} is down to {balance} {account.currency}."
+        raise_alert(book, "low-balance", at_us, message, balance=balance)
+    _tell_limit(book, account, _limit_level(book, account), at_us)
+
+
+def rearm_balance(book: Book, account: Account, default_low_nanos: int) -> None:
+    """After a payment or a new limit, falling again is a new crossing."""
+    if not _is_low(book, account, default_low_nanos):
+        book.set_counter(_TOLD_LOW, 0)
+    book.set_counter(_TOLD_LIMIT, min(book.counters.get(_TOLD_LIMIT, 0), _limit_level(book, account)))
+
+
+def check_use(book: Book, account: Account, meter: Meter, takes: dict[str, int], at_us: int) -> None:
+    line = meter.allowance.line.name if meter.allowance.line else ""
+    for limit, _ in meter.limits:
+        level = _level(book.counters.get(limit.counter, 0), limit.cap.amount_nanos)
+        _tell_cap(book, account, limit, level, line, at_us)
+    # Last month's rest and this month's allowance are one bundle to the customer.
+    bundles: dict[str, list[Pot]] = {}
+    for pot, left in meter.pots:
+        if left is not None:
+            bundles.setdefault(pot.bundle.name, []).append(pot)
+    for name, pots in bundles.items():
+        if not any(pot.counter in takes for pot in pots):
+            continue
+        size = sum(pot.size or 0 for pot in pots)
+        used = sum(book.counters.get(pot.counter, 0) for pot in pots)
+        level = _level(used, size)
+        if crossed(book, f"told|{size}|{pots[-1].counter}", level):
+            user = account.name if pots[-1].bundle.shared or not line else f"Line {line} of {account.name}"
+            message = f"{user} has used {level}% of the bundle {name}."
+            raise_alert(
+                book, "bundle", at_us, message, line, bundle=name, percent=str(level), used=str(used),
+                size=str(size),
+            )  # fmt: skip
+
+
+def ran_out(book: Book, account: Account, meter: Meter, at_us: int) -> None:
+    """A rest too small for one more increment never reaches 100% by itself, but it stops calls."""
+    line = meter.allowance.line.name if meter.allowance.line else ""
+    tight = [limit for limit, room_nanos in meter.limits if room_nanos == meter.room_nanos]
+    if tight and meter.shortage != NO_CREDIT:
+        _tell_cap(book, account, tight[0], 100, line, at_us)
+    elif account.floor_nanos is not None:
+        _tell_limit(book, account, 100, at_us)
+
+
+def tell_cut(book: Book, cdr: Cdr) -> None:
+    message = f"A call of {cdr.account} to {cdr.number} was cut after {cdr.quantity} s: {cdr.cut}."
+    raise_alert(book, "call-cut", cdr.end_us, message, cdr.line, cdr=cdr.id, reason=cdr.cut)
+
+
+def tell_unrated(book: Book, cdr: Cdr, now_us: int) -> None:
+    # A wrong trunk or a missing account makes every call unrated: one alert an hour says enough.
+    if crossed(book, "told-unrated-hour", now_us // HOUR_US):
+        message = f"Usage is unrated, starting with {cdr.id}: {cdr.reason}"
+        raise_alert(book, "unrated", now_us, message, cdr.line, cdr=cdr.id, reason=cdr.reason)
+
+
+def _level(used: int, size: int) -> int:
+    return 100 if used >= size else 80 if used * 5 >= size * 4 else 0
+
+
+def _is_low(book: Book, account: Account, default_low_nanos: int) -> bool:
+    low_nanos = account.low_balance_nanos
+    if low_nanos is None:
+        low_nanos = default_low_nanos if account.prepaid else 0
+    return low_nanos > 0 and book.balance_nanos - (account.floor_nanos or 0) < low_nanos
+
+
+def _limit_level(book: Book, account: Account) -> int:
+    if account.floor_nanos is None:
+        return 0
+    return _level(-book.balance_nanos, -account.floor_nanos)
+
+
+def _tell_limit(book: Book, account: Account, level: int, at_us: int) -> None:
+    if crossed(book, _TOLD_LIMIT, level):
+        limit = format_amount(account.credit_limit_nanos or 0)
+        what = f"credit limit of {limit} {account.currency}" if account.credit_limit_nanos else "credit"
+        message = f"{account.name} has used {level}% of its {what}."
+        balance = format_amount(book.balance_nanos)
+        raise_alert(book, "limit", at_us, message, percent=str(level), limit=limit, balance=balance)
+
+
+def _tell_cap(book: Book, account: Account, limit: Limit, level: int, line: str, at_us: int) -> None:
+    cap = limit.cap
+    if crossed(book, f"told|{cap.amount_nanos}|{limit.counter}", level):
+        user = f"Line {line} of {account.name}" if cap.per_line and line else account.name
+        amount = format_amount(cap.amount_nanos)
+        on = f" on {cap.tag}" if cap.tag else ""
+        message = f"{user} has used {level}% of its cap of {amount} {account.currency} a {cap.period}{on}."
+        raise_alert(book, "cap", at_us, message, line, percent=str(level), cap=amount, tag=cap.tag)

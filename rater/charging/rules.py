@@ -1,0 +1,73 @@
+"""What the charging steps need besides a book: the tariffs and the operator's policies."""
+
+from rater.charging.allowance import allowance_of
+from rater.charging.call import Call
+from rater.charging.fraud import FraudWatch
+from rater.charging.meter import Meter
+from rater.charging.settings import ChargingSettings, FraudSettings
+from rater.errors import NoPriceError, RaterError
+from rater.ledger.account import Account
+from rater.ledger.book import Book
+from rater.money import parse_amount
+from rater.pricing.match import Match, match
+from rater.pricing.usage import Usage
+from rater.tariff.catalog import Catalog
+
+_LONGEST_EXTENSION = 6
+
+
+class Pinned:
+    """A call's price as found at its answer, so that reloading a tariff leaves running calls alone."""
+
+    __slots__ = ("key", "match")
+
+    def __init__(self) -> None:
+        self.key: object = None
+        self.match: Match | None = None
+
+
+class Rules:
+    def __init__(self, catalog: Catalog, settings: ChargingSettings, fraud: FraudSettings) -> None:
+        self.catalog = catalog
+        self.settings = settings
+        self.fraud = FraudWatch(fraud)
+        self.low_balance_nanos = parse_amount(settings.low_balance)
+
+    def is_emergency(self, account: Account | None, call: Call) -> bool:
+        try:
+            if account:
+                return call.number in self.catalog.get(account.plan_at(call.dialled_us)).emergency
+        except RaterError:
+            pass
+        return call.number in self.settings.emergency_numbers
+
+    def meter(
+        self, book: Book, line: str, usage: Usage, own: dict[str, int], pinned: Pinned | None = None
+    ) -> Meter:
+        """Raises NoPriceError, with the reason for the unrated CDR."""
+        account = book.account
+        if account is None:
+            raise NoPriceError("no account was found to pay for it")
+        try:
+            allowance = allowance_of(book, account, line, usage.start_us, self.catalog)
+        except RaterError as error:
+            raise NoPriceError(f"the plan cannot be used: {error}") from None
+        key = (usage.start_us, allowance.plan, allowance.addons)
+        found = pinned.match if pinned and pinned.key == key else None
+        if found is None:
+            tariff = allowance.tariff
+            if tariff.currency != account.currency:
+                raise NoPriceError(f"the plan is in {tariff.currency}, the account in {account.currency}")
+            if allowance.line and allowance.line.numbers and len(usage.caller) <= _LONGEST_EXTENSION:
+                # An extension says nothing of where the caller is; the line's number does.
+                usage.caller = allowance.line.numbers[0]
+            found = match(tariff, usage, allowance.addons)
+            if pinned:
+                pinned.key, pinned.match = key, found
+        return Meter(book, account.floor_nanos, allowance, found, usage.service, own)
+
+
+def usage_of(call: Call, start_us: int, quantity: int = 0) -> Usage:
+    return Usage(
+        start_us=start_us, number=call.number, quantity=quantity, caller=call.caller, on_net=call.on_net
+    )

@@ -1,0 +1,51 @@
+"""Finished calls that wait on disk until the store can take them."""
+
+import os
+import time
+from pathlib import Path
+
+import msgspec
+
+from rater.charging.call import Call
+from rater.errors import RaterError
+
+SPOOL_FORMAT = 1
+
+
+class _Batch(msgspec.Struct):
+    format: int
+    calls: msgspec.Raw
+
+
+class Spool:
+    """One file for each batch. A file appears whole or not at all, and goes when its calls are settled."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+
+    def files(self) -> list[Path]:
+        return sorted(self._folder.glob("*.calls"))
+
+    def write(self, calls: list[Call]) -> None:
+        path = self._folder / f"{time.time_ns()}-{os.getpid()}.calls"
+        unfinished = path.with_suffix(".new")
+        with unfinished.open("wb") as file:
+            file.write(msgspec.msgpack.encode({"format": SPOOL_FORMAT, "calls": calls}))
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.rename(path)
+        folder = os.open(self._folder, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+    def read(self, path: Path) -> list[Call]:
+        try:
+            batch = msgspec.msgpack.decode(path.read_bytes(), type=_Batch)
+            if batch.format != SPOOL_FORMAT:
+                raise RaterError(f"{path} has format {batch.format}, which needs a later rater.")
+            return msgspec.msgpack.decode(batch.calls, type=list[Call])
+        except msgspec.DecodeError as error:
+            raise RaterError(f"{path} is damaged: {error}") from None

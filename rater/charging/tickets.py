@@ -1,0 +1,85 @@
+"""Authorising a call before it is dialled. Its first slice is reserved, for the leg to take over."""
+
+import asyncio
+
+from rater.charging.call import Call, ticket_id
+from rater.charging.granting import Grant, grant, grant_offline
+from rater.charging.payers import Payers
+from rater.charging.rules import Rules
+from rater.errors import StoreDownError
+from rater.ledger.ledger import Ledger
+from rater.metrics import Metrics
+from rater.switch.legs import CallRequest, Switch, Verdict
+
+# The dialplan asks just before it dials.
+TICKET_SECONDS = 15
+
+
+class Tickets:
+    def __init__(
+        self, ledger: Ledger, payers: Payers, rules: Rules, switches: dict[str, Switch], metrics: Metrics
+    ) -> None:
+        self._ledger = ledger
+        self._payers = payers
+        self._rules = rules
+        self._switches = switches
+        self._metrics = metrics
+        self._open: dict[str, tuple[str, asyncio.TimerHandle]] = {}
+
+    async def authorise(self, request: CallRequest) -> Verdict:
+        loop = asyncio.get_running_loop()
+        began = loop.time()
+        now_us = self._switches[request.switch].now_us()
+        call = Call(
+            id=ticket_id(request.switch, request.origin),
+            switch=request.switch,
+            number=request.number,
+            caller=request.caller,
+            dialled_us=now_us,
+        )
+        try:
+            async with asyncio.timeout(self._rules.settings.authorise_deadline_seconds):
+                given = await self._reserve(request, call)
+        except (TimeoutError, StoreDownError):
+            given = grant_offline(
+                self._rules, self._payers.directory.accounts.get(call.account), call, now_us
+            )
+        self._metrics.authorise_seconds.observe(loop.time() - began)
+        if given.refusal:
+            self._metrics.refusals.labels(given.refusal).inc()
+        return Verdict(not given.refusal, given.refusal, given.seconds, given.max_seconds)
+
+    def release(self, switch: str, origin: str) -> None:
+        if self._open:
+            key = ticket_id(switch, origin)
+            if found := self._open.pop(key, None):
+                account, expiry = found
+                expiry.cancel()
+                # If this fails, the sweep for stale holds frees it.
+                self._ledger.submit(account, lambda book: book.drop_hold(key), lambda result: None)
+
+    def forget(self) -> None:
+        for _, expiry in self._open.values():
+            expiry.cancel()
+        self._open.clear()
+
+    async def _reserve(self, request: CallRequest, call: Call) -> Grant:
+        clues = (request.account_code, request.endpoint, request.payer_number)
+        if not self._payers.assign(call, *clues) and not self._is_emergency(call):
+            await self._payers.directory.sync()
+            self._payers.assign(call, *clues)
+        if self._is_emergency(call):
+            return Grant()
+        self._payers.note_on_net(call)
+        self.release(request.switch, request.origin)
+        expiry = asyncio.get_running_loop().call_later(
+            TICKET_SECONDS, self.release, request.switch, request.origin
+        )
+        self._open[call.id] = (call.account, expiry)
+        return await self._ledger.do(
+            call.account, lambda book: grant(book, self._rules, call, call.dialled_us, ticket=True)
+        )
+
+    def _is_emergency(self, call: Call) -> bool:
+        """Known without the store, so that such a call never waits for it."""
+        return self._rules.is_emergency(self._payers.directory.accounts.get(call.account), call)

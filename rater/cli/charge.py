@@ -1,0 +1,187 @@
+"""`rater charge` and `rater rerate`: charging usage from a file, and pricing CDRs again."""
+
+import sys
+from collections import Counter
+from datetime import UTC, tzinfo
+from itertools import islice
+from typing import Annotated
+
+import typer
+
+from rater.cdr import COLUMNS, Cdr, cdr_row
+from rater.cli import file_flags as flags
+from rater.cli.output import say
+from rater.cli.progress import progress_bar
+from rater.cli.session import in_office
+from rater.errors import FieldError
+from rater.money import format_amount
+from rater.office.accounts import get_account
+from rater.office.office import Office
+from rater.office.reported import BATCH_RECORDS, Fate, ReportedUsage
+from rater.office.rerate import rerate_cdrs
+from rater.records.search import CdrFilter
+from rater.sheets.blocks import Problem
+from rater.sheets.writing import CsvWriter
+from rater.times import now_us, parse_time
+from rater.usage.reader import UsageFile, open_usage
+from rater.usage.record import UsageRecord
+
+DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would happen, and change nothing.")]
+
+
+def _sums(amounts: Counter[str]) -> str:
+    return (
+        " and ".join(f"{format_amount(nanos)} {code}" for code, nanos in sorted(amounts.items())) or "nothing"
+    )
+
+
+def _local_zone(office: Office, name: str) -> tzinfo:
+    """The zone of the account's plan, or else the one that all plans share."""
+    accounts = office.directory.accounts
+    plans = {each.plan_at(now_us()) for each in ([accounts[name]] if name in accounts else accounts.values())}
+    zones = {office.catalog.get(plan).zone for plan in plans} or {UTC}
+    if len(zones) > 1:
+        raise FieldError(
+            "--timezone", "the time has no offset, and the plans are in several zones. Give one."
+        )
+    return zones.pop()
+
+
+async def _charge_file(
+    feed: ReportedUsage, file: UsageFile, account: str
+) -> tuple[Counter[str], Counter[str]]:
+    counts: Counter[str] = Counter()
+    amounts: Counter[str] = Counter()
+    writer, entries = CsvWriter(sys.stdout), iter(file)
+    writer.row(COLUMNS)
+    with progress_bar(file.name, not sys.stdout.isatty()) as advance:
+        while batch := list(islice(entries, BATCH_RECORDS)):
+            records = [entry for entry in batch if isinstance(entry, UsageRecord)]
+            problems = [entry for entry in batch if isinstance(entry, Problem)]
+            counts.update(entry.reason for entry in batch if not isinstance(entry, UsageRecord | Problem))
+            counts[Fate.REJECTED] += len(problems)
+            for record in records:
+                record.account = record.account or account
+            for record, outcome in zip(records, await feed.charge(records), strict=True):
+                counts[outcome.fate] += 1
+                if outcome.problem:
+                    problems.append(Problem(record.line_number, outcome.problem))
+                elif outcome.cdr and outcome.fate != Fate.REPEAT:
+                    writer.row(cdr_row(outcome.cdr))
+                    if outcome.fate == Fate.CHARGED:
+                        amounts[outcome.cdr.currency] += outcome.cdr.amount_nanos or 0
+            for problem in problems:
+                say(problem.describe(file.name))
+            advance(file.fraction_read)
+    return +counts, amounts
+
+
+def charge(
+    file: flags.UsagePath,
+    account: Annotated[str, typer.Option(help="For rows that name no account.")] = "",
+    dry_run: DryRun = False,
+    timezone: flags.Timezone = "",
+    trunks: flags.TrunkPatterns = None,
+    number_format: flags.NumberFormat = "",
+    technical_prefix: flags.TechnicalPrefix = "",
+    extension_digits: flags.ExtensionDigits = 4,
+    column: flags.Column = None,
+    columns: flags.ColumnOrder = "",
+    date_order: flags.DateOrder = "",
+    decimal: flags.DecimalMark = "",
+    delimiter: flags.Delimiter = "",
+    encoding: flags.Encoding = "",
+    sheet: flags.Sheet = "",
+) -> None:
+    """Charge usage records or a switch's CDR file to accounts, once, and write the new CDRs."""
+    read = flags.read_options(encoding, delimiter, sheet, decimal, date_order, column, columns)
+
+    async def act(office: Office) -> Counter[str]:
+        if account:
+            await get_account(office, account)
+        feed = ReportedUsage(office, dry_run=dry_run)
+        zones: dict[str, tzinfo] = {}
+
+        def local_zone(name: str, plan: str) -> tzinfo:
+            feed.zone_is_sure = False
+            return zones.get(name) or zones.setdefault(name, _local_zone(office, name or account))
+
+        options = flags.usage_options(
+            read, local_zone, timezone, trunks, number_format, technical_prefix, extension_digits
+        )
+        await feed.prepare()
+        with open_usage(file, options) as usage:
+            counts, amounts = await _charge_file(feed, usage, account)
+            for note in usage.notes:
+                say(note)
+        await office.exporter.drain()
+        if zones:
+            names = ", ".join(sorted(set(map(str, zones.values()))))
+            say(f"Times with no offset were read as {names}, the plan's zone. If not, give --timezone.")
+        say(
+            f"{counts.total():,} rows: "
+            + ("; ".join(f"{n:,} {fate}" for fate, n in counts.items()) or "none")
+            + "."
+        )
+        say(f"A dry run: this would charge {_sums(amounts)}." if dry_run else f"Charged {_sums(amounts)}.")
+        return counts
+
+    counts = in_office(act)
+    if counts[Fate.OPEN]:
+        say("Open calls are the daemon's to settle. Feed the file again then, to correct its estimates.")
+    if counts[Fate.REJECTED]:
+        raise typer.Exit(1)
+
+
+def _change_row(old: Cdr, new: Cdr) -> list[str]:
+    difference = format_amount((new.amount_nanos or 0) - (old.amount_nanos or 0), new.places)
+    return [*cdr_row(new), old.amount, difference]
+
+
+def rerate(
+    account: Annotated[str | None, typer.Option(help="Only this account.")] = None,
+    from_time: Annotated[
+        str, typer.Option("--from", metavar="TIME", help="Answered then or later; UTC if no offset.")
+    ] = "",
+    to_time: Annotated[str, typer.Option("--to", metavar="TIME", help="Answered before then.")] = "",
+    unrated: Annotated[bool, typer.Option("--unrated", help="Only CDRs that have no price yet.")] = False,
+    everything: Annotated[bool, typer.Option("--all", help="Every CDR there is.")] = False,
+    dry_run: DryRun = False,
+) -> None:
+    """Price CDRs again by the tariffs and accounts as they are now, and book the differences."""
+    if not (account or from_time or to_time or unrated or everything):
+        raise FieldError("rerate", "say which CDRs: --unrated, --account, --from, --to, or --all.")
+    wanted = CdrFilter(
+        account=account,
+        from_us=parse_time(from_time, "--from") if from_time else None,
+        to_us=parse_time(to_time, "--to") if to_time else None,
+        status="unrated" if unrated else None,
+    )
+
+    async def act(office: Office) -> None:
+        writer = CsvWriter(sys.stdout)
+        writer.row([*COLUMNS, "old_amount", "difference"])
+        looked = changed = 0
+        problems: Counter[str] = Counter()
+        amounts: Counter[str] = Counter()
+        async for old, new, problem in rerate_cdrs(office, wanted, dry_run):
+            looked += 1
+            if problem:
+                problems[problem if len(problems) < 20 or problem in problems else "other reasons"] += 1
+            elif new:
+                changed += 1
+                amounts[new.currency] += (new.amount_nanos or 0) - (old.amount_nanos or 0)
+                writer.row(_change_row(old, new))
+        for problem, count in problems.items():
+            say(f"{count:,} left as they are: {problem}")
+        say(
+            f"{looked:,} CDRs: {changed:,} {'would change' if dry_run else 'changed'}, "
+            f"by {_sums(amounts)} in all."
+        )
+
+    in_office(act)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(charge)
+    app.command()(rerate)

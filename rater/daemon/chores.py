@@ -1,0 +1,91 @@
+"""What the daemon does by the clock."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Coroutine
+
+from rater.charging.charger import Charger
+from rater.charging.reminders import remind
+from rater.errors import RaterError, StoreDownError
+from rater.office.fair_use import alert_once, fair_use_plans, fair_use_report
+from rater.office.office import Office
+from rater.times import now_us
+
+log = logging.getLogger(__name__)
+
+
+class Chores:
+    def __init__(self, office: Office, charger: Charger) -> None:
+        self._office = office
+        self._charger = charger
+        self._told_outage = False
+
+    def for_calls(self) -> list[Coroutine[None, None, None]]:
+        return [
+            # Often enough to end the calls of a suspended account within a second.
+            self._every(0.2, self._follow_store, in_outage=True),
+            self._every(0.5, self._charger.recovery.note_heard, in_outage=True),
+            self._every(0.5, self._settle_waiting),
+            self._every(20, self._charger.recovery.sweep, wait_first=True),
+        ]
+
+    def for_accounts(self) -> list[Coroutine[None, None, None]]:
+        return [self._every(60, self._remind), self._every(3600, self._check_fair_use)]
+
+    async def _every(
+        self,
+        seconds: float,
+        chore: Callable[[], Awaitable[None]],
+        in_outage: bool = False,
+        wait_first: bool = False,
+    ) -> None:
+        failure = ""
+        await asyncio.sleep(seconds if wait_first else 0)
+        while True:
+            try:
+                if in_outage or not self._office.ledger.outage:
+                    await chore()
+                    failure = ""
+            except Exception as error:
+                # An outage of the store is told once, by _follow_store.
+                if repr(error) != failure and not (isinstance(error, StoreDownError) and self._told_outage):
+                    details = {"chore": chore.__name__.lstrip("_"), "error": str(error)}
+                    log.error("a chore failed", extra=details, exc_info=not isinstance(error, RaterError))
+                failure = repr(error)
+            await asyncio.sleep(seconds)
+
+    async def _follow_store(self) -> None:
+        ledger, directory = self._office.ledger, self._office.directory
+        try:
+            if ledger.outage:
+                self._tell_outage(ledger.outage)
+                await ledger.revive()
+                directory.forget_position()
+                self._told_outage = False
+                log.info("the store is back")
+            # Also after an outage of the archive alone, which nothing else would announce.
+            self._charger.store_is_back()
+            await directory.sync()
+        except StoreDownError as error:
+            ledger.outage = error
+            self._tell_outage(error)
+
+    def _tell_outage(self, error: StoreDownError) -> None:
+        if not self._told_outage:
+            self._told_outage = True
+            policy = self._office.settings.charging.store_down
+            log.error("the store is down", extra={"error": str(error), "calls_that_need_credit": policy})
+
+    async def _settle_waiting(self) -> None:
+        if self._office.late.waiting_batches:
+            await self._office.late.drain()
+
+    async def _remind(self) -> None:
+        for number, account in enumerate(list(self._office.directory.accounts.values())):
+            await remind(self._office.ledger, self._office.catalog, account, now_us())
+            if number % 200 == 0:
+                await asyncio.sleep(0)
+
+    async def _check_fair_use(self) -> None:
+        for plan in await fair_use_plans(self._office, list(self._office.directory.accounts.values())):
+            await alert_once(self._office, await fair_use_report(self._office, plan))

@@ -1,0 +1,160 @@
+"""The running engine: switches, charging, export, alerts and HTTP, started and stopped in order."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+
+from rater.charging.charger import Charger
+from rater.daemon.chores import Chores
+from rater.daemon.export_process import keep_exporting
+from rater.daemon.gauges import Gauges
+from rater.errors import RaterError
+from rater.metrics import Metrics
+from rater.office.office import Office
+from rater.switch.asterisk.switch import AsteriskSwitch
+from rater.switch.freeswitch.switch import FreeSwitch
+from rater.switch.legs import Switch
+from rater.times import now_us
+from rater.web.server import serve_http
+
+log = logging.getLogger(__name__)
+
+_ADAPTERS: dict[str, type[AsteriskSwitch | FreeSwitch]] = {
+    "asterisk": AsteriskSwitch,
+    "freeswitch": FreeSwitch,
+}
+_SETTLE_AT_STOP_SECONDS = 15
+
+
+class Daemon:
+    def __init__(self, office: Office, stopping: asyncio.Event | None = None) -> None:
+        self.office = office
+        self.url = ""
+        self.metrics = Metrics()
+        self.charger = Charger(office.ledger, office.payers, office.rules, office.late, self.metrics)
+        self.stopping = stopping or asyncio.Event()
+        self.failure: BaseException | None = None
+        self._gauges = Gauges(office, self.charger)
+        self._plans: set[str] = set()
+        self._background: set[asyncio.Task[None]] = set()
+        self.metrics.sources.append(self._gauges)
+        office.ledger.on_cdrs = self.metrics.count
+        office.ledger.on_round = self.metrics.store_seconds.observe
+
+    @property
+    def switches(self) -> dict[str, Switch]:
+        return self.charger.switches
+
+    def not_ready(self) -> list[str]:
+        problems = [
+            f"{name}: {switch.problem}" for name, switch in self.switches.items() if not switch.connected
+        ]
+        return problems + ([str(self.office.ledger.outage)] if self.office.ledger.outage else [])
+
+    async def metrics_text(self) -> bytes:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._gauges.refresh(), 2)
+        return self.metrics.exposition()
+
+    def hang_up(self, call_id: str) -> bool:
+        return self.charger.hang_up(call_id)
+
+    @asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        office, chores = self.office, Chores(self.office, self.charger)
+        await self._load()
+        async with AsyncExitStack() as stack:
+            # Left in the opposite order: no new calls, then the ended ones settled, then exported.
+            await stack.enter_async_context(self._tasks(keep_exporting(office.settings)))
+            await stack.enter_async_context(self._tasks(*chores.for_calls(), *chores.for_accounts()))
+            stack.push_async_callback(self._settle_ended_calls)
+            for settings in office.settings.switch:
+                switch = _ADAPTERS[settings.kind](settings, self.charger, self.charger.tickets.authorise)
+                self.switches[settings.name] = switch
+                await switch.start()
+                await stack.enter_async_context(self._tasks(switch.run()))
+            if office.settings.http.listen:
+                self.url = await stack.enter_async_context(serve_http(office, self))
+            if not self.switches:
+                log.warning("the settings name no [[switch]], so no calls are watched")
+            log.info("started", extra={"http": self.url, "accounts": len(office.directory.accounts)})
+            yield
+            log.info("stopping", extra={"live_calls": len(self.charger.sessions)})
+        log.info("stopped")
+
+    def reload_tariffs(self) -> None:
+        self._in_background(self._reload())
+
+    async def _load(self) -> None:
+        office = self.office
+        await asyncio.to_thread(office.archive.identity)
+        await office.directory.sync()
+        for account in office.directory.accounts.values():
+            plan = account.plan_at(now_us())
+            if plan not in self._plans:
+                try:
+                    await self._open_plan(plan)
+                except RaterError as error:
+                    raise RaterError(
+                        f"the plan of the account {account.name!r} cannot be used: {error}"
+                    ) from None
+        office.directory.on_change = self._account_changed
+
+    def _account_changed(self, name: str) -> None:
+        account = self.office.directory.accounts.get(name)
+        for period in account.plans if account else ():
+            if period.plan not in self._plans:
+                self._plans.add(period.plan)
+                self._in_background(self._open_plan(period.plan))
+        self.charger.account_changed(name)
+
+    async def _open_plan(self, plan: str) -> None:
+        """Ahead of its first call, which would otherwise wait for the compiler."""
+        self._plans.add(plan)
+        tariff = await self.office.tariff(plan)
+        if tariff.terms.before_start_plan:
+            await self.office.tariff(tariff.terms.before_start_plan)
+
+    async def _reload(self) -> None:
+        refused = await asyncio.to_thread(self.office.catalog.refresh)
+        for plan, error in refused.items():
+            self.metrics.tariff_reload_failures.inc()
+            log.error("tariff refused; the old one stays", extra={"plan": plan, "error": str(error)})
+        log.info("tariffs reloaded", extra={"refused": len(refused)})
+
+    async def _settle_ended_calls(self) -> None:
+        try:
+            await asyncio.wait_for(self.charger.stop(), _SETTLE_AT_STOP_SECONDS)
+        except TimeoutError:
+            log.error("some ended calls are not settled; the next start will estimate them")
+            self.charger.abandon()
+
+    def _in_background(self, work: Coroutine[None, None, None]) -> None:
+        def finished(task: asyncio.Task[None]) -> None:
+            self._background.discard(task)
+            if not task.cancelled() and task.exception():
+                log.error("a tariff cannot be opened", extra={"error": str(task.exception())})
+
+        task = asyncio.create_task(work)
+        self._background.add(task)
+        task.add_done_callback(finished)
+
+    @asynccontextmanager
+    async def _tasks(self, *works: Coroutine[None, None, None]) -> AsyncIterator[None]:
+        """Work that never ends by itself. If some does, we stop, rather than limp on without it."""
+
+        def finished(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and task.exception():
+                self.failure = task.exception()
+                self.stopping.set()
+
+        tasks = [asyncio.create_task(work) for work in works]
+        for task in tasks:
+            task.add_done_callback(finished)
+        try:
+            yield
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.wait(tasks)

@@ -1,0 +1,77 @@
+"""The exporter in a process of its own, so that writing files and the archive takes no time from calls.
+
+It reads the settings from standard input, and ends when that closes, which also the daemon's death does.
+"""
+
+import asyncio
+import logging
+import pickle
+import signal
+import sys
+from contextlib import suppress
+
+from rater.daemon.logs import set_up_logging
+from rater.errors import RaterError
+from rater.ledger.store import Store
+from rater.records.archive import Archive
+from rater.records.exporter import Exporter
+from rater.settings import Settings
+
+log = logging.getLogger("rater.daemon.export_process")
+
+_LAST_EXPORT_SECONDS = 20
+
+
+async def keep_exporting(settings: Settings) -> None:
+    """Run the process, and again if it ends, until cancelled. It then exports what is left."""
+    while True:
+        child = await asyncio.create_subprocess_exec(
+            sys.executable, "-P", "-m", __name__, stdin=asyncio.subprocess.PIPE, start_new_session=True
+        )
+        if child.stdin is None:
+            raise RaterError("the exporter could not be started.")
+        try:
+            child.stdin.write(pickle.dumps(settings))
+            log.error("the exporter ended; starting it again", extra={"status": await child.wait()})
+        finally:
+            child.stdin.close()
+            try:
+                await asyncio.wait_for(child.wait(), _LAST_EXPORT_SECONDS + 10)
+            except TimeoutError:
+                child.kill()
+        await asyncio.sleep(2)
+
+
+async def _export(settings: Settings) -> None:
+    store = await Store.open(settings.store, settings.data_dir)
+    archive = Archive(settings.records, settings.data_dir)
+    exporter = Exporter(store.redis, archive, settings.records, settings.data_dir)
+    running = asyncio.create_task(exporter.run())
+    try:
+        await asyncio.to_thread(sys.stdin.buffer.read)
+        running.cancel()
+        await asyncio.wait([running])
+        with suppress(TimeoutError):
+            await asyncio.wait_for(exporter.drain(), _LAST_EXPORT_SECONDS)
+    finally:
+        archive.close()
+        await store.close()
+
+
+def _main() -> None:
+    import uvloop
+
+    # A service manager may signal the whole group; the daemon tells us when its last call is settled.
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
+        signal.signal(number, signal.SIG_IGN)
+    with suppress(EOFError):
+        settings = pickle.load(sys.stdin.buffer)
+        set_up_logging(settings.log)
+        try:
+            uvloop.run(_export(settings))
+        except RaterError as error:
+            log.error("records cannot be exported", extra={"error": str(error)})
+
+
+if __name__ == "__main__":
+    _main()

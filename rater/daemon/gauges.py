@@ -1,0 +1,67 @@
+"""The metrics that describe the daemon's state, read when they are scraped."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+from rater.charging.charger import Charger
+from rater.errors import StoreDownError
+from rater.office.office import Office
+
+
+class Gauges:
+    def __init__(self, office: Office, charger: Charger) -> None:
+        self._office = office
+        self._charger = charger
+        self._lag_seconds = 0.0
+        self._archive_up = True
+
+    async def refresh(self) -> None:
+        """Fetch what is not in this process. In an outage the last figure stays."""
+        exporter, lags = self._office.exporter, []
+        if not self._office.ledger.outage:
+            with suppress(StoreDownError):
+                lags.append(await exporter.lag_seconds())
+        try:
+            lags.append(await exporter.files_lag_seconds())
+            self._archive_up = True
+        except StoreDownError:
+            self._archive_up = False
+        self._lag_seconds = max(lags, default=self._lag_seconds)
+
+    def __call__(self) -> Iterator[Metric]:
+        office, switches = self._office, self._charger.switches
+        live = GaugeMetricFamily("rater_live_calls", "Legs that are up.", labels=["switch", "state"])
+        counts = {(name, state): 0 for name in switches for state in ("ringing", "answered")}
+        for session in self._charger.sessions.values():
+            if not session.call.ended_us:
+                counts[session.leg.switch, "answered" if session.call.answered_us else "ringing"] += 1
+        for labels, count in counts.items():
+            live.add_metric(labels, count)
+        by_switch = ["switch"]
+        connected = GaugeMetricFamily("rater_switch_connected", "1 while logged in.", labels=by_switch)
+        problem = GaugeMetricFamily("rater_switch_problem", "1 if the log names a problem.", labels=by_switch)
+        reconnects = CounterMetricFamily("rater_switch_reconnects", "Connections lost.", labels=by_switch)
+        skipped = CounterMetricFamily(
+            "rater_skipped_events", "Malformed or oversized events.", labels=by_switch
+        )
+        for name, switch in switches.items():
+            connected.add_metric([name], switch.connected)
+            problem.add_metric([name], bool(switch.problem))
+            reconnects.add_metric([name], switch.reconnects)
+            skipped.add_metric([name], switch.skipped_events)
+        yield from (live, connected, problem, reconnects, skipped)
+        yield GaugeMetricFamily("rater_store_up", "1 while Redis answers.", office.ledger.outage is None)
+        yield GaugeMetricFamily("rater_archive_up", "1 while the archive answers.", self._archive_up)
+        yield GaugeMetricFamily(
+            "rater_export_lag_seconds", "Age of the oldest record not exported.", self._lag_seconds
+        )
+        yield GaugeMetricFamily(
+            "rater_spooled_batches", "Files of calls that wait for the store.", office.late.waiting_batches
+        )
+        accounts = GaugeMetricFamily("rater_accounts", "Accounts.", labels=["state"])
+        suspended = sum(bool(account.suspended) for account in office.directory.accounts.values())
+        accounts.add_metric(["active"], len(office.directory.accounts) - suspended)
+        accounts.add_metric(["suspended"], suspended)
+        yield accounts

@@ -1,0 +1,36 @@
+"""The daemon as a process: its event loop and its signals."""
+
+import asyncio
+import gc
+import signal
+
+import uvloop
+
+from rater.daemon.daemon import Daemon
+from rater.daemon.logs import set_up_logging
+from rater.office.office import Office
+from rater.settings import Settings
+
+
+def run_service(settings: Settings) -> None:
+    set_up_logging(settings.log)
+    # A reload that comes while we start has nothing to do, and must not end us.
+    signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    uvloop.run(_serve(settings))
+
+
+async def _serve(settings: Settings) -> None:
+    loop = asyncio.get_running_loop()
+    stopping = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        loop.add_signal_handler(number, stopping.set)
+    async with Office.open(settings) as office:
+        daemon = Daemon(office, stopping)
+        loop.add_signal_handler(signal.SIGHUP, daemon.reload_tariffs)
+        async with daemon.running():
+            # Calls make next to no cycles, and a full collection with many calls up is a long pause.
+            gc.freeze()
+            gc.set_threshold(20_000, 20, 100)
+            await stopping.wait()
+    if daemon.failure:
+        raise daemon.failure

@@ -1,0 +1,121 @@
+"""Proving that balances, the journal and the CDRs agree. Safe while calls go on."""
+
+import asyncio
+from collections import Counter
+from dataclasses import dataclass, field
+
+from rater.ledger.book import Book
+from rater.money import format_amount
+from rater.office.office import Office
+from rater.records.archive import Archive
+from rater.records.search import CdrFilter
+from rater.times import DAY_US, format_time, now_us
+
+_CHARGES = ("usage", "correction")
+
+
+@dataclass
+class Audit:
+    accounts: int = 0
+    entries: int = 0
+    cdrs: int = 0
+    open_calls: int = 0
+    faults: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+async def audit(office: Office) -> Audit:
+    report = Audit()
+    names = sorted({*await office.ledger.names(), *await office.ledger.names("open")})
+    books = await asyncio.gather(*(office.ledger.do(name, Book.copy) for name in names))
+    # After this the archive holds at least all that led to those balances.
+    await office.exporter.drain()
+    for book in books:
+        await _check_holds(office, book, report)
+        if book.account is not None:
+            report.accounts += 1
+            doubtful = await asyncio.to_thread(_check_account, office.archive, book, report)
+            if doubtful:
+                # Newer CDRs and their entries may have been archived a moment apart.
+                await office.exporter.drain()
+                again = await asyncio.to_thread(_check_account, office.archive, book, Audit())
+                report.faults += [again[cdr_id] for cdr_id in doubtful if cdr_id in again]
+    await asyncio.to_thread(_check_archive, office.archive, report)
+    if office.late.waiting_batches:
+        report.notes.append("Some finished calls wait on disk; the daemon settles them when it runs.")
+    return report
+
+
+def _check_account(archive: Archive, book: Book, report: Audit) -> dict[str, str]:
+    """Gives what is wrong with single CDRs, by their id."""
+    name, last_seq = book.name, book.counters.get("seq", 0)
+    charged: Counter[str] = Counter()
+    seq = total = 0
+    for entry in archive.journal(name):
+        if entry.kind in _CHARGES:
+            charged[entry.reference] -= entry.amount_nanos
+        if entry.seq > last_seq:
+            continue
+        report.entries += 1
+        if entry.seq != seq + 1:
+            report.faults.append(f"{name}: the journal lacks entries {seq + 1} to {entry.seq - 1}.")
+        elif entry.balance_nanos != total + entry.amount_nanos:
+            report.faults.append(f"{name}: journal entry {entry.seq} does not follow from the one before.")
+        seq, total = entry.seq, total + entry.amount_nanos
+    if seq != last_seq:
+        report.faults.append(f"{name}: the journal ends at entry {seq}, and the balance at entry {last_seq}.")
+    if total != book.balance_nanos:
+        report.faults.append(
+            f"{name}: the balance is {format_amount(book.balance_nanos)}, "
+            f"and the journal sums to {format_amount(total)}."
+        )
+    floor_nanos = book.existing().floor_nanos
+    if floor_nanos is not None and book.balance_nanos < floor_nanos:
+        report.notes.append(f"{name} is {format_amount(floor_nanos - book.balance_nanos)} past its credit.")
+
+    wrong = {}
+    for cdr in archive.cdrs(CdrFilter(account=name)):
+        report.cdrs += 1
+        debit = charged.pop(cdr.id, 0)
+        if debit != (cdr.amount_nanos or 0):
+            wrong[cdr.id] = (
+                f"{name}: CDR {cdr.id} is {cdr.amount or 'unrated'}, and {format_amount(debit)} was debited."
+            )
+    for cdr_id, debit in charged.items():
+        wrong[cdr_id] = f"{name}: {format_amount(debit)} was debited for {cdr_id}, which has no CDR."
+    return wrong
+
+
+async def _check_holds(office: Office, book: Book, report: Audit) -> None:
+    report.open_calls += len(book.holds)
+    archived = await asyncio.to_thread(office.archive.existing, book.holds) if book.holds else set()
+    if archived:
+        archived &= await office.ledger.do(book.name, lambda now: set(now.holds))
+    for hold in book.holds.values():
+        if hold.id in archived:
+            report.faults.append(
+                f"{book.name}: the call {hold.id} is charged, and still holds a reservation."
+            )
+        elif now_us() - max(hold.dialled_us, hold.alive_us) > 2 * DAY_US:
+            report.faults.append(
+                f"{book.name}: the call {hold.id} has been open since {format_time(hold.dialled_us)}. "
+                "A running daemon closes it."
+            )
+
+
+def _check_archive(archive: Archive, report: Audit) -> None:
+    aside = archive.count_set_aside()
+    for cdr in archive.doubles():
+        report.faults.append(
+            f"{cdr.account}: there is a second, different CDR {cdr.id}, of {cdr.amount or 'no price'}."
+        )
+    if "journal" in aside:
+        report.notes.append(
+            f"{aside['journal']} journal entries were replaced after the store went back in time."
+        )
+    if "unreadable" in aside:
+        report.faults.append(f"{aside['unreadable']} stream entries could not be read, and are set aside.")
+    if archive.search(CdrFilter(status="unrated"), 1).cdrs:
+        report.notes.append(
+            "There are unrated CDRs: see `rater cdr export --status unrated` and `rater rerate`."
+        )

@@ -1,0 +1,208 @@
+"""Charging usage that does not come from a watched switch: messages, data, and calls from a file.
+
+A record gets an id made from its content, so feeding it again changes nothing. A call is also looked for
+among the calls that were charged live, which have other ids and slightly other times.
+"""
+
+import asyncio
+import hashlib
+from collections.abc import Sequence
+from enum import StrEnum
+from functools import partial
+from typing import NamedTuple
+
+from rater.cdr import Cdr
+from rater.charging.call import Call
+from rater.charging.correcting import charge_reported, correct_times
+from rater.charging.recovery import open_holds
+from rater.errors import RaterError
+from rater.ledger.book import Book, Hold
+from rater.ledger.directory import number_tail
+from rater.ledger.ledger import Step
+from rater.office.office import Office
+from rater.office.twins import NEAR_US, TimeZoneSuspectError, find_twin, record_end_us
+from rater.pricing.match import normalise
+from rater.pricing.usage import Usage
+from rater.times import DAY_US, SECOND_US, now_us
+from rater.usage.record import UsageRecord
+
+# Few enough to be looked up in the archive and committed well within the time that Redis remembers ids.
+BATCH_RECORDS = 200
+_QUARTER_HOUR_US = 900 * SECOND_US
+
+
+class Fate(StrEnum):
+    CHARGED = "charged"
+    UNRATED = "unrated"
+    REPEAT = "charged before"
+    CORRECTED = "corrected an estimate"
+    OPEN = "still open"
+    REJECTED = "rejected"
+
+
+class Outcome(NamedTuple):
+    fate: Fate
+    cdr: Cdr | None = None
+    problem: str = ""
+
+
+_Work = tuple[str, Step[Cdr | None]]  # an account, and the step to run on it
+
+
+class ReportedUsage:
+    """One feed. `prepare` it, then `charge` its records in batches of at most BATCH_RECORDS."""
+
+    def __init__(self, office: Office, source: str = "file", dry_run: bool = False) -> None:
+        self._office = office
+        self._source = source
+        self.zone_is_sure = True  # False once the time zone of a record had to be assumed
+        self._scratch: dict[str, Book] | None = {} if dry_run else None
+        self._open: dict[str, list[tuple[str, Hold]]] = {}
+
+    async def prepare(self) -> None:
+        """In this order, every call that a daemon knows of is either open or in the archive."""
+        office = self._office
+        await office.directory.sync()
+        await office.late.drain()
+        for account, hold in (await open_holds(office.ledger)).values():
+            if not hold.ticket:
+                self._open.setdefault(number_tail(hold.number), []).append((account, hold))
+        await office.exporter.drain()
+
+    async def charge(self, records: Sequence[UsageRecord]) -> list[Outcome]:
+        calls = [self._payer(record) for record in records]
+        found = await asyncio.to_thread(self._look_up, records, calls)
+        if self._scratch is not None:
+            for name in {step[0] for step in found if not isinstance(step, Outcome)} - self._scratch.keys():
+                self._scratch[name] = await self._office.ledger.do(name, Book.copy)
+        return list(await asyncio.gather(*map(self._commit, found)))
+
+    async def _commit(self, found: Outcome | _Work) -> Outcome:
+        if isinstance(found, Outcome):
+            return found
+        account, step = found
+        cdr = (
+            step(self._scratch[account])
+            if self._scratch is not None
+            else await self._office.ledger.do(account, step)
+        )
+        if cdr is None:
+            return Outcome(Fate.REPEAT)
+        return Outcome(Fate.CORRECTED if cdr.revision else Fate.UNRATED if cdr.reason else Fate.CHARGED, cdr)
+
+    def _payer(self, record: UsageRecord) -> Call:
+        usage, payers = record.usage, self._office.payers
+        call = Call(id="", switch="", number=usage.number, answered_us=usage.start_us)
+        account = payers.directory.accounts.get(record.account)
+        if account and record.line in account.lines:
+            call.account, call.line = account.name, record.line
+        else:
+            own_number = usage.caller if usage.direction == "out" else usage.number
+            payers.assign(call, record.account, record.line or record.endpoint, own_number)
+        if usage.direction == "out" and usage.number:
+            payers.note_on_net(call)
+        return call
+
+    def _look_up(self, records: Sequence[UsageRecord], calls: list[Call]) -> list[Outcome | _Work]:
+        ids = [self._id(record) for record in records]
+        known = self._office.archive.get_many([*ids, *(record.id for record in records if record.id)])
+        return [
+            self._place(record, call, cdr_id, known)
+            for record, call, cdr_id in zip(records, calls, ids, strict=True)
+        ]
+
+    def _place(self, record: UsageRecord, call: Call, cdr_id: str, known: dict[str, Cdr]) -> Outcome | _Work:
+        usage, rules = record.usage, self._office.rules
+        if usage.start_us > now_us() + DAY_US:
+            return Outcome(Fate.REJECTED, problem="its start is in the future. Check the date and its order.")
+        twin = known.get(cdr_id) or known.get(record.id)
+        if twin is None and usage.service == "call" and usage.direction == "out":
+            if self._is_open(record, call):
+                return Outcome(Fate.OPEN)
+            try:
+                numbers = {usage.number, self._in_full(call, usage)}
+                twin = find_twin(self._office.archive, record, call, numbers, self.zone_is_sure)
+            except TimeZoneSuspectError as error:
+                return Outcome(Fate.REJECTED, problem=str(error))
+        if twin is None:
+            draft = _draft(cdr_id, record, call, self._source)
+            return call.account, partial(charge_reported, rules=rules, draft=draft, now_us=now_us())
+        end_us = _true_end_us(record, twin)
+        if end_us is None:
+            return Outcome(Fate.REPEAT, twin)
+        book = twin.account if twin.account in self._office.directory.accounts else ""
+        return book, partial(
+            correct_times, rules=rules, old=twin, answer_us=twin.answer_us, end_us=end_us, now_us=now_us()
+        )
+
+    def _is_open(self, record: UsageRecord, call: Call) -> bool:
+        return any(
+            (record.unique_id and record.unique_id in (hold.origin, hold.id.partition(":")[2]))
+            or (account in (call.account, "") and hold.dialled_us <= record_end_us(record) + NEAR_US)
+            for account, hold in self._open.get(number_tail(record.usage.number), ())
+        )
+
+    def _in_full(self, call: Call, usage: Usage) -> str:
+        account = self._office.directory.accounts.get(call.account)
+        try:
+            if account:
+                line = account.lines.get(call.line)
+                caller = line.numbers[0] if line and line.numbers else usage.caller
+                return normalise(
+                    self._office.catalog.get(account.plan_at(usage.start_us)), usage.number, caller
+                )
+        except RaterError:
+            pass
+        return usage.number
+
+    def _id(self, record: UsageRecord) -> str:
+        """From the record alone, so that it holds when accounts change or the file comes in another way."""
+        usage = record.usage
+        facts: tuple[object, ...]
+        if record.unique_id:
+            # The same in whichever time zone the file is read.
+            facts = (record.unique_id, number_tail(usage.number), usage.start_us % _QUARTER_HOUR_US)
+        elif record.id:
+            # Many files count their rows from 1, so an id alone is not enough.
+            facts = (record.id, usage.service, number_tail(usage.number), usage.start_us)
+        else:
+            facts = (
+                record.account, record.line or record.endpoint, usage.caller, usage.service, usage.direction,
+                number_tail(usage.number), usage.start_us, usage.quantity, usage.roaming,
+            )  # fmt: skip
+        digest = hashlib.blake2b(
+            "\0".join(map(str, facts)).encode(errors="replace"), digest_size=10
+        ).hexdigest()
+        return f"usage:{record.id[:60]}:{digest}" if record.id and not record.unique_id else f"usage:{digest}"
+
+
+def _true_end_us(record: UsageRecord, twin: Cdr) -> int | None:
+    """The end by which the record corrects an estimate, if it does."""
+    if not twin.estimated:
+        return None
+    end_us = (
+        record_end_us(record) if record.times_caller else twin.answer_us + record.usage.quantity * SECOND_US
+    )
+    # A switch's file drops the parts of a second.
+    return twin.end_us if 0 <= twin.end_us - end_us < SECOND_US else max(end_us, twin.answer_us)
+
+
+def _draft(cdr_id: str, record: UsageRecord, call: Call, source: str) -> Cdr:
+    usage = record.usage
+    return Cdr(
+        id=cdr_id,
+        account=call.account or call.payer,
+        line=call.line,
+        service=usage.service,
+        direction=usage.direction,
+        caller=usage.caller,
+        number=usage.number,
+        trunk=record.trunk,
+        answer_us=usage.start_us,
+        end_us=record_end_us(record),
+        quantity=usage.quantity,
+        roaming=usage.roaming,
+        on_net=usage.on_net or call.on_net,
+        origin=record.unique_id,
+        source=source,
+    )
