@@ -25,9 +25,10 @@ class Payer(NamedTuple):
     # code is not the payer's. These say which code is, and which is known not to be.
     own_code: str = ""
     foreign_code: str = ""
+    spare_code: str = ""  # for a leg with none, as after a click-to-call through a Local channel
 
     def account_code(self, on_leg: str) -> str:
-        return self.own_code or ("" if on_leg == self.foreign_code else on_leg)
+        return self.own_code or ("" if on_leg == self.foreign_code else on_leg) or self.spare_code
 
 
 class LocalPair:
@@ -81,7 +82,7 @@ class Channel:
 
     def as_caller(self) -> Payer:
         if self.dialling is None:
-            return Payer(self.endpoint, self.number)
+            return Payer(self.endpoint, self.number, "", "", self.code)
         if leg := self.leg:
             return Payer(leg.endpoint, leg.payer_number, leg.account_code)
         return Payer("", self.dialling.caller(self.number))

@@ -24,6 +24,8 @@ from rater.switch.settings import SwitchSettings
 
 log = logging.getLogger(__name__)
 
+_LIST_END = "\nEventList: Complete"
+
 # Takes the messages of one read, and gives back those that answer an action.
 Receiver = Callable[[list[str]], list[str]]
 
@@ -58,8 +60,8 @@ class AmiProtocol(asyncio.Protocol):
             action_id = field(reply, "\nActionID: ")
             if action_id in self._asked:
                 future, as_list = self._asked[action_id]
-                if as_list and reply.startswith("Response: Success"):
-                    continue  # the list follows
+                if as_list and not reply.startswith("Response: Error") and _LIST_END not in reply:
+                    continue
                 del self._asked[action_id]
                 if not future.done():
                     future.set_result(Message.from_line(reply) or Message({"Response": "Error"}))

@@ -44,8 +44,9 @@ async def call_request(agi: AgiRequest, switch: str, tracker: Tracker) -> CallRe
     else:
         payer = Payer(endpoint, agi["callerid"])
 
-    trunk_technology, _, trunk = agi["arg_2"].rpartition("/")
-    dialling = tracker.trunks.find(trunk.lstrip("@"), trunk_technology) or tracker.trunks.default
+    # The trunk comes as "trunk", or from FreePBX as "SIP/trunk" or "PJSIP@trunk".
+    trunk_technology, _, trunk = agi["arg_2"].replace("@", "/").rpartition("/")
+    dialling = tracker.trunks.find(trunk, trunk_technology) or tracker.trunks.default
     return CallRequest(
         switch=switch,
         origin=agi["uniqueid"],

@@ -150,28 +150,32 @@ class AsteriskSwitch:
         while True:
             await asyncio.wait([session.protocol.lost], timeout=self._settings.ping_seconds)
             heard_us = await session.ping() - _LAG_US
-            # AMI cannot be asked whether we may read events. Until one comes, we look for calls ourselves.
-            unproven = roster.created == created
-            if unproven or not self._caught_up or loop.time() - listed_at >= self._settings.listing_seconds:
-                known = set(roster.channels) if unproven else None
-                await self._list(session)
-                listed_at = loop.time()
-                if known is not None and roster.last_listed.keys() - known:
-                    await asyncio.sleep(_SETTLE_SECONDS)
-                    if roster.created == created and not self._deaf:
-                        self._deaf = True
-                        log.error(
-                            "no events from the switch", extra={"switch": self.name, "problem": NO_EVENTS}
-                        )
             if roster.created != created:
                 self._deaf = False
+            if self._deaf or not self._caught_up or loop.time() - listed_at >= self._settings.listing_seconds:
+                await self._list(session)
+                listed_at = loop.time()
+            elif roster.created == created and await self._finds_unannounced_calls(session):
+                self._deaf = True
+                log.error("no events from the switch", extra={"switch": self.name, "problem": NO_EVENTS})
+                await self._list(session)
             if self._caught_up:
                 self.heard_us = max(self.heard_us, heard_us)
 
-    async def _list(self, session: Session) -> None:
-        """Compare the switch's channels with ours, pick up those we missed, and tell the sink."""
+    async def _finds_unannounced_calls(self, session: Session) -> bool:
+        """AMI cannot be asked whether we may read events. Until one comes, we look for calls ourselves."""
         roster = self._tracker.roster
-        asked_us = await session.ping()
+        created, known = roster.created, set(roster.channels)
+        await self._ask_status(session)
+        if roster.last_listed.keys() <= known:
+            return False
+        await asyncio.sleep(_SETTLE_SECONDS)
+        await session.ping()
+        return roster.created == created
+
+    async def _ask_status(self, session: Session) -> bool:
+        """False if a row was skipped, whose call would then be taken for ended."""
+        roster = self._tracker.roster
         roster.begin_listing()
         end = await session.ask("Status", as_list=True)
         if not end.success:
@@ -179,13 +183,18 @@ class AsteriskSwitch:
                 f"Asterisk at {self._settings.address} will not list its channels ({end.message}). "
                 f"Give [{self._settings.username}] write = call in manager.conf, and reload the manager."
             )
+        return str(end.listitems or roster.rows) == str(roster.rows)
+
+    async def _list(self, session: Session) -> None:
+        """Compare the switch's channels with ours, pick up those we missed, and tell the sink."""
+        roster = self._tracker.roster
+        asked_us = await session.ping()
+        is_whole = await self._ask_status(session)
         if not self.connected:
             self.connected, self._link_problem = True, ""
-            log.info(
-                "connected to the switch", extra={"switch": self.name, "address": self._settings.address}
-            )
-        if str(end.listitems or end.get("Items", roster.rows)) != str(roster.rows):
-            return  # a row was skipped, and its call would be taken for ended
+            log.info("connected to the switch", extra={"switch": self.name})
+        if not is_whole:
+            return
 
         missed = [channel for channel in roster.channels.values() if channel.row]
         if missed or roster.unlisted():

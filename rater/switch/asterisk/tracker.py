@@ -121,8 +121,9 @@ class Tracker:
 
     def _listed(self, row: str) -> None:
         channel = self.roster.listed(row)
-        if channel is not None and needs_pick_up(channel, row):
-            channel.row = row + "\r\n" + channel.row
+        # A recording can hold several listings, of which only one shows the variables.
+        if channel is not None and needs_pick_up(channel, row) and "\nVariable: " not in channel.row:
+            channel.row = row
 
     def _dialled(self, event: str) -> None:
         dialled_us = self._time(event)

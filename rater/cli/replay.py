@@ -1,0 +1,161 @@
+"""`rater replay`: price a recording of AMI or Event Socket traffic, with the trackers that run live."""
+
+import codecs
+import gzip
+import re
+import sys
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Set
+from contextlib import nullcontext
+from io import BufferedReader
+from itertools import chain
+from pathlib import Path
+from typing import Annotated, Literal, cast
+
+import msgspec
+import typer
+
+from rater.cdr import COLUMNS, cdr_row
+from rater.cli import file_flags as flags
+from rater.errors import FieldError, RaterError
+from rater.money import format_amount
+from rater.pricing.usage import Usage
+from rater.rating import rate_alone
+from rater.sheets.writing import CsvWriter
+from rater.switch.asterisk.recording import Recording as AmiRecording
+from rater.switch.freeswitch.recording import Recording as EslRecording
+from rater.switch.legs import Leg
+from rater.switch.settings import SwitchSettings
+from rater.tariff.catalog import Catalog
+from rater.tariff.compiled import Tariff
+from rater.times import started_seconds
+
+_CHUNK_BYTES = 256 * 1024
+_KIND = re.compile(
+    rb"(?P<asterisk>Asterisk Call Manager/|(?:^|[\r\n])(?:Event|Response): \w+[\r\n])"
+    rb"|(?P<freeswitch>Content-Type: (?:auth/request|command/reply|api/response|text/(?:event|rude)-))"
+)
+
+
+class _Pricer:
+    """A LegSink that writes a CDR for each answered leg as it ends."""
+
+    def __init__(self, tariff: Tariff, on_net: bool) -> None:
+        self.counts: Counter[str] = Counter()
+        self.amount_nanos = 0
+        self.left_out: Counter[str] = Counter()  # answered on-net legs, by the endpoint called
+        self._tariff = tariff
+        self._on_net = on_net
+        self._writer = CsvWriter(sys.stdout)
+        self._writer.row(COLUMNS)
+
+    def ended(self, leg: Leg) -> None:
+        if not leg.answered_us:
+            return
+        if not leg.trunk and not self._on_net:
+            self.left_out[leg.called_endpoint] += 1
+            return
+        seconds = started_seconds(leg.answered_us, leg.ended_us)
+        # With no accounts to look up, an on-net call is taken to be to a desk of the same customer.
+        usage = Usage(
+            leg.answered_us, leg.number, seconds, caller=leg.caller, on_net="" if leg.trunk else "fixed"
+        )
+        cdr = rate_alone(leg.id, self._tariff, usage)
+        cdr.account, cdr.line, cdr.trunk = leg.account_code, leg.endpoint, leg.trunk
+        cdr.end_us, cdr.estimated = leg.ended_us, leg.estimated
+        self._writer.row(cdr_row(cdr))
+        self.counts[cdr.status] += 1
+        self.amount_nanos += cdr.amount_nanos or 0
+
+    def dialled(self, leg: Leg) -> None: ...
+
+    def answered(self, leg: Leg) -> None: ...
+
+    def caller_gone(self, switch: str, channel_id: str) -> None: ...
+
+    def listed(self, switch: str, channel_ids: Set[str], asked_us: int) -> None: ...
+
+
+def _chunks(capture: Path) -> Iterator[bytes]:
+    """The bytes as they came from the switch, even if since gzipped or saved as Windows text."""
+    with (
+        nullcontext(cast(BufferedReader, sys.stdin.buffer))
+        if str(capture) == "-"
+        else capture.open("rb") as file
+    ):
+        read = gzip.GzipFile(fileobj=file).read1 if file.peek(2)[:2] == b"\x1f\x8b" else file.read1
+        data = b""
+        while len(data) < 4096 and (more := read(_CHUNK_BYTES)):  # enough to tell the kind by
+            data += more
+        chunks = chain([data.removeprefix(codecs.BOM_UTF8)], iter(lambda: read(_CHUNK_BYTES), b""))
+        if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            chunks = chain(map(str.encode, codecs.iterdecode(chunks, "utf-16", "replace")))
+        yield from chunks
+
+
+def _kind(capture: Path, start: bytes) -> Literal["asterisk", "freeswitch"]:
+    found = _KIND.search(start)
+    if found is None:
+        raise RaterError(
+            f"{capture} is {'not' if start.strip() else 'empty, not'} a recording of AMI or the Event Socket. "
+            "Give the bytes as read from the switch's port; for a CDR file, use `rater rate`."
+        )
+    return "asterisk" if found["asterisk"] else "freeswitch"
+
+
+def _settings(kind: str, trunks: list[str], number_format: str, technical_prefix: str) -> SwitchSettings:
+    e164 = flags.choice("--number-format", number_format, {"dialled": "", "e164": "e164"})
+    keys = {
+        "name": "replay",
+        "kind": kind,
+        "trunks": [pattern.strip() for text in trunks for pattern in text.split(",")],
+        "number_format": e164 or "dialled",
+        "technical_prefix": technical_prefix,
+    }
+    try:
+        return msgspec.convert(keys, SwitchSettings)
+    except msgspec.ValidationError:
+        raise FieldError("--technical-prefix", "give up to 32 digits, letters, *, # or +.") from None
+
+
+def replay(
+    capture: Annotated[
+        Path, typer.Argument(help="AMI or Event Socket bytes, gzipped or not; - for standard input.")
+    ],
+    plan: Annotated[str, typer.Option(help="A built-in plan or a tariff file, for every call.")],
+    number_format: flags.NumberFormat = "",
+    trunks: flags.TrunkPatterns = None,
+    technical_prefix: flags.TechnicalPrefix = "",
+    on_net: Annotated[bool, typer.Option("--on-net", help="Also price calls from phone to phone.")] = False,
+) -> None:
+    """Price the calls in a recording of a switch, and write CDR CSV. Touches no account."""
+    tariff = Catalog().get(plan)
+    chunks = _chunks(capture)
+    try:
+        start = next(chunks, b"")
+        settings = _settings(_kind(capture, start), trunks or [], number_format, technical_prefix)
+        pricer = _Pricer(tariff, on_net)
+        recording = (AmiRecording if settings.kind == "asterisk" else EslRecording)(settings, pricer)
+        for chunk in chain([start], chunks):
+            recording.feed(chunk)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise RaterError(
+            f"{capture} is a damaged gzip file, so calls may be missing. Copy it again."
+        ) from None
+
+    notes = recording.finish()
+    if pricer.left_out:
+        endpoints = ", ".join(name for name, _ in pricer.left_out.most_common(5))
+        notes.append(
+            f"Left out {pricer.left_out.total():,} on-net call(s), to {endpoints}. "
+            "Give --on-net to price them, or --trunks if these are trunks."
+        )
+    total = f"{format_amount(pricer.amount_nanos, tariff.places)} {tariff.currency}"
+    notes.append(f"{pricer.counts['rated']:,} rated for {total}, {pricer.counts['unrated']:,} unrated.")
+    sys.stdout.flush()
+    print("\n".join(notes), file=sys.stderr)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(replay)

@@ -1,0 +1,239 @@
+"""The adapter and the snippets against a real Asterisk, with a log in place of the charging core."""
+
+import asyncio
+import socket
+import time
+
+import pytest
+
+from rater.switch.asterisk.diagnose import diagnose
+from rater.switch.asterisk.switch import AsteriskSwitch
+from rater.switch.legs import Verdict
+from rater.switch.settings import SwitchSettings
+from rater.times import SECOND_US
+from tests.support.asterisk import INBOUND_PORT, PHONE_PORTS
+from tests.support.leg_log import payer, watching
+from tests.support.live import ASKING_PHONE
+from tests.support.sipp import answering, forwarding
+from tests.support.waiting import eventually
+
+pytestmark = pytest.mark.system
+
+MOBILE = "0612345678"
+OUTSIDER = "0307654321"
+
+
+def watch(asterisk, connect=True, **overrides):
+    return watching(AsteriskSwitch, SwitchSettings(**asterisk.settings | overrides), connect)
+
+
+async def next_billed(log, place_call):
+    count = len(log.billed)
+    place_call()
+    return (await eventually(lambda: log.billed[count:], "a leg to end"))[0]
+
+
+def on_time(leg, deadline_us):
+    return -100_000 < leg.ended_us - deadline_us < 100_000
+
+
+async def test_a_deadline_set_while_ringing_outlives_the_answer_and_the_connection(asterisk):
+    asterisk.start(ring_seconds=1)
+    async with watch(asterisk) as (switch, log):
+        asterisk.call(MOBILE)
+        [leg] = await eventually(lambda: log.legs)
+        deadline_us = switch.now_us() + 2 * SECOND_US
+        switch.set_deadline(leg, deadline_us)
+        assert not leg.answered_us
+    [call] = asterisk.wait_for_ends()
+    assert call.ended == pytest.approx(deadline_us / SECOND_US, abs=0.1)
+
+
+async def test_a_deadline_ends_a_ringing_leg_and_can_be_moved_or_cleared(asterisk):
+    asterisk.start(ring_seconds=0.7)
+    async with watch(asterisk) as (switch, log):
+        for _ in range(3):
+            asterisk.call(MOBILE, seconds=2)
+        ringing, moved, cleared = [await eventually(lambda n=n: log.legs[n : n + 1]) for n in range(3)]
+        now_us = switch.now_us()
+        switch.set_deadline(ringing[0], now_us + 200_000)
+        switch.set_deadline(moved[0], now_us + 1_500_000)
+        switch.set_deadline(cleared[0], now_us + 1_500_000)
+        await eventually(lambda: len(log.answers) == 2)
+        switch.set_deadline(moved[0], now_us + 2_000_000)
+        switch.clear_deadline(cleared[0])
+        await eventually(lambda: len(log.ends) == 3)
+        assert not switch.problem
+    assert on_time(ringing[0], now_us + 200_000)
+    assert on_time(moved[0], now_us + 2_000_000)
+    assert cleared[0].ended_us - cleared[0].answered_us >= 2 * SECOND_US
+
+
+async def test_a_refused_leg_is_busy_to_the_dialplan_so_no_other_trunk_is_tried(asterisk):
+    failover = 'Dial(PJSIP/${EXTEN}@trunk)\n same => n,ExecIf($["${DIALSTATUS}" != "BUSY"]?Goto(1))\n'
+    asterisk.edit("extensions.conf", "Dial(PJSIP/${EXTEN}@trunk)\n", failover)
+    asterisk.start(ring_seconds=5)
+    async with watch(asterisk) as (switch, log):
+        asterisk.call(MOBILE)
+        [leg] = await eventually(lambda: log.legs)
+        switch.refuse(leg)
+        await eventually(lambda: leg.origin in log.gone, "the caller to be hung up")
+    assert log.legs == [leg]
+    assert not leg.answered_us
+
+
+@pytest.mark.parametrize("phone", [ASKING_PHONE, "1022", "1023"], ids=["plain", "freepbx-17", "freepbx-16"])
+async def test_the_snippet_holds_the_grant_in_a_timer_that_can_be_extended(asterisk, phone):
+    if phone == "1023" and not asterisk.has_module("app_macro"):
+        pytest.skip("macros left Asterisk in version 21")
+    asterisk.start()
+    async with watch(asterisk) as (switch, log):
+        log.verdict = Verdict(True, grant_seconds=1, max_seconds=600)
+        left_alone = await next_billed(log, lambda: asterisk.call(MOBILE, phone=phone))
+        began_us = left_alone.dialled_us if phone == ASKING_PHONE else left_alone.answered_us
+        assert on_time(left_alone, began_us + SECOND_US)
+        [request] = log.requests
+        assert (request.origin, request.number, payer(request)) == (
+            left_alone.origin,
+            MOBILE,
+            payer(left_alone),
+        )
+
+        asterisk.call(MOBILE, phone=phone)
+        [extended] = await eventually(lambda: log.answers[1:])
+        switch.set_deadline(extended, extended.answered_us + 1_500_000)
+        await eventually(lambda: extended.ended_us)
+        assert on_time(extended, extended.answered_us + 1_500_000)
+
+        log.verdict = Verdict(False, "no-credit")
+        refused = asterisk.call(MOBILE, phone=phone)
+        await eventually(lambda: refused.calls and refused.calls[0].refused)
+        await eventually(lambda: log.requests[2].origin in log.gone)
+        assert len(log.legs) == 2
+
+
+def test_an_emergency_route_of_freepbx_passes_with_rater_down(asterisk):
+    asterisk.start()
+    assert asterisk.call(MOBILE, phone="1022").wait().refused
+    assert asterisk.call("144", seconds=0.1, phone="1022").wait().answered
+
+
+@pytest.mark.parametrize("when_down", ["allow", "refuse"])
+def test_a_silent_server_counts_as_down_after_the_wait(asterisk, when_down):
+    asterisk.edit("rater.conf", "RATER_WAIT_SECONDS=3", "RATER_WAIT_SECONDS=0.5")
+    asterisk.start(when_down)
+    with socket.create_server(("127.0.0.1", 4573)):
+        began = time.time()
+        call = asterisk.call(MOBILE, seconds=1, phone=ASKING_PHONE).wait()
+    assert (call.answered if when_down == "allow" else call.refused) > began + 0.5
+    if when_down == "allow":
+        assert call.seconds >= 1  # the borrowed timer was given back
+
+
+async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(asterisk):
+    asterisk.start()
+    async with watch(asterisk) as (_, log):
+
+        async def payer_of(number, **how):
+            asked = len(log.requests)
+            leg = await next_billed(log, lambda: asterisk.call(number, seconds=1, **how))
+            assert leg.number == MOBILE
+            for request in log.requests[asked:]:
+                assert (request.origin, payer(request)) == (leg.origin, payer(leg))
+            return payer(leg)
+
+        from_outside = {"phone": OUTSIDER, "port": INBOUND_PORT}
+        assert await payer_of("0205550101", **from_outside) == ("", "", "0205550101")
+        for behaviour in (forwarding(MOBILE), answering(transfer_to=MOBILE)):
+            phones = [asterisk.listen(behaviour, port) for port in PHONE_PORTS.values()]
+            assert await payer_of("1002") == ("globex", "1002", "1002")
+            assert await payer_of("1004") == ("", "1004", "1004")  # never the caller's acme
+            assert await payer_of("0205550100", **from_outside) == ("", "1004", "0205550100")
+            assert await payer_of("0205550104", **from_outside) == ("globex", "1002", "0205550104")
+            for phone in phones:
+                phone.stop()
+        assert len(log.requests) == 9
+
+
+async def test_groups_queues_and_originates_name_their_payer(asterisk):
+    asterisk.start()
+    asterisk.listen(answering(ring_seconds=10), PHONE_PORTS["1004"])
+    asterisk.listen(answering(), PHONE_PORTS["1002"])
+    async with watch(asterisk) as (switch, log):
+        for number in ("0205550102", "0205550103"):
+            leg = await next_billed(log, lambda n=number: asterisk.call(n, 0.1, OUTSIDER, INBOUND_PORT))
+            assert (leg.number, payer(leg)) == (MOBILE, ("", "", number))
+        leg = await next_billed(log, lambda: asterisk.call("603", 0.1))
+        assert (leg.number, payer(leg)) == (MOBILE, ("acme", "1001", "1001"))
+
+        for first in ("PJSIP/1002", "Local/1002@office"):
+            count = len(log.answers)
+            asterisk.act(
+                Action="Originate", Channel=first, Context="office", Exten=MOBILE, Priority=1, Async="yes"
+            )
+            [leg] = await eventually(lambda count=count: log.answers[count:])
+            assert (leg.number, leg.account_code, leg.endpoint) == (MOBILE, "globex", "1002")
+            switch.hang_up(leg)
+            await eventually(lambda leg=leg: leg.ended_us)
+    assert all(leg.trunk for leg in log.legs)  # no first leg and no inbound call counts as on-net
+
+
+async def test_an_attended_transfer_is_paid_by_the_phone_that_was_called(asterisk):
+    asterisk.start()
+    asterisk.listen(answering(), PHONE_PORTS["1002"])
+    async with watch(asterisk) as (_, log):
+        asterisk.call("1002")
+        [on_net] = await eventually(lambda: log.answers)
+        await eventually(
+            lambda: "PJSIP" in asterisk.act(Action="Getvar", Channel=on_net.channel, Variable="BRIDGEPEER")
+        )
+        asterisk.act(Action="Atxfer", Channel=on_net.channel, Exten=MOBILE, Context="asking")
+        [leg] = await eventually(lambda: log.answers[1:])
+    assert (on_net.trunk, on_net.called_endpoint, payer(on_net)) == ("", "1002", ("acme", "1001", "1001"))
+    assert payer(leg) == payer(log.requests[0]) == ("globex", "1002", "1002")
+
+
+async def test_running_calls_are_picked_up_with_their_answer_time_and_number(asterisk):
+    asterisk.start(ring_seconds=0.5)
+    asterisk.listen(answering(), PHONE_PORTS["1004"])
+    asterisk.call("0205550100", phone=OUTSIDER, port=INBOUND_PORT)
+    asterisk.call(MOBILE, phone="1003")
+    asterisk.act(
+        Action="Originate", Channel="PJSIP/0201234567@trunk", Application="Wait", Data=60, Account="acme"
+    )
+    calls = {call.number: call for call in asterisk.wait_for_answers(2)}
+    await asyncio.sleep(0.3)  # so that the answer time differs from the time of joining
+    async with watch(asterisk) as (_, log):
+        legs = {leg.number: leg for leg in log.answers}
+    assert legs.keys() == calls.keys()
+    for number, leg in legs.items():
+        assert leg.picked_up
+        assert leg.answered_us / SECOND_US == pytest.approx(calls[number].answered, abs=0.1)
+    assert payer(legs[MOBILE]) == ("", "1003", "1003")
+    assert not legs[MOBILE].estimated
+    assert legs["0201234567"].account_code == "acme"
+
+
+async def failed_checks(asterisk, **overrides):
+    findings = await diagnose(SwitchSettings(**asterisk.settings | overrides))
+    assert not [finding for finding in findings if "not checked" in finding.detail and not overrides]
+    return {finding.check: finding.mend for finding in findings if not finding.ok}
+
+
+async def test_the_doctor_passes_our_snippet_and_names_a_wrong_secret_or_trunk(asterisk):
+    asterisk.start()
+    assert await failed_checks(asterisk) == {}
+    assert "secret" in (await failed_checks(asterisk, secret="wrong"))["login"]
+    assert list(await failed_checks(asterisk, trunks=["carrier*"])) == ["trunks"]
+
+
+async def test_missing_timestamps_and_events_are_named_by_the_doctor_and_by_the_adapter(asterisk):
+    asterisk.edit("manager.conf", "timestampevents = yes", "")
+    asterisk.edit("manager.conf", "read = call", "read = system")
+    asterisk.start()
+    failed = await failed_checks(asterisk)
+    assert failed.keys() == {"events", "timestamps"}
+    async with watch(asterisk, ping_seconds=0.1) as (switch, log):
+        asterisk.call(MOBILE)
+        await eventually(lambda: "read = call" in switch.problem)
+        await eventually(lambda: log.answers, "the call to be found by a listing")
