@@ -35,7 +35,7 @@ class Database:
                 connection.close()
             if isinstance(error, self.driver.errors):
                 cause = self.driver.describe(error)
-                raise StoreDownError(f"The archive ({self.driver.name}) cannot be used: {cause}") from error
+                raise StoreDownError(f"the archive ({self.driver.name}) cannot be used: {cause}") from error
             raise
         with self._lock:
             if len(self._idle) < _IDLE_CONNECTIONS:

@@ -18,13 +18,18 @@ from rater.records.archive import Archive
 from rater.records.files import DailyFiles
 from rater.records.intake import Batch
 from rater.records.settings import RecordsSettings
-from rater.records.streams import ARCHIVE_GROUP, Streams, id_order
+from rater.records.streams import ARCHIVE_GROUP, Reads, Streams, id_order
 from rater.times import SECOND_US, now_us
 
 log = logging.getLogger(__name__)
 
 _READ_ENTRIES = 500  # of each stream at a time: about a millisecond of Redis
+_BATCH_BYTES = 12_000_000  # in one transaction: some 25,000 calls
 _EXPORT_SECONDS = 0.5
+# Big batches cost the archive less for each call, as they share its index pages. So under load a job waits
+# until it takes only a part of the time, up to a limit.
+_PERIOD_PER_BUSY_SECOND = 6
+_LONGEST_PERIOD_SECONDS = 5.0
 _TIDY_SECONDS = 1.0
 _WATCH_SECONDS = 600.0
 _STALLED_MS = 3_600_000
@@ -86,21 +91,24 @@ class Exporter:
         # Where each stream ended when we began, so that this ends however fast entries come.
         ends: dict[tuple[int, int], bytes] = {}
         partitions = list(range(PARTITIONS))
+        batch = Batch()
+        unconfirmed: Reads = {}
         while partitions:
-            reads = await self.streams.read(group, partitions, _READ_ENTRIES)
-            batch = Batch()
+            reads = await self.streams.read(group, partitions, _READ_ENTRIES, unconfirmed)
+            unconfirmed |= reads
             unfinished = set()
             for partition, three in reads.items():
                 for stream, values in enumerate((batch.cdrs, batch.journal, batch.alerts)):
                     read = three[stream]
                     values += read.values
-                    end = ends.setdefault((partition, stream), read.stream_end or b"0-0")
+                    end = ends.setdefault((partition, stream), read.stream_end)
                     if len(read.values) == _READ_ENTRIES and id_order(read.last_id) < id_order(end):
                         unfinished.add(partition)
-            if batch:
-                await asyncio.to_thread(self._archive.add, batch)
-                await self.streams.confirm(group, reads)
             partitions = sorted(unfinished)
+            if batch and (not partitions or batch.size_bytes >= _BATCH_BYTES):
+                await asyncio.to_thread(self._archive.add, batch)
+                await self.streams.confirm(group, unconfirmed)
+                batch, unconfirmed = Batch(), {}
 
     async def write_files(self) -> None:
         if self._files is not None:
@@ -137,4 +145,6 @@ async def _repeat(name: str, job: Callable[[], Awaitable[None]], every_seconds: 
             if failure:
                 log.info("Export goes on", extra={"job": name})
             failure = ""
-            await asyncio.sleep(began + every_seconds - time.monotonic())
+            busy_seconds = time.monotonic() - began
+            stretched = min(busy_seconds * _PERIOD_PER_BUSY_SECOND, _LONGEST_PERIOD_SECONDS)
+            await asyncio.sleep(max(every_seconds, stretched) - busy_seconds)

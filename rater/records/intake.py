@@ -5,6 +5,7 @@ import logging
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from operator import itemgetter
 from typing import Literal, TypeVar
 
 import msgspec
@@ -42,6 +43,10 @@ class Batch:
 
     def __len__(self) -> int:
         return len(self.cdrs) + len(self.journal) + len(self.alerts)
+
+    @property
+    def size_bytes(self) -> int:
+        return sum(sum(map(len, values)) for values in (self.cdrs, self.journal, self.alerts))
 
 
 def write_batch(connection: Connection, batch: Batch) -> None:
@@ -160,6 +165,7 @@ class _Revenue:
 
 def _write_journal(connection: Connection, entries: list[JournalEntry]) -> None:
     rows = [(sql_key(entry.account), entry.seq, _encode(entry)) for entry in entries]
+    rows.sort(key=itemgetter(0))  # so that each account's page is visited once
     if connection.insert_new("journal", rows) == len(rows):
         return
     # Some numbers were taken. Where the entries differ the newer wins, as the balance in Redis rests on it.

@@ -97,7 +97,7 @@ def _version(connection: Connection, name: str) -> int:
     version = int(read_meta(connection, "format"))
     if version > ARCHIVE_FORMAT:
         raise RaterError(
-            f"The archive ({name}) has format {version}, and this rater reads up to {ARCHIVE_FORMAT}. "
+            f"the archive ({name}) has format {version}, and this rater reads up to {ARCHIVE_FORMAT}. "
             "Upgrade rater, or restore a backup from before the upgrade."
         )
     return version

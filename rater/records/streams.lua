@@ -66,6 +66,13 @@ local function digest(entry)
   return redis.sha1hex(table.concat(entry[2]))
 end
 
+-- If the entry is no longer the one that was read, Redis has gone back, and lower ids may be new entries.
+local function is_ahead(stream, place, id, sum)
+  if id == '' or not before(place, id) then return false end
+  local entry = redis.call('XRANGE', stream, id, id)[1]
+  return entry ~= nil and digest(entry) == sum
+end
+
 local function trim(stream, keep_ms)
   local groups, floor = places(stream), string.format('%.0f-0', now_ms() - keep_ms + 1)
   local archived = false
@@ -115,35 +122,36 @@ end
 
 local calls = {}
 
--- For each stream: the values after our place, the id and digest of the last of them, and the stream's last id.
-function calls.read(group, limit)
-  local reply = {}
+-- Both take an id and a digest for each stream: the last entry that the exporter has read, or ''.
+
+-- For each stream: the next values, the id and digest of the last entry read so far, and the stream's last id.
+function calls.read(group, limit, ...)
+  local read, reply = { ... }, {}
   for i, field in ipairs(FIELDS) do
-    local place = places(KEYS[i])[group]
+    local place, id, sum = places(KEYS[i])[group], read[2 * i - 1], read[2 * i]
     if not place then
       redis.call('XGROUP', 'CREATE', KEYS[i], group, '0', 'MKSTREAM')
       place = '0-0'
     end
+    if is_ahead(KEYS[i], place, id, sum) then place = id else id, sum = '', '' end
     local entries, values = redis.call('XRANGE', KEYS[i], following(place), '+', 'COUNT', limit), {}
     for n, entry in ipairs(entries) do
       local fields = entry[2]
       values[n] = fields[1] == field and fields[2] or as_map(fields)[field] or table.concat(fields, ' ')
     end
-    local last = entries[#entries]
-    reply[i] = last and { values, last[1], digest(last), last_id(KEYS[i]) } or { values, '', '', '' }
+    if #entries > 0 then id, sum = entries[#entries][1], digest(entries[#entries]) end
+    reply[i] = { values, id, sum, last_id(KEYS[i]) }
   end
   return reply
 end
 
--- Move our place to the entries that were archived, given as an id and a digest for each stream.
+-- What was read is in the archive.
 function calls.confirm(group, ...)
   local read = { ... }
   for i = 1, #FIELDS do
-    local id, place = read[2 * i - 1], places(KEYS[i])[group]
-    if id ~= '' and place and before(place, id) then
-      -- If the entry is not the one we read, Redis has gone back, and lower ids may be entries we never saw.
-      local entry = redis.call('XRANGE', KEYS[i], id, id)[1]
-      if entry and digest(entry) == read[2 * i] then redis.call('XGROUP', 'SETID', KEYS[i], group, id) end
+    local place, id = places(KEYS[i])[group], read[2 * i - 1]
+    if place and is_ahead(KEYS[i], place, id, read[2 * i]) then
+      redis.call('XGROUP', 'SETID', KEYS[i], group, id)
     end
   end
 end

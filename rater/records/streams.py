@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Iterable
 from importlib.resources import files
+from itertools import islice
 from typing import Any, NamedTuple
 
 from redis.asyncio import Redis, RedisCluster
@@ -14,6 +15,7 @@ from rater.ledger.keys import PARTITIONS, partition_key
 
 ARCHIVE_GROUP = "rater-archive-"  # followed by the archive's identity
 _KEYS = ("cdrs", "journal", "alerts", "seen", "export-checkpoint", "export-marks")
+_CALLS_AT_ONCE = 4  # Redis runs what it has been sent without a break, and live calls must get in between
 _SOURCE = files(__package__).joinpath("streams.lua").read_bytes()
 
 
@@ -26,6 +28,14 @@ class Read(NamedTuple):
     stream_end: bytes
 
 
+# For each partition, those of its cdrs, journal and alerts.
+Reads = dict[int, list[Read]]
+
+
+def _last(reads: list[Read] | None) -> list[bytes]:
+    return [part for read in reads for part in (read.last_id, read.last_digest)] if reads else [b""] * 6
+
+
 def id_order(stream_id: bytes) -> tuple[int, ...]:
     return tuple(map(int, stream_id.split(b"-")))
 
@@ -34,16 +44,14 @@ class Streams:
     def __init__(self, redis: Redis | RedisCluster) -> None:
         self._script = AsyncScript(redis, _SOURCE)
 
-    async def read(self, group: str, partitions: list[int], limit: int) -> dict[int, list[Read]]:
-        """The cdrs, journal and alerts streams of each partition."""
-        replies = await self._call((partition, ["read", group, limit]) for partition in partitions)
+    async def read(self, group: str, partitions: list[int], limit: int, earlier: Reads) -> Reads:
+        """Go on from reads that are not confirmed yet, or else from the group's place."""
+        replies = await self._call((p, ["read", group, limit, *_last(earlier.get(p))]) for p in partitions)
         return {p: [Read(*read) for read in reply] for p, reply in zip(partitions, replies, strict=True)}
 
-    async def confirm(self, group: str, reads: dict[int, list[Read]]) -> None:
+    async def confirm(self, group: str, reads: Reads) -> None:
         await self._call(
-            (partition, ["confirm", group, *(x for read in three for x in (read.last_id, read.last_digest))])
-            for partition, three in reads.items()
-            if any(read.values for read in three)
+            (p, ["confirm", group, *_last(three)]) for p, three in reads.items() if any(_last(three))
         )
 
     async def tidy(self, keep_ms: int, seen_ms: int) -> None:
@@ -65,13 +73,14 @@ class Streams:
         return await self._call((partition, list(arguments)) for partition in range(PARTITIONS))
 
     async def _call(self, calls: Iterable[tuple[int, list[Any]]]) -> list[Any]:
-        replies = await asyncio.gather(
-            *(self._script([partition_key(p, name) for name in _KEYS], arguments) for p, arguments in calls),
-            return_exceptions=True,
-        )
-        for reply in replies:
-            if isinstance(reply, RedisError | RedisClusterException | OSError):
-                raise StoreDownError(f"Records cannot be read from Redis: {reply}") from reply
-            if isinstance(reply, BaseException):
-                raise reply
+        replies: list[Any] = []
+        waiting = iter(calls)
+        while some := list(islice(waiting, _CALLS_AT_ONCE)):
+            runs = (self._script([partition_key(p, name) for name in _KEYS], words) for p, words in some)
+            for reply in await asyncio.gather(*runs, return_exceptions=True):
+                if isinstance(reply, RedisError | RedisClusterException | OSError):
+                    raise StoreDownError(f"records cannot be read from Redis: {reply}") from reply
+                if isinstance(reply, BaseException):
+                    raise reply
+                replies.append(reply)
         return replies

@@ -175,26 +175,31 @@ class TestStreams:
             await exporter.drain()
         assert archived(archive) == ["a", "b"]
 
-    async def test_a_restore_between_reading_and_confirming_skips_nothing(
-        self, store, archive, exporter, folder, monkeypatch
+    @pytest.mark.parametrize("next_step", ["read", "confirm"])
+    async def test_a_restore_after_a_read_skips_nothing(
+        self, store, archive, exporter, folder, monkeypatch, next_step
     ):
         await exporter.drain()
         await store.redis.xadd(CDRS, {"cdr": encode_cdr(make_cdr("a"))}, id="1-0")
         backup = await store.redis.dump(CDRS)
         await store.redis.xadd(CDRS, {"cdr": encode_cdr(make_cdr("b"))}, id="9-0")
-        confirm = exporter.streams.confirm
+        if next_step == "read":
+            await store.redis.xadd(CDRS, {"cdr": encode_cdr(make_cdr("e"))}, id="10-0")
+            monkeypatch.setattr(exporter_module, "_READ_ENTRIES", 2)
+        read = exporter.streams.read
 
-        async def restore_first(*arguments):
-            monkeypatch.undo()
+        async def read_then_restore(*arguments):
+            monkeypatch.setattr(exporter.streams, "read", read)
+            reads = await read(*arguments)
             await store.redis.restore(CDRS, 0, backup, replace=True)
-            for call, stream_id in [("c", "5-0"), ("d", "9-0")]:
+            for call, stream_id in [("c", "5-0"), ("d", "9-0"), ("e", "10-0")]:
                 await store.redis.xadd(CDRS, {"cdr": encode_cdr(make_cdr(call))}, id=stream_id)
-            await confirm(*arguments)
+            return reads
 
-        monkeypatch.setattr(exporter.streams, "confirm", restore_first)
+        monkeypatch.setattr(exporter.streams, "read", read_then_restore)
         await exporter.drain()
         await exporter.drain()
-        assert archived(archive) == filed(folder) == ["a", "b", "c", "d"]
+        assert archived(archive) == filed(folder) == list("abcde")
 
     async def test_entries_stay_until_another_group_has_acknowledged_them(self, store, ledger, exporter):
         await store.redis.xgroup_create(CDRS, "erp", "0", mkstream=True)
@@ -277,7 +282,7 @@ async def test_running_outlives_outages_of_the_disk_the_archive_and_redis(
         return any(cause in getattr(record, "error", "") for record in caplog.records)
 
     running = asyncio.create_task(exporter.run())
-    await eventually(lambda: held_up("The archive"))
+    await eventually(lambda: held_up("the archive"))
     data_dir.unlink()
     await eventually(lambda: archived(archive) == ["a"])
     assert await exporter.files_lag_seconds() > 0
