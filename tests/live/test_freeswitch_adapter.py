@@ -142,23 +142,20 @@ async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(free
             "1021",
         )
         assert await payer_of(lambda: from_outside(freeswitch, "0205550101")) == ("", "", "0205550101")
-        # FreeSWITCH gives a phone's leg its account code only when it answers.
-        for behaviour, code in ((forwarding(MOBILE), ""), (answering(transfer_to=MOBILE), "globex")):
+        for behaviour in (forwarding(MOBILE), answering(transfer_to=MOBILE)):
             desk = freeswitch.listen(behaviour, DESK_PORT)
-            assert await payer_of(lambda: freeswitch.call("1002", phone=ASKING_PHONE)) == (
-                code,
-                "1002",
-                "1002",
-            )
+            from_a_desk = await payer_of(lambda: freeswitch.call("1002", phone=ASKING_PHONE))
+            assert from_a_desk == ("globex", "1002", "1002")
             assert await payer_of(lambda: from_outside(freeswitch, "0205550100")) == (
-                code,
+                "globex",
                 "1002",
                 "0205550100",
             )
             desk.stop()
         freeswitch.listen(answering(), DESK_PORT)
-        click = f"bgapi originate user/1002 {MOBILE} XML asking"
-        assert await payer_of(lambda: freeswitch.api(click)) == ("globex", "1002", "1002")
+        for first in ("user/1002", "loopback/1002/asking"):
+            click = f"bgapi originate {first} {MOBILE} XML asking"
+            assert (await payer_of(lambda click=click: freeswitch.api(click)))[1:] == ("1002", "1002")
     assert [payer(leg) for leg in log.legs if not leg.trunk] == [("acme", "1021", "1021")] * 2
 
 

@@ -8,51 +8,31 @@ from rater.switch.freeswitch.events import FILTERS, SUBSCRIBED
 from rater.switch.freeswitch.recording import Recording
 from rater.switch.settings import SwitchSettings
 from tests.support.freeswitch import event_frame
+from tests.support.leg_log import LegLog, payer
 from tests.support.programs import DATA
 
 FOLDER = DATA / "freeswitch"
 CAPTURES = sorted(path.name.removesuffix(".esl.xz") for path in FOLDER.glob("*.esl.xz"))
 
 
-class Sink:
-    """Keeps what an adapter reports, and holds it to the order that the core relies on."""
+class Sink(LegLog):
+    """Also looks legs up by their id."""
 
     def __init__(self):
-        self.legs = {}
-        self.stages = {}
+        super().__init__()
+        self.by_id = {}
         self.payers = {}  # as they were when the leg was dialled
-        self.gone = []
-        self.listings = []
-
-    @property
-    def finished(self):
-        return [leg for leg in self.legs.values() if self.stages[leg.id][-1] == "ended"]
-
-    @property
-    def billed(self):
-        return sorted(
-            (leg for leg in self.finished if leg.trunk and leg.answered_us), key=lambda leg: leg.answered_us
-        )
 
     def dialled(self, leg):
-        assert leg.id not in self.legs
-        self.legs[leg.id], self.stages[leg.id] = leg, ["dialled"]
-        self.payers[leg.id] = (leg.account_code, leg.endpoint, leg.payer_number)
-
-    def answered(self, leg):
-        assert self.legs[leg.id] is leg and self.stages[leg.id] == ["dialled"] and leg.answered_us
-        self.stages[leg.id].append("answered")
-
-    def ended(self, leg):
-        assert self.legs[leg.id] is leg and leg.ended_us >= leg.answered_us
-        assert self.stages[leg.id] == (["dialled", "answered"] if leg.answered_us else ["dialled"])
-        self.stages[leg.id].append("ended")
-
-    def caller_gone(self, switch, channel_id):
-        self.gone.append(channel_id)
+        super().dialled(leg)
+        self.by_id[leg.id], self.payers[leg.id] = leg, payer(leg)
 
     def listed(self, switch, channel_ids, asked_us):
         self.listings.append(set(channel_ids))
+
+    @property
+    def billed(self):
+        return sorted(super().billed, key=lambda leg: leg.answered_us)
 
 
 def capture(name, suffix=".esl"):
@@ -91,6 +71,7 @@ def replay(*chunks, **settings):
     for chunk in chunks:
         recording.feed(chunk)
     sink.remarks = recording.finish()
+    assert not sink.faults
     return sink
 
 

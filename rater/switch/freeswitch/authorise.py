@@ -18,7 +18,8 @@ from rater.switch.settings import SwitchSettings
 log = logging.getLogger(__name__)
 
 MOST_QUESTIONS = 4096  # at once
-_PARENT_WAITS, _PARENT_WAIT_SECONDS = 15, 0.02
+# Events mostly trail by 20 ms, but all stop for half a second when sofia starts its presence thread.
+_PARENT_WAITS, _PARENT_WAIT_SECONDS = 50, 0.02
 
 
 class Authoriser:

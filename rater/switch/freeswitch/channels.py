@@ -10,6 +10,8 @@ from rater.switch.freeswitch.events import CREATE, DUMP, EXECUTE, Event
 from rater.switch.legs import Leg
 from rater.switch.trunks import Trunks, matches
 
+REDIRECTED = "REDIRECTION_TO_NEW_DESTINATION"  # the hangup cause of a leg that answered with a 302
+
 _NUMBER = re.compile(r"\+?\d+")
 # The profile and the context in which FreeSWITCH and FusionPBX meet carriers.
 _CARRIER_PROFILE = "external"
@@ -53,7 +55,7 @@ class Channel(msgspec.Struct, kw_only=True):
     account: str = ""
     paying_endpoint: str = ""
     dialling_number: str | None = None  # its destination when it last began to dial
-    redirected_to: str = ""
+    redirected_to: str = ""  # FreeSWITCH notes a 302 on both the leg that got it and that leg's parent
     referred_to: str = ""
     created_us: int = 0
     answered_us: int = 0
@@ -63,6 +65,9 @@ class Channel(msgspec.Struct, kw_only=True):
     children: list["Channel"] = []  # those it dialled that are still up
     peer: "Channel | None" = None  # the last of them to answer
     forwarder: "Channel | None" = None  # the phone that redirected or transferred it
+    second_half: "Channel | None" = None  # of the loopback pair that this is the first half of
+    child_redirected_to: str = ""
+    code_awaited: bool = False  # the switch's directory is being asked for its account code
     sent_on_by_parent: bool = False
     refused: bool = False
 
@@ -87,19 +92,18 @@ class Channel(msgspec.Struct, kw_only=True):
         """A channel that this one dialled has changed."""
         if child.ended_us:
             self.children = [other for other in self.children if other is not child]
-            if child.kind is Kind.PHONE and child.cause == "REDIRECTION_TO_NEW_DESTINATION":
+            self.child_redirected_to = child.redirected_to or self.child_redirected_to
+            if child.kind is Kind.PHONE and child.cause == REDIRECTED:
                 self.forwarder = child
         if child.answered_us and (self.peer is None or self.peer.answered_us < child.answered_us):
             self.peer = child
 
-    def awaits_forwarder(self, routed_number: str) -> bool:
+    def awaits_forwarder(self) -> bool:
         """It was sent on by a phone, whose hangup is about to tell which phone, or its account code."""
-        if self.forwarder is not None and not self.forwarder.ended_us and not self.forwarder.account:
+        forwarder = self.forwarder
+        if forwarder and not forwarder.account and (forwarder.code_awaited or not forwarder.ended_us):
             return True
-        return bool(self.redirected_to) and any(
-            child.kind is Kind.PHONE and not child.answered_us and child.routed_number != routed_number
-            for child in self.children
-        )
+        return self.redirected_to != self.child_redirected_to and bool(self.redirected_to)
 
     def payer(self) -> Payer:
         """Who pays for what this channel dials now."""
@@ -121,6 +125,8 @@ class Channel(msgspec.Struct, kw_only=True):
             if self.sent_on_by_parent and inherited.on_net:
                 return inherited
             return Payer(code, self.user, self.number, on_net)
+        if not self.parent_id and self.second_half and (clicked := self.second_half.peer) and clicked.user:
+            return Payer(code or clicked.account, clicked.user, clicked.number, True)  # a click-to-call
         return Payer(code, inherited.endpoint, inherited.number, on_net)
 
     def adopt_payer(self, parent: "Channel | None") -> Payer:

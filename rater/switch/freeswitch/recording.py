@@ -1,7 +1,5 @@
 """Reads the legs in a recording of an Event Socket connection, with the code that runs live."""
 
-import codecs
-
 from rater.switch.freeswitch.events import Event, MalformedEventError, parse_dump
 from rater.switch.freeswitch.frames import REJECTION, FrameReader, Reply
 from rater.switch.freeswitch.tracker import Tracker
@@ -15,13 +13,10 @@ class Recording:
         self._reader = FrameReader()
         self._tracker = Tracker(settings, sink)
         self._heard_us: dict[str, int] = {}  # the last event of each run of FreeSWITCH
-        self._started = False
         self._turned_away = False
 
     def feed(self, data: bytes) -> None:
-        # The protocol has no byte-order mark or carriage returns: they are from saving it as Windows text.
-        if not self._started:
-            data, self._started = data.removeprefix(codecs.BOM_UTF8), True
+        # The protocol has no carriage returns, so any are from saving the recording as Windows text.
         self._read(self._reader.feed(data.replace(b"\r", b"")))
 
     def finish(self) -> list[str]:

@@ -8,6 +8,7 @@ from rater.switch.backoff import Backoff
 from rater.switch.clock import SwitchClock, monotonic_us
 from rater.switch.freeswitch.authorise import Authoriser
 from rater.switch.freeswitch.events import HANGUP, HEARTBEAT, TASK_ADDED, Event
+from rater.switch.freeswitch.frames import Reply
 from rater.switch.freeswitch.link import Link, LinkError, is_safe_id
 from rater.switch.freeswitch.listing import NO_LIST, Listing
 from rater.switch.freeswitch.timers import Timers
@@ -40,7 +41,7 @@ class FreeSwitch:
         self._settings = settings
         self._sink = sink
         self._clock = SwitchClock()
-        self._tracker = Tracker(settings, sink)
+        self._tracker = Tracker(settings, sink, self._look_up_code)
         self._authoriser = Authoriser(settings, self._tracker, authorise)
         self._backoff = Backoff()
         self._link: Link | None = None
@@ -98,6 +99,17 @@ class FreeSwitch:
     def _kill(self, channel_id: str, cause: str) -> None:
         if self._link and is_safe_id(channel_id):
             self._link.send(f"api uuid_kill {channel_id} {cause}")
+
+    def _look_up_code(self, hangup: Event) -> bool:
+        link, user = self._link, f"{hangup.dialled_user}@{hangup.dialled_domain}"
+        if link is None or not hangup.dialled_user or not is_safe_id(user):
+            return False
+
+        def found(reply: Reply) -> None:
+            self._tracker.found_code(hangup.id, "" if reply.failed or link.in_doubt else reply.text)
+
+        link.send(f"api user_data {user} var accountcode", found)
+        return True
 
     async def _serve(self) -> None:
         """One connection, from login to the LinkError that ends it."""

@@ -8,9 +8,9 @@ leg is *held* until its parent's events have caught up, and then reported with a
 import copy
 import logging
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
-from rater.switch.freeswitch.channels import Channel, Kind, Payer, new_channel
+from rater.switch.freeswitch.channels import REDIRECTED, Channel, Kind, Payer, new_channel
 from rater.switch.freeswitch.events import (
     ANSWER,
     CREATE,
@@ -34,7 +34,14 @@ _LONGEST_CHAIN = 100  # of held channels, each dialled by the one before; max_fo
 
 
 class Tracker:
-    def __init__(self, settings: SwitchSettings, sink: LegSink) -> None:
+    def __init__(
+        self, settings: SwitchSettings, sink: LegSink, look_up_code: Callable[[Event], bool] | None = None
+    ) -> None:
+        """A phone that redirects a call pays for it, but its leg has no account code, as it never answered.
+
+        `look_up_code` is given that leg's hangup, and says whether a call to `found_code` will follow.
+        """
+        self._look_up_code = look_up_code
         self.trunks = Trunks(settings)
         self.channels: OrderedDict[str, Channel] = OrderedDict()  # those that are up
         self.held: OrderedDict[str, Channel] = OrderedDict()
@@ -103,6 +110,11 @@ class Tracker:
     def forget_all(self) -> list[Leg]:
         return self.forget([*self.held, *self.channels])
 
+    def found_code(self, channel_id: str, account_code: str) -> None:
+        if channel := self._find(channel_id):
+            channel.account, channel.code_awaited = account_code, False
+            self._wake(channel.parent_id)
+
     def has_ended(self, channel_id: str) -> bool:
         return channel_id in self._ended and channel_id not in self.channels
 
@@ -111,7 +123,7 @@ class Tracker:
         known = self.channels.get(dump.id)
         channel = copy.copy(known) if known else new_channel(dump, self._switch, self.trunks)
         channel.update(dump)
-        unsure = channel.awaits_forwarder(dump.destination)
+        unsure = channel.awaits_forwarder()
         if channel.dialled_for is None:
             unsure = unsure or not self._is_ready(channel)
             channel.adopt_payer(self._find(channel.parent_id))
@@ -147,6 +159,9 @@ class Tracker:
     def _end(self, channel: Channel, event: Event) -> None:
         channel.ended_us = max(event.ended_us or event.at_us, channel.answered_us, channel.created_us, 1)
         channel.cause = event.cause
+        if channel.kind is Kind.PHONE and event.cause == REDIRECTED:
+            channel.account = ""  # if it has one, the caller exported it
+            channel.code_awaited = self._look_up_code is not None and self._look_up_code(event)
         if channel.leg and not event.ended_us:
             channel.leg.estimated = True
         del self.channels[channel.id]
@@ -168,7 +183,7 @@ class Tracker:
             or bool(parent.ended_us)
             or (not channel.routed_number and parent.dialling_number is not None)
         )
-        return caught_up and not parent.awaits_forwarder(channel.routed_number)
+        return caught_up and not parent.awaits_forwarder()
 
     def _hold_or_report(self, channel: Channel) -> None:
         if self._is_ready(channel):
@@ -201,6 +216,8 @@ class Tracker:
         payer = channel.adopt_payer(parent)
         if parent is not None and channel.outbound:
             parent.children.append(channel)
+        elif parent is not None:
+            parent.second_half = channel
         if channel.kind is Kind.PHONE and not payer.on_net:
             channel.leg = None  # an incoming call, or the first leg of a click-to-call
         if leg := channel.leg:

@@ -1,10 +1,8 @@
 import asyncio
-import contextlib
 
 import pytest
 
 from rater.switch.freeswitch import listing, switch
-from rater.switch.legs import Verdict
 from tests.support.esl import Sink
 from tests.support.freeswitch import SimulatedFreeSwitch
 from tests.support.waiting import eventually
@@ -18,30 +16,26 @@ async def sim():
     await simulated.stop()
 
 
-async def allow(request):
-    return Verdict(True)
-
-
 @pytest.fixture
 async def attach(sim, monkeypatch):
     """Starts an adapter on the simulated switch, and gives it with its sink."""
     # The simulator's lists do not trail its calls.
     monkeypatch.setattr(listing, "SETTLE_SECONDS", 0.02)
     monkeypatch.setattr(switch, "_REST_SECONDS", 0.02)
-    tasks = []
+    sinks = []
 
-    async def start(authorise=allow, wait=True, **settings):
+    async def start(wait=True, **settings):
         sink = Sink()
-        adapter = switch.FreeSwitch(sim.settings(**settings), sink, authorise)
+        adapter = switch.FreeSwitch(sim.settings(**settings), sink, sink.authorise)
         await adapter.start()
         sink.task = asyncio.create_task(adapter.run())
-        tasks.append(sink.task)
+        sinks.append(sink)
         if wait:
             await eventually(lambda: sink.listings, "the first listing")
         return adapter, sink
 
     yield start
-    for task in tasks:
-        task.cancel()
-        with contextlib.suppress(asyncio.CancelledError):
-            await task
+    for sink in sinks:
+        sink.task.cancel()
+    await asyncio.gather(*(sink.task for sink in sinks), return_exceptions=True)
+    assert not [fault for sink in sinks for fault in sink.faults]

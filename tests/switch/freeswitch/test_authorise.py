@@ -15,14 +15,10 @@ QUESTION = capture("authorise_allowed", ".outbound.recv")
 
 @pytest.fixture
 async def server(attach):
-    async def start(verdict=Verdict(True), **settings):  # noqa: B008
-        async def authorise(request):
-            requests.append(request)
-            return verdict
-
-        requests = []
-        adapter, _ = await attach(authorise, authorise_listen="127.0.0.1:0", **settings)
-        return adapter.authorise_port, requests
+    async def start(verdict=None, **settings):
+        adapter, sink = await attach(authorise_listen="127.0.0.1:0", **settings)
+        sink.verdict = verdict or sink.verdict
+        return adapter.authorise_port, sink.requests
 
     return start
 

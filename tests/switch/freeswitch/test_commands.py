@@ -9,8 +9,8 @@ from tests.support.waiting import eventually
 
 async def dial(sim, sink, **options):
     call = sim.dial("0612345678", **options)
-    await eventually(lambda: call.id in sink.legs)
-    return call, sink.legs[call.id]
+    await eventually(lambda: call.id in sink.by_id)
+    return call, sink.by_id[call.id]
 
 
 def holds_only(sim, call, deadline_us):
@@ -54,7 +54,7 @@ async def test_a_new_daemon_replaces_the_timer_of_the_one_before(sim, attach):
     sink.task.cancel()
     second, sink = await attach()
     deadline_us = sim.now_us() + 120 * SECOND_US
-    second.set_deadline(sink.legs[call.id], deadline_us)
+    second.set_deadline(sink.by_id[call.id], deadline_us)
     await eventually(lambda: holds_only(sim, call, deadline_us))
 
 

@@ -24,8 +24,8 @@ async def test_running_calls_are_reported_before_the_first_listing(sim, attach):
     talking, ringing = sim.dial("0612345678", account="acme"), sim.dial("0201234567", account="globex")
     sim.answer(talking, ago_us=90 * SECOND_US)
     _, sink = await attach()
-    assert sink.stages == {talking.id: ["dialled", "answered"], ringing.id: ["dialled"]}
-    leg = sink.legs[talking.id]
+    assert (sink.by_id.keys(), sink.answers) == ({talking.id, ringing.id}, [sink.by_id[talking.id]])
+    leg = sink.by_id[talking.id]
     assert (leg.answered_us, leg.account_code, leg.picked_up) == (talking.answered_us, "acme", True)
     assert sink.listings[0] == {talking.id, talking.origin, ringing.id, ringing.origin}
 
@@ -33,20 +33,20 @@ async def test_running_calls_are_reported_before_the_first_listing(sim, attach):
 async def test_what_happened_while_the_link_was_down_is_made_good(sim, attach):
     adapter, sink = await attach()
     ends, answers = sim.dial("0612345678"), sim.dial("0201234567")
-    await eventually(lambda: len(sink.legs) == 2)
+    await eventually(lambda: len(sink.by_id) == 2)
     sim.drop_link()
     sim.hang_up(ends)
     sim.answer(answers)
     await eventually(lambda: len(sink.listings) == 2)
     assert ends.id not in sink.listings[1]
-    assert sink.legs[answers.id].answered_us == answers.answered_us
+    assert sink.by_id[answers.id].answered_us == answers.answered_us
     assert (adapter.reconnects, adapter.restarts, adapter.problem) == (1, 0, "")
 
 
 async def test_a_restart_is_noticed_and_its_calls_are_not_listed(sim, attach):
     adapter, sink = await attach()
     sim.answer(sim.dial("0612345678"))
-    await eventually(lambda: sink.legs)
+    await eventually(lambda: sink.by_id)
     sim.restart()
     await eventually(lambda: len(sink.listings) == 2)
     assert (adapter.restarts, sink.listings[1]) == (1, set())
@@ -65,7 +65,7 @@ async def test_a_call_that_the_switchs_list_lacks_is_not_taken_for_gone(sim, att
     _, sink = await attach(listing_seconds=0.05)
     call = sim.dial("0612345678")
     sim.unlisted = {call.id, call.origin}
-    await eventually(lambda: sink.legs)
+    await eventually(lambda: sink.by_id)
     sink.listings.clear()
     await eventually(lambda: len(sink.listings) >= 3)
     assert all(call.id in listing for listing in sink.listings)
@@ -89,7 +89,7 @@ async def test_a_leg_whose_parents_events_never_come_gets_its_payer_by_asking(si
     _, sink = await attach()
     sim.on_dial = lambda call, every=sim.on_dial: "Content-Length" + every(call).split("Content-Length")[-1]
     call = sim.dial("0612345678", account="acme")
-    await eventually(lambda: sink.legs)
+    await eventually(lambda: sink.by_id)
     assert sink.payers[call.id] == ("acme", "1001", "1001")
 
 
@@ -98,7 +98,7 @@ async def test_an_answer_in_a_damaged_frame_is_found_on_the_same_connection(sim,
     call = sim.dial("0612345678")
     sim.on_answer = lambda call, whole=sim.on_answer: whole(call)[:100]
     sim.answer(call)
-    await eventually(lambda: sink.stages.get(call.id) == ["dialled", "answered"])
+    await eventually(lambda: sink.answers)
     assert (adapter.skipped_events, adapter.reconnects) == (1, 0)
 
 

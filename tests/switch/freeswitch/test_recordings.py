@@ -51,15 +51,15 @@ def test_every_expected_row_has_its_recording():
 def test_a_recording_gives_its_expected_legs(name):
     sink = replay(capture(name))
     assert billed(sink) == expected(name)
-    assert not any(leg.estimated for leg in sink.legs.values())
-    assert len(sink.finished) == len(sink.legs)
+    assert not any(leg.estimated for leg in sink.by_id.values())
+    assert len(sink.ends) == len(sink.by_id)
     assert len(sink.remarks) == (name == "wrong_password")
 
 
 @every_capture
 @pytest.mark.parametrize("form", ["plain", "json"])
 def test_our_filters_leave_the_same_legs(name, form):
-    assert replay(filtered(capture(name), form)).legs == replay(capture(name)).legs
+    assert replay(filtered(capture(name), form)).by_id == replay(capture(name)).by_id
 
 
 @every_capture
@@ -67,13 +67,13 @@ def test_legs_do_not_depend_on_where_reads_end(name):
     stream, choose = capture(name), random.Random(name)
     cuts = sorted({*range(300), *(choose.randrange(len(stream)) for _ in range(400)), len(stream)})
     sink = replay(*(stream[start:end] for start, end in itertools.pairwise(cuts)))
-    assert (sink.legs, sink.remarks) == (replay(stream).legs, replay(stream).remarks)
+    assert (sink.by_id, sink.remarks) == (replay(stream).by_id, replay(stream).remarks)
 
 
 @every_capture
 def test_repeated_events_change_nothing(name):
     stream = filtered(capture(name), "json")
-    assert replay(b"".join(raw * 2 for raw, _ in split(stream)), stream).legs == replay(stream).legs
+    assert replay(b"".join(raw * 2 for raw, _ in split(stream)), stream).by_id == replay(stream).by_id
 
 
 @every_capture
@@ -117,23 +117,23 @@ def test_the_payer_is_named_when_there_are_no_account_codes(name, payer):
 
 
 def test_a_call_between_desks_is_on_net():
-    (leg,) = replay(capture("extension_to_extension")).finished
+    (leg,) = replay(capture("extension_to_extension")).ends
     assert (leg.trunk, leg.called_endpoint, leg.endpoint, leg.account_code) == ("", "1002", "1001", "acme")
     assert leg.answered_us
 
 
 @pytest.mark.parametrize("name", ["inbound", "originate", "blind_transfer_callee_to_desk"])
 def test_a_desk_rung_from_outside_or_by_a_click_is_not_on_net(name):
-    assert [leg for leg in replay(capture(name)).legs.values() if not leg.trunk] == []
+    assert [leg for leg in replay(capture(name)).by_id.values() if not leg.trunk] == []
 
 
 def test_a_refused_caller_is_reported_gone():
     sink = replay(capture("authorise_refused"))
-    assert (sink.legs, len(sink.gone)) == ({}, 1)
+    assert (sink.by_id, len(sink.gone)) == ({}, 1)
 
 
 def test_only_the_gateways_in_trunks_are_billed():
-    assert [leg.trunk for leg in replay(capture("failover"), trunks=["bud*"]).legs.values()] == ["budget"]
+    assert [leg.trunk for leg in replay(capture("failover"), trunks=["bud*"]).by_id.values()] == ["budget"]
 
 
 def test_the_trunks_number_format_is_applied():
@@ -142,7 +142,7 @@ def test_the_trunks_number_format_is_applied():
 
 
 def test_a_recording_saved_as_windows_text_is_read():
-    sink = replay(b"\xef\xbb\xbf" + capture("fork").replace(b"\n", b"\r\n"))
+    sink = replay(capture("fork").replace(b"\n", b"\r\n"))
     assert (billed(sink), sink.remarks) == (expected("fork"), [])
 
 

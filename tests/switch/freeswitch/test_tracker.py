@@ -47,14 +47,16 @@ class Script:
 
 @pytest.fixture
 def script():
-    return Script()
+    script = Script()
+    yield script
+    assert not script.sink.faults
 
 
 def test_a_leg_waits_for_the_account_that_the_dialplan_sets(script):
     script.send(CREATE, "a", **DESK, account="acme")
     bridge = script.make(EXECUTE, "a", destination="0612345678", account="globex")
     script.send(CREATE, "b", **TRUNK, origin="a", other_destination="0612345678")
-    assert script.sink.legs == {}
+    assert script.sink.by_id == {}
     script.tracker.handle(bridge)
     assert script.sink.payers["b"][0] == "globex"
 
@@ -69,7 +71,9 @@ def test_a_code_in_the_dial_string_beats_the_callers(script):
 def test_the_phone_that_redirects_pays_even_if_the_callers_code_is_exported(script, hangup_is_late):
     script.send(CREATE, "a", **DESK, account="acme")
     script.dial("a", "2001", "b", OTHER_DESK)
-    redirect = script.make(HANGUP, "b", cause="REDIRECTION_TO_NEW_DESTINATION")
+    redirect = script.make(
+        HANGUP, "b", cause="REDIRECTION_TO_NEW_DESTINATION", redirected_to="sofia/internal/x"
+    )
     if not hangup_is_late:
         script.tracker.handle(redirect)
     script.dial("a", "0612345678", "c", TRUNK | {"account": "acme"}, redirected_to="sofia/internal/x")
@@ -118,7 +122,7 @@ def test_an_orphan_is_not_charged_to_its_caller_id(script):
     script.send(HANGUP, "b", **TRUNK, origin="never-seen", caller="0687654321")
     script.tracker.forget_all()
     assert script.sink.payers["b"] == ("", "", "")
-    assert script.sink.stages["b"] == ["dialled", "ended"]
+    assert [leg.id for leg in script.sink.ends] == ["b"]
 
 
 def test_a_leg_picked_up_after_its_loopback_dropped_out_belongs_to_whom_it_talks_to(script):
@@ -134,7 +138,7 @@ def test_a_carrier_with_no_gateway_is_a_trunk_when_its_host_is_named(trunks, bil
     script.send(CREATE, "a", **DESK)
     direct = {"channel": "sofia/external/%2B31612345678@sip.example.net:5060", "direction": "outbound"}
     script.dial("a", "0612345678", "b", direct)
-    assert [(leg.trunk, leg.number) for leg in script.sink.legs.values()] == [
+    assert [(leg.trunk, leg.number) for leg in script.sink.by_id.values()] == [
         (trunk, "+31612345678") for trunk in billed
     ]
 
@@ -143,14 +147,14 @@ def test_a_caller_is_left_alone_while_another_branch_rings(script):
     script.send(CREATE, "a", **DESK)
     script.dial("a", "0612345678", "b", TRUNK)
     script.dial("a", "0612345678", "c", TRUNK)
-    assert [script.tracker.refuse(script.sink.legs[id]) for id in "bc"] == [False, True]
+    assert [script.tracker.refuse(script.sink.by_id[id]) for id in "bc"] == [False, True]
 
 
 def test_channels_that_claim_to_have_dialled_each_other_are_still_reported(script):
     script.send(CREATE, "a", **TRUNK, origin="b")
     script.send(CREATE, "b", **TRUNK, origin="a")
     script.tracker.forget_all()
-    assert set(script.sink.legs) == {"a", "b"}
+    assert set(script.sink.by_id) == {"a", "b"}
 
 
 def test_memory_is_bounded_when_hangups_and_parents_are_lost(script, monkeypatch):
@@ -161,4 +165,4 @@ def test_memory_is_bounded_when_hangups_and_parents_are_lost(script, monkeypatch
         script.send(HANGUP, f"ended{serial}", **TRUNK, origin="lost")
     tables = [table for table in vars(script.tracker).values() if isinstance(table, dict)]
     assert max(map(len, tables)) == 50
-    assert len(script.sink.legs) + len(script.tracker.held) == 1000
+    assert len(script.sink.by_id) + len(script.tracker.held) == 1000
