@@ -1,0 +1,56 @@
+"""`rater token`: who may use the API and the console."""
+
+from typing import Annotated
+
+import typer
+
+from rater.cli.output import AsJson, print_json, print_table, say
+from rater.settings import load_settings
+from rater.times import SECOND_US, format_time
+from rater.web.tokens import Tokens
+
+Name = Annotated[str, typer.Argument(help="Who or what uses it, such as billing.")]
+
+
+def add(
+    name: Name,
+    read_only: Annotated[
+        bool, typer.Option("--read-only/--admin", help="Whether it can only look, or also change things.")
+    ] = False,
+) -> None:
+    """Make a token and print it. It works at once, and cannot be shown again."""
+    print(_tokens().add(name, "read-only" if read_only else "admin"))
+    say(f"Added the {'read-only' if read_only else 'admin'} token {name}. It is not shown again.")
+
+
+def list_tokens(as_json: AsJson = False) -> None:
+    """List the tokens by name."""
+    titles = ("name", "role", "created")
+    rows = [
+        (token.name, token.role, format_time(token.created_us // SECOND_US * SECOND_US))
+        for token in _tokens().all()
+    ]
+    if as_json:
+        print_json([dict(zip(titles, row, strict=True)) for row in rows])
+    elif rows:
+        print_table(titles, rows)
+    else:
+        say("There are no tokens. Make one with `rater token add NAME`.")
+
+
+def revoke(name: Name) -> None:
+    """End a token, and the console sessions that began with it."""
+    _tokens().revoke(name)
+    say(f"Revoked the token {name}.")
+
+
+def _tokens() -> Tokens:
+    return Tokens(load_settings().data_dir)
+
+
+def register(app: typer.Typer) -> None:
+    group = typer.Typer(no_args_is_help=True, help="Tokens for the HTTP API and the console.")
+    group.command()(add)
+    group.command("list")(list_tokens)
+    group.command()(revoke)
+    app.add_typer(group, name="token")

@@ -1,0 +1,133 @@
+"""What the demo prints. Every figure is read back from the ledger or the archive."""
+
+import asyncio
+from collections import Counter
+from dataclasses import dataclass
+
+from rich.console import Console
+
+from rater.cdr import Cdr
+from rater.demo.customers import CUSTOMERS, Cue
+from rater.money import format_amount
+from rater.office.audit import audit
+from rater.office.office import Office
+from rater.office.views import list_accounts
+from rater.records.archive import Archive
+
+_ROW = "  {:<9}{:<16}{:<23.22}{:>6}{:>12}{:>10}  {}"
+_TOTAL = "  {:<9}{:<24}{:>7}{:>10}{:>16}{:>12}"
+_NEXT_STEPS = """\
+  rater init      writes the settings, and prints what to paste into Asterisk or FreeSWITCH
+  rater doctor    checks the login, the permissions, the clock, the trunks and the tariffs
+  rater run       starts rating its calls"""
+
+
+@dataclass
+class _Totals:
+    calls: int = 0
+    seconds: int = 0
+    amount_nanos: int = 0
+
+
+class Narrator:
+    def __init__(self, office: Office) -> None:
+        self._office = office
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._told: set[str] = set()
+
+    def say(self, text: str = "", style: str = "") -> None:
+        self._console.print(text, style=style)
+
+    def welcome(self, url: str, token: str, pbx_port: int, endless: bool) -> None:
+        self.say("rater demo", "bold")
+        self.say(f"The real daemon and store, attached to a simulated Asterisk on port {pbx_port}.")
+        self.say("Answers are backdated, so that long calls take a moment.\n")
+        self.say(f"  Console      {url}/", "bold")
+        self.say(f"  Log in with  {token}")
+        self.say(f"  Metrics      {url}/metrics")
+        self.say(
+            "\nCtrl-C ends the demo."
+            if endless
+            else "\nThese close when the demo ends. To look around, run `rater demo --keep-running`."
+        )
+        self.say()
+        for customer in CUSTOMERS:
+            money = f"prepaid, with {customer.credit}" if customer.credit else "postpaid"
+            limit = f", with a limit of {customer.credit_limit}" if customer.credit_limit else ""
+            pool = ", with a shared bundle of minutes" if customer.pool_units else ""
+            self.say(f"  {customer.name:<9}{customer.plan:<24}{money}{limit}{pool}")
+        self.say()
+
+    def heading(self) -> None:
+        self.say(_ROW.format("account", "number", "destination", "length", "price", "balance", ""), "bold")
+
+    async def charged(self, cdr: Cdr) -> None:
+        balance, price = "-", "unrated"
+        if cdr.amount_nanos is not None:
+            price = f"{cdr.amount} {cdr.currency}"
+            balance = format_amount(
+                await self._office.ledger.do(cdr.account, lambda book: book.balance_nanos)
+            )
+        bundles = ", ".join(dict.fromkeys(key.partition("|")[0] for key in cdr.bundles))
+        note = cdr.reason or (cdr.cut and f"cut: {cdr.cut}") or (bundles and f"from the bundle {bundles}")
+        row = _ROW.format(
+            cdr.account, cdr.number, cdr.destination or "-", _length(cdr.quantity), price, balance, note
+        )
+        self.say(row.rstrip(), "red" if cdr.cut or cdr.reason else "green" if bundles else "")
+        await self._alerts()
+
+    def refused(self, cue: Cue, reason: str) -> None:
+        self.say(_ROW.format(cue.account, cue.number, "-", "-", "-", "-", f"refused: {reason}"), "red")
+
+    async def summary(self, after_seq: int) -> bool:
+        """Of the CDRs that came after `after_seq`. False if the audit finds a fault."""
+        report = await audit(self._office)
+        totals, kinds = await asyncio.to_thread(_add_up, self._office.archive, after_seq)
+        self.say(
+            f"\nSummary: {kinds['rated'] + kinds['unrated']} calls in the archive; {kinds['rated']} rated, "
+            f"{kinds['unrated']} unrated, {kinds['cut']} cut.",
+            "bold",
+        )
+        self.say(_TOTAL.format("account", "plan", "calls", "length", "charged", "balance"), "bold")
+        for account in await list_accounts(self._office):
+            own = totals.get(account.name, _Totals())
+            charged = f"{format_amount(own.amount_nanos)} {account.currency}"
+            length = _length(own.seconds)
+            self.say(_TOTAL.format(account.name, account.plan, own.calls, length, charged, account.balance))
+        for fault in report.faults:
+            self.say(fault, "red")
+        verdict = (
+            f"{len(report.faults)} faults" if report.faults else "clean. Balances, journal and CDRs agree"
+        )
+        self.say(f"\nAudit: {verdict}.", "red" if report.faults else "green")
+        return not report.faults
+
+    def farewell(self) -> None:
+        self.say("\nTo attach a real PBX:", "bold")
+        self.say(_NEXT_STEPS)
+
+    async def _alerts(self) -> None:
+        await self._office.exporter.drain()
+        for alert in reversed(await asyncio.to_thread(self._office.archive.alerts.recent, 20)):
+            if alert.id not in self._told:
+                self._told.add(alert.id)
+                self.say(f"    alert ({alert.kind}): {alert.message}", "yellow")
+
+
+def _add_up(archive: Archive, after_seq: int) -> tuple[dict[str, _Totals], Counter[str]]:
+    totals: dict[str, _Totals] = {}
+    kinds: Counter[str] = Counter()
+    while arrivals := archive.arrivals(after_seq, 5000):
+        after_seq = arrivals[-1][0]
+        for _, cdr in arrivals:
+            kinds[cdr.status] += 1
+            kinds["cut"] += bool(cdr.cut)
+            own = totals.setdefault(cdr.account, _Totals())
+            own.calls += 1
+            own.seconds += cdr.quantity
+            own.amount_nanos += cdr.amount_nanos or 0
+    return totals, kinds
+
+
+def _length(seconds: int) -> str:
+    return f"{seconds // 60}:{seconds % 60:02}"
