@@ -8,17 +8,13 @@ from rater.tariff.numbering import Country, Numbering
 
 MAX_EXTENSION_DIGITS = 6
 
+_MAX_DIGITS = 24  # E.164 allows 15, but extensions are dialled behind a number
 _MAX_LOCAL_DIGITS = 8
 _POSSIBLE_E164_DIGITS = range(8, 16)
 _URI = re.compile(r"<?(?:tel|sips?):([^@;>]*).*", re.IGNORECASE | re.DOTALL)
 _BRACKETED_ZERO = re.compile(r"^(\W*(?:\+|00)[0-9\s]{1,6})\(\s*0\s*\)")
 _SEPARATORS = re.compile(r"[\s\-./()\u00ad\u200b-\u2015\u202a-\u202e\u2212]")
-_READABLE = re.compile(r"\+[1-9][0-9]{0,23}|[0-9*#]{1,24}")
-
-
-def is_readable(number: str) -> bool:
-    """Whether `normalise` made a +E.164 number or a short code of it."""
-    return _READABLE.fullmatch(number) is not None
+_SHORT_CODE = re.compile(r"[0-9*#]+")
 
 
 def bare(number: str) -> str:
@@ -33,25 +29,28 @@ def bare(number: str) -> str:
 
 def normalise(tariff: Tariff, number: str, caller: str = "") -> str:
     """+E.164, or a short code. What cannot be read is given back as it came."""
-    text = number
-    digits = text.removeprefix("+")
-    if not (digits.isdigit() and text.isascii()):
-        text = bare(number)
-        digits = text.removeprefix("+")
-        if not (digits.isdigit() and text.isascii()):
-            return text if is_readable(text) else number
+    return read_number(tariff, number, caller) or number
+
+
+def read_number(tariff: Tariff, text: str, caller: str = "") -> str:
+    """+E.164, a short code, or nothing if the text is no telephone number."""
+    if not (text.removeprefix("+").isdigit() and text.isascii()):
+        text = bare(text)
+        if not (text.removeprefix("+").isdigit() and text.isascii()):
+            return text if _SHORT_CODE.fullmatch(text) and len(text) <= _MAX_DIGITS else ""
     if text[0] != "+":
         if text in tariff.emergency:
             return text
         if tariff.home and tariff.numbering:
             text = _dialled_at_home(tariff, tariff.home, tariff.numbering, text, caller)
         elif text[0] != "0":
-            return f"+{text}"
+            text = f"+{text}"
         elif text.startswith(("00", "011")):
             text = f"+{text[2:] if text[1] == '0' else text[3:]}"
-    if text.startswith(tariff.stray_zero):
-        return text[: len(tariff.stray_zero) - 1] + text[len(tariff.stray_zero) :].lstrip("0")
-    return text
+    if text.startswith(tariff.stray_zeros):
+        before = "+" if text[1] == "0" else tariff.stray_zeros[-1][:-1]
+        text = before + text[len(before) :].lstrip("0")
+    return text if text != "+" and len(text) <= _MAX_DIGITS else ""
 
 
 def own_area(tariff: Tariff, caller: str) -> str:
@@ -60,9 +59,9 @@ def own_area(tariff: Tariff, caller: str) -> str:
     if not home or not numbering:
         return ""
     start = f"+{home.calling_code}"
-    number = normalise(tariff, caller) if caller else ""
+    number = read_number(tariff, caller)
     area = ""
-    if number.startswith(start) and is_readable(number) and numbering.place(number)[0][1] == "fixed":
+    if number.startswith(start) and numbering.place(number)[0][1] == "fixed":
         area = home.area_code(number[len(start) :])
     area = area or tariff.header.area_code
     return start + area if area else ""

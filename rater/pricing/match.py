@@ -6,7 +6,7 @@ import msgspec
 from msgspec.structs import replace
 
 from rater.errors import NoPriceError
-from rater.pricing.dialling import MAX_EXTENSION_DIGITS, bare, is_readable, normalise
+from rater.pricing.dialling import MAX_EXTENSION_DIGITS, bare, normalise, read_number
 from rater.pricing.search import Bands, Found, Rate, search
 from rater.pricing.usage import Usage
 from rater.tariff import rules
@@ -48,24 +48,20 @@ class Match(msgspec.Struct, gc=False):
 
 def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> Match:
     """Raises NoPriceError, with the reason, if the tariff has no price."""
-    number = normalise(tariff, usage.number, usage.caller)
+    number = read_number(tariff, usage.number, usage.caller)
     header = tariff.header
     # Nearly every call is an ordinary one to a whole number, and needs none of the steps of `_match_fully`.
     if (
         not (addons or usage.on_net or usage.roaming or header.marks or header.split_bands)
         and number[:1] == "+"
-        and number[1:].isdigit()
-        and number.isascii()
         and usage.start_us >= header.from_us
         and (found := search(tariff, rules.USUAL_BOOK, number, usage))
     ):
         row, rule, prefix = found
-        if not (
-            rule.service_price or header.compound_tags or (header.has_places and _premium(tariff, number))
-        ):
+        if not (rule.service_price or rule.unpriced or (header.has_places and _premium(tariff, number))):
             return Match(
-                tariff, number, row.name, rule.destination_class, rule.tags, False, _is_free(row, rule),
-                rule.increment, row, rule, prefix, usage.start_us,
+                tariff, number, row.name, rule.destination_class, rule.tags, False,
+                not row.price and _is_free(row, rule), rule.increment, row, rule, prefix, usage.start_us,
             )  # fmt: skip
     return _match_fully(tariff, usage, addons, number)
 
@@ -83,30 +79,29 @@ def _match_fully(tariff: Tariff, usage: Usage, addons: frozenset[str], number: s
 
     if usage.on_net and _is_extension(usage.number, number):
         found = search(tariff, rules.ON_NET_BOOK, "", usage)
-        extension = bare(usage.number) if is_readable(number) else number
-        return _described(tariff, usage, extension, found or _INTERNAL)
+        found = found if found and not found[1].unpriced else _INTERNAL
+        return _described(tariff, usage, bare(usage.number) if number else "", found)
 
-    key = number if is_readable(number) else ""
-    if outgoing and not key:
-        raise NoPriceError(f"{number[:40]!r} is not a telephone number")
-    if header.marks and not usage.on_net and tariff.marked(rules.OWN_NETWORK, key) is not None:
+    if outgoing and not number:
+        raise NoPriceError(f"{usage.number[:40]!r} is not a telephone number")
+    if header.marks and not usage.on_net and tariff.marked(rules.OWN_NETWORK, number) is not None:
         usage = replace(usage, on_net="network")
     books = [rules.ON_NET_BOOK] if usage.on_net else []
     if addons:
         books += sorted(header.books.intersection(rules.ADDON_BOOK + addon for addon in addons))
     books.append(rules.USUAL_BOOK)
 
-    found = _search_books(tariff, books, key, usage, None)
+    found = _search_books(tariff, books, number, usage, None)
     if not found:
         raise NoPriceError(f"{tariff.name} has no price for {_in_words(usage, number)}")
     result = _described(tariff, usage, number, found)
     if result.rule.service_price:
-        result.service_price = _service_price(tariff, usage, key, result.rule)
+        result.service_price = _service_price(tariff, usage, number, result.rule)
         result.free = result.free and (not result.service_price or _is_free(*result.service_price))
     if header.split_bands and usage.service == "call":
         states = {bands for *_, bands in header.calendar.periods()}
         # A time that no rate covers goes on at the price of the answer.
-        rates = {bands: (_search_books(tariff, books, key, usage, bands) or found)[:2] for bands in states}
+        rates = {bands: (_search_books(tariff, books, number, usage, bands) or found)[:2] for bands in states}
         if any(rate != found[:2] for rate in rates.values()):
             result.by_bands = rates
             result.free = result.free and all(_is_free(*rate) for rate in rates.values())
@@ -116,7 +111,7 @@ def _match_fully(tariff: Tariff, usage: Usage, addons: frozenset[str], number: s
 def _search_books(tariff: Tariff, books: list[str], number: str, usage: Usage, bands: Bands) -> Found | None:
     for book in books:
         if found := search(tariff, book, number, usage, bands):
-            return found
+            return None if found[1].unpriced else found
     return None
 
 
@@ -125,16 +120,11 @@ def _described(tariff: Tariff, usage: Usage, number: str, found: Found) -> Match
     tags = {*rule.tags, usage.service, *_ON_NET_TAGS.get(usage.on_net, ("on-net", "own-network"))}
     if usage.roaming:
         tags.add("roaming")
-    if (
-        usage.direction == "out"
-        and tariff.header.has_places
-        and is_readable(number)
-        and _premium(tariff, number)
-    ):
+    if usage.direction == "out" and tariff.header.has_places and _premium(tariff, number):
         tags.add("premium")
-    tags.update([tag for tag in tariff.header.compound_tags if tags.issuperset(tag.split("+"))])
     return Match(
-        tariff, number, row.name, rule.destination_class, frozenset(tags), found is _EMERGENCY,
+        tariff, number or usage.number, row.name, rule.destination_class,
+        rules.with_compounds(frozenset(tags), tariff.header.compound_tags), found is _EMERGENCY,
         _is_free(row, rule), rule.increment, row, rule, prefix, usage.start_us,
     )  # fmt: skip
 
@@ -147,7 +137,7 @@ def _is_free(row: Row, rule: Rule) -> bool:
 
 def _premium(tariff: Tariff, number: str) -> bool:
     numbering = tariff.numbering
-    return numbering is not None and number[0] == "+" and numbering.place(number)[0][1] == "premium"
+    return numbering is not None and number[:1] == "+" and numbering.place(number)[0][1] == "premium"
 
 
 def _emergency_code(tariff: Tariff, usage: Usage, number: str) -> str:
@@ -162,7 +152,7 @@ def _is_extension(dialled: str, number: str) -> bool:
 
 
 def _service_price(tariff: Tariff, usage: Usage, number: str, traffic: Rule) -> Rate | None:
-    found = search(tariff, rules.SERVICE_BOOK, number, replace(usage, roaming=""))
+    found = _search_books(tariff, [rules.SERVICE_BOOK], number, replace(usage, roaming=""), None)
     if not found:
         if traffic.service_price == "required":
             raise NoPriceError(f"{tariff.name} has no service price for {number}; add a [[service_price]]")

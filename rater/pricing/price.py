@@ -100,7 +100,7 @@ def _stretches(match: Match, start: int, end: int) -> Iterator[tuple[Rate, int, 
 
 def _units(row: Row, rule: Rule, start: int, end: int) -> Fraction:
     """The nanos that the billed units from `start` to `end` cost, each at its tier's price."""
-    cost = Fraction(0)
+    cost: Fraction = Fraction(0)
     for tier in reversed(rule.tiers):
         edge = max(start, tier.after_seconds)
         if end > edge:

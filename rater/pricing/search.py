@@ -4,7 +4,7 @@ The longest prefix wins, then the number's country and kind, then a bare calling
 Of the rows under one of those, the first whose conditions hold is taken.
 """
 
-from rater.pricing.dialling import normalise, own_area
+from rater.pricing.dialling import own_area, read_number
 from rater.pricing.usage import Usage
 from rater.tariff.compiled import Tariff
 from rater.tariff.rules import PORTED, Row, Rule, When
@@ -15,10 +15,11 @@ Found = tuple[Row, Rule, str]  # with the prefix that told it
 Bands = frozenset[str] | None  # those in force; None is those at the usage's start
 
 _LONGEST_CALLING_CODE = len("+999")
+_SHORTEST_NUMBER = len("+431234")
 
 
 def search(tariff: Tariff, book: str, number: str, usage: Usage, bands: Bands = None) -> Found | None:
-    """`number` is normalised and readable, or else empty."""
+    """`number` is what `read_number` gave."""
     header = tariff.header
     if header.marks and (priced_as := tariff.marked(PORTED, number)):
         if priced_as[0] == "+":
@@ -36,7 +37,7 @@ def search(tariff: Tariff, book: str, number: str, usage: Usage, bands: Bands = 
                 return found
             break
 
-    if header.has_places and tariff.numbering and number[:1] == "+":
+    if header.has_places and tariff.numbering and number[:1] == "+" and len(number) >= _SHORTEST_NUMBER:
         place, used = tariff.numbering.place(number)
         if rate := _first(tariff, tariff.place_rows(place), book, number, usage, bands):
             if not found:
@@ -74,7 +75,7 @@ def _first(
             if not when.callers:
                 return row, rule
             # Among rows for certain callers, the longest caller's prefix wins.
-            caller_digits = _longest_prefix(normalise(tariff, usage.caller), when.callers)
+            caller_digits = _longest_prefix(read_number(tariff, usage.caller), when.callers)
             if caller_digits > best_caller_digits:
                 best, best_caller_digits = (row, rule), caller_digits
     return best
@@ -93,7 +94,7 @@ def _holds(tariff: Tariff, when: When, number: str, usage: Usage, bands: Bands) 
 
 
 def _longest_prefix(number: str, prefixes: frozenset[str]) -> int:
-    for length in range(min(len(number), 21), 0, -1):
+    for length in range(len(number), 0, -1):
         if number[:length] in prefixes:
             return length
     return 0

@@ -22,14 +22,18 @@ _decode_rule = msgspec.msgpack.Decoder(Rule).decode
 
 
 class _Rules(dict[int, Rule]):
-    def __init__(self, offsets: memoryview, data: memoryview) -> None:
+    def __init__(self, offsets: memoryview, data: memoryview, compound_tags: list[str]) -> None:
+        self._compound_tags = compound_tags
         self._offsets = offsets.cast("I")
         self._data = data
 
     def __missing__(self, index: int) -> Rule:
         if len(self) >= _MAX_DECODED_RULES:
             self.clear()
-        rule = self[index] = _decode_rule(self._data[self._offsets[index] : self._offsets[index + 1]])
+        rule = _decode_rule(self._data[self._offsets[index] : self._offsets[index + 1]])
+        rule = self[index] = msgspec.structs.replace(
+            rule, tags=rules.with_compounds(rule.tags, self._compound_tags)
+        )
         return rule
 
 
@@ -61,12 +65,12 @@ class Tariff:
         if sections.numbering:
             self.numbering = Numbering(msgspec.msgpack.decode(sections.numbering, type=NumberingData))
         self.home = home = self.numbering.countries.get(header.country) if self.numbering else None
-        # How a home number begins if its trunk prefix was left in. No number begins with +0.
-        self.stray_zero = f"+{home.calling_code}0" if home and home.trunk_prefix == "0" else "+0"
+        # How a number begins if a prefix was left in behind the + or the home country's code.
+        self.stray_zeros = ("+0", f"+{home.calling_code}0") if home and home.trunk_prefix == "0" else ("+0",)
 
         self._trie = marisa_trie.Trie().map(sections.trie)
         self.keys_along = self._trie.iter_prefixes_with_ids  # shortest first
-        self.rules: dict[int, Rule] = _Rules(sections.rule_offsets, sections.rules)
+        self.rules: dict[int, Rule] = _Rules(sections.rule_offsets, sections.rules, header.compound_tags)
         self._row_offsets = sections.row_offsets.cast("I")
         self._rows = sections.rows
         self.catch_all = self._rows_of(rules.ANYWHERE)

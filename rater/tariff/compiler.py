@@ -63,10 +63,9 @@ def _rows_by_key(prices: PriceList) -> dict[str, list[Row]]:
         except RaterError as error:
             raise RaterError(f"{line.origin}: {error}") from None
         price = digits if digits < 2**63 else str(digits)
-        for key, length, name in line.targets:
-            rows.setdefault(key, []).append(
-                Row(name or line.name, line.rule, price, places, setup_nanos, length)
-            )
+        for target in line.targets:
+            row = Row(target.name or line.name, line.rule, price, places, setup_nanos, target.length)
+            rows.setdefault(target.key, []).append(row)
     if not rows:
         raise RaterError(f"{prices.sources.path}: the tariff has no prices. Add a [[rate]] or a [[table]].")
     for rivals in rows.values():

@@ -4,6 +4,8 @@ import re
 from functools import cached_property
 from typing import Literal, NamedTuple
 
+import msgspec
+
 from rater.errors import RaterError
 from rater.tariff import rules
 from rater.tariff.numbering import KINDS, PARENTS, SPECIAL_KINDS, Country, NumberingData
@@ -20,7 +22,7 @@ _NUMBER = re.compile(r"(=?)(\+?)([*#]?[0-9]{0,20})(?:-\+?([0-9]{1,20}))?(x{0,15}
 _RESERVED = {"any", "home", rules.ABROAD}
 
 
-class Target(NamedTuple):
+class Target(msgspec.Struct, frozen=True, gc=False):
     key: str
     length: int = 0
     name: str = ""  # of a country that was reached through a zone

@@ -46,6 +46,7 @@ class RateSpec(Strict, kw_only=True):
     valid_until: Moment = None
     addon: str = ""
 
+    unpriced: bool = False
     per_minute: Decimal | None = None
     per_increment: Decimal | None = None
     per_message: Decimal | None = None

@@ -20,6 +20,7 @@ from rater.tariff.rules import Rule
 from rater.tariff.sources import Sources
 from rater.tariff.tables import read_numbers, read_rates
 from rater.tariff.values import located, moment_us, nanos, parse_increment, scaled
+from rater.tariff.wording import conditions_text, price_text
 from rater.times import to_datetime
 from rater.tomlfile import suggest
 
@@ -35,6 +36,7 @@ class PriceLine(msgspec.Struct, gc=False):
     price: Decimal
     setup: Decimal
     printed: Decimal | None
+    to: str = ""  # as a rate wrote it
 
     @property
     def origin(self) -> str:
@@ -71,6 +73,12 @@ class PriceList:
             for table in prices.table:
                 if table.kind in ("rates", "service-prices"):
                     yield from self._table_lines(path.parent / table.file, table, layer)
+
+    def conditions(self, line: PriceLine) -> str:
+        return conditions_text(self.rules[line.rule], self._builder.roaming_names)
+
+    def price(self, line: PriceLine) -> str:
+        return price_text(line.price, line.setup, self.rules[line.rule])
 
     def marked_numbers(self) -> Iterator[tuple[str, str]]:
         """The keys of ported and own-network numbers, with what a ported one is priced as. The last wins."""
@@ -122,7 +130,15 @@ class PriceList:
         rule = msgspec.structs.replace(rule, name=name)
         return [
             PriceLine(
-                path, position, name, targets, self._builder.add(rule, group), price, setup, spec.printed
+                path,
+                position,
+                name,
+                targets,
+                self._builder.add(rule, group),
+                price,
+                setup,
+                spec.printed,
+                ", ".join(places),
             )
             for group, targets in (by_class or {"other": []}).items()
         ]

@@ -37,6 +37,8 @@ class Layer(NamedTuple):
 
 def unit_price(spec: RateSpec) -> tuple[str, Decimal]:
     """The key that gives the price of a unit, if any, and that price."""
+    if spec.unpriced:
+        return "", Decimal(0)
     given = [key for key in UNIT_PRICE_KEYS if getattr(spec, key) is not None]
     if len(given) > 1:
         raise RaterError(f"it has both {given[0]} and {given[1]}. Keep one.")
@@ -68,6 +70,7 @@ class RuleBuilder:
         self._zone = zone
         self._ids: dict[Rule, int] = {}
         self.rules: list[Rule] = []
+        self.roaming_names: dict[frozenset[str], str] = {}
 
     def add(self, rule: Rule, default_class: str) -> int:
         """The index of the rule, which gets `default_class` if it has no class."""
@@ -105,6 +108,8 @@ class RuleBuilder:
         tags = {service, *(checked_tag(tag, "tags") for tag in listed(spec.tags))}
         if spec.destination_class:
             tags.add(checked_tag(spec.destination_class, "class"))
+        visited = self._destinations.visited(listed(spec.roaming))
+        self.roaming_names.setdefault(visited, " or ".join(listed(spec.roaming)))
         return Rule(
             name=spec.name,
             destination_class=spec.destination_class,
@@ -112,7 +117,7 @@ class RuleBuilder:
             book=book,
             service=service,
             direction=spec.direction,
-            visited=self._destinations.visited(listed(spec.roaming)),
+            visited=visited,
             when=self._when(spec, layer),
             layer=layer.number,
             per={"per_increment": increment[1], "per_message": 1, "per_mb": MB}.get(key, 60),
@@ -123,6 +128,7 @@ class RuleBuilder:
             maximum_nanos=maximum_nanos,
             surcharge_nanos=nanos(spec.surcharge, "surcharge"),
             service_price=spec.service_price,
+            unpriced=spec.unpriced,
         )
 
     def _when(self, spec: RateSpec, layer: Layer) -> When | None:

@@ -75,6 +75,12 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     maximum_nanos: int | None = None
     surcharge_nanos: int = 0
     service_price: str = ""
+    unpriced: bool = False  # what it matches has no price, and does not fall to a shorter prefix
+
+
+def with_compounds(tags: frozenset[str], compounds: list[str]) -> frozenset[str]:
+    """Adds each tag like `national+on-net` whose parts are all there."""
+    return tags.union([compound for compound in compounds if tags.issuperset(compound.split("+"))])
 
 
 def precedence(rule: Rule, length: int) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import lru_cache
 from operator import itemgetter
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import msgspec
 
@@ -34,6 +34,7 @@ _RATE_COLUMNS = Columns(
 )
 _PORTED_COLUMNS = Columns({"number": ["prefix"], "as": [], "note": []}, required=["number", "as"])
 _NETWORK_COLUMNS = Columns({"number": ["prefix"], "note": []}, required=["number"])
+NO_PRICE = "none"
 _REMEMBERED = 65_536
 _ZERO = Decimal(0)
 
@@ -46,14 +47,9 @@ _FLAGS_AS_KEYS = (
 )
 
 
-class TableRow(NamedTuple):
-    line: int
-    name: str
-    targets: list[Target]
-    spec: RateSpec  # one object for all rows that differ only in what is above and below
-    price: Decimal
-    setup: Decimal
-    printed: Decimal | None
+# The line, name, targets, all else that the row says, its price, its setup fee, and its printed price.
+# Rows that differ in nothing else share one RateSpec.
+TableRow = tuple[int, str, list[Target], RateSpec, Decimal, Decimal, Decimal | None]
 
 
 @contextmanager
@@ -134,14 +130,19 @@ class _RateReader:
         cells.append("")
         prefix, to, name = self._own_cells(cells)
         targets = self._targets(prefix, to)
-        prices = {
-            key: self._decimal(text, key) for key, at in self._price_columns if (text := cells[at].strip())
-        }
-        spec, key = self._spec(self._shared_cells(cells), tuple(prices))
-        price = prices.get(key, getattr(spec, key, _ZERO))
-        setup = prices.get("setup", prices.get("per_call", spec.setup or spec.per_call or _ZERO))
-        name = unguarded(name.strip()) or spec.name or (to or prefix).strip()[:60]
-        return TableRow(line, name, targets, spec, price, setup, prices.get("printed"))
+        name = unguarded(name.strip())
+        prices = {}
+        for key, at in self._price_columns:
+            if text := cells[at].strip():
+                if text.lower() == NO_PRICE:
+                    prices = {NO_PRICE: _ZERO}
+                    break
+                prices[key] = self._decimal(text, key)
+        spec, key, price, setup = self._spec(self._shared_cells(cells), tuple(prices))
+        price = prices.get(key, price)
+        setup = prices.get("setup") or prices.get("per_call") or setup
+        name = name or spec.name or (to or prefix).strip()[:60]
+        return line, name, targets, spec, price, setup, prices.get("printed")
 
     def _decimal(self, text: str, key: str) -> Decimal:
         if text.startswith("0.") and text[2:].isdigit() and text.isascii():
@@ -162,8 +163,13 @@ class _RateReader:
                 raise RaterError("the row has no destination. Fill in its prefix or to.")
         return targets + [target for place in places for target in self._destinations.targets(place)]
 
-    def _read_spec(self, shared: tuple[str, ...], price_keys: tuple[str, ...]) -> tuple[RateSpec, str]:
-        given: dict[str, object] = dict.fromkeys(price_keys, _ZERO)
+    def _read_spec(
+        self, shared: tuple[str, ...], price_keys: tuple[str, ...]
+    ) -> tuple[RateSpec, str, Decimal, Decimal]:
+        """With the key of the unit price, and the table's defaults for that price and for the setup fee."""
+        given: dict[str, object] = (
+            {"unpriced": True} if NO_PRICE in price_keys else dict.fromkeys(price_keys, _ZERO)
+        )
         for key, cell in zip(self._shared_keys, shared, strict=False):
             if text := unguarded(cell.strip()):
                 given[key] = self._value(key, text)
@@ -174,7 +180,7 @@ class _RateReader:
             raise FieldError(key, f"{given[key]!r} is not allowed here. See docs/tariffs.md.") from None
         fields = ["destination_class" if key == "class" else key for key in given]
         spec = msgspec.structs.replace(self._defaults, **{field: getattr(row, field) for field in fields})
-        return spec, unit_price(spec)[0]
+        return spec, *unit_price(spec), spec.setup or spec.per_call or _ZERO
 
     def _value(self, key: str, text: str) -> object:
         if key in _LIMITS:

@@ -26,6 +26,8 @@ def row_price_text(row: Row, rule: Rule) -> str:
 
 def price_text(price: Decimal, setup: Decimal, rule: Rule) -> str:
     """Equal prices give equal text, however they were written."""
+    if rule.unpriced:
+        return "no price"
     parts = []
     by_units = bool(price or rule.tiers)
     if setup:
@@ -50,7 +52,8 @@ def price_text(price: Decimal, setup: Decimal, rule: Rule) -> str:
     return text + (", plus the service's own price" if rule.service_price else "")
 
 
-def conditions_text(rule: Rule, zone: tzinfo, dates: bool = True) -> str:
+def conditions_text(rule: Rule, zone_names: dict[frozenset[str], str]) -> str:
+    """All but the dates. `zone_names` has the names of some sets of visited countries."""
     when = rule.when or rules.ALWAYS
     parts = [] if rule.service == "call" else [rule.service]
     if rule.direction == "in":
@@ -60,7 +63,8 @@ def conditions_text(rule: Rule, zone: tzinfo, dates: bool = True) -> str:
     if rule.book.startswith(rules.ADDON_BOOK):
         parts.append(f"with {rule.book.removeprefix(rules.ADDON_BOOK)}")
     if rule.visited != rules.AT_HOME:
-        parts.append(f"in {some(sorted(country or '(home)' for country in rule.visited), 3)}")
+        countries = ", ".join(sorted(country or "home" for country in rule.visited))
+        parts.append(f"roaming: {zone_names.get(rule.visited, countries)}")
     if when.on_net:
         parts.append(_ON_NET[len(when.on_net)].format(min(when.on_net)))
     if when.callers:
@@ -69,10 +73,6 @@ def conditions_text(rule: Rule, zone: tzinfo, dates: bool = True) -> str:
         parts.append("in the caller's area")
     if when.band:
         parts.append(when.band)
-    if dates and when.from_us:
-        parts.append(f"since {moment_text(when.from_us, zone)}")
-    if dates and when.until_us != rules.NEVER_US:
-        parts.append(f"until {moment_text(when.until_us, zone)}")
     return "; ".join(parts)
 
 
