@@ -6,16 +6,17 @@ agreed: it lifts minimum terms, notice, only-upward rules and monthly purchase l
 add-ons fit together.
 """
 
-import difflib
 import secrets
 from datetime import timedelta
 
-from rater.billing.holders import Holder, Plan, Plans, holders, line_fee, payers
+from rater.billing.holders import Holder, Plans, holders, line_fee, payers
 from rater.billing.months import Month, months_later_us
 from rater.errors import ConflictError, FieldError, NotFoundError
 from rater.ledger.account import Account, PlanPeriod, Subscription
+from rater.tariff.compiled import Tariff
 from rater.tariff.terms import Addon
 from rater.times import midnight_us, to_datetime
+from rater.tomlfile import suggest
 
 MOST_UNITS = 1_000_000
 _OVERRIDE = "If it was agreed with the customer, repeat it with the override."
@@ -148,7 +149,7 @@ def change_plan(account: Account, plans: Plans, plan: str, *, at_us: int, overri
         account.plans.append(PlanPeriod(plan, at_us))
 
 
-def _check_upward(account: Account, plans: Plans, old: Plan, new: Plan, at_us: int) -> None:
+def _check_upward(account: Account, plans: Plans, old: Tariff, new: Tariff, at_us: int) -> None:
     for payer in payers(account):
         old_fee, new_fee = (line_fee(plan.terms, payer.variant).monthly_nanos for plan in (old, new))
         if new_fee <= old_fee and (until := _bound_until(account, plans, payer, at_us)):
@@ -164,8 +165,7 @@ class _Change:
         self.plan = plans(account.plan_at(at_us))
         self._offered = self.plan.terms.addons
         if name not in self._offered:
-            close = difflib.get_close_matches(name, self._offered)
-            hint = f"Did you mean {' or '.join(close)}?" if close else "`rater tariff show` lists them."
+            hint = suggest(name[:60], self._offered)
             raise FieldError("addon", f"{self.plan.name} has no add-on {name[:60]!r}. {hint}")
         self.addon = self._offered[name]
         self.holder = _holder(account, self.addon, line)
@@ -324,9 +324,9 @@ def _end(subscription: Subscription, at_us: int) -> None:
         subscription.end_us = max(at_us, subscription.start_us)
 
 
-def _day(moment_us: int, plan: Plan) -> str:
+def _day(moment_us: int, plan: Tariff) -> str:
     return to_datetime(moment_us, plan.zone).date().isoformat()
 
 
-def _basis(plan: Plan) -> str:
+def _basis(plan: Tariff) -> str:
     return "including VAT" if plan.prices_include_vat else "excluding VAT"

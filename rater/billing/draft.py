@@ -6,19 +6,19 @@ own fees, payment in advance, the refund when a line ends in a paid month, and b
 
 import logging
 from collections.abc import Iterable, Sequence
-from decimal import Decimal
 
 from babel.numbers import get_currency_precision
 from msgspec.structs import replace
 
 from rater.billing.fees import MonthFees, plan_of_month
-from rater.billing.holders import Plan, Plans, holders
+from rater.billing.holders import Plans, holders
 from rater.billing.invoice import Coverage, Invoice, Item, Totals, round_nanos
 from rater.billing.months import Month
 from rater.billing.settings import InvoiceSettings
 from rater.billing.usage import Charge, usage_items
 from rater.errors import RaterError
 from rater.ledger.account import Account
+from rater.tariff.compiled import Tariff
 
 log = logging.getLogger(__name__)
 
@@ -63,11 +63,11 @@ def draft_invoice(
         email=account.email,
         prepaid=account.prepaid,
         month=str(month),
-        plan=plan.name,
+        plan=plan.title or plan.name,
         zone=str(plan.zone),
         currency=account.currency,
         places=places,
-        vat_percent=f"{Decimal(plan.vat_percent.numerator) / plan.vat_percent.denominator:f}",
+        vat_percent=f"{plan.header.vat_percent.normalize():f}",
         prices_include_vat=plan.prices_include_vat,
         items=items,
         totals=_totals(items, plan, places, account.prepaid),
@@ -134,7 +134,7 @@ def _difference(due: _Fees, billed: _Fees) -> list[Item]:
     return sorted([*refunds, *new], key=lambda item: item.month)
 
 
-def _totals(items: list[Item], plan: Plan, places: int, prepaid: bool) -> Totals:
+def _totals(items: list[Item], plan: Tariff, places: int, prepaid: bool) -> Totals:
     def with_vat(nanos: int) -> tuple[int, int]:
         """The total, and the VAT in it. Usage keeps its own decimals up to here."""
         rounded, percent = round_nanos(nanos, places), plan.vat_percent

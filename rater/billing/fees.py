@@ -13,11 +13,12 @@ from fractions import Fraction
 from itertools import groupby
 from typing import NamedTuple
 
-from rater.billing.holders import Holder, Plan, Plans, holders, line_fee, payers
+from rater.billing.holders import Holder, Plans, holders, line_fee, payers
 from rater.billing.invoice import Item, round_nanos
 from rater.billing.months import Month
 from rater.errors import ConflictError
 from rater.ledger.account import Account, Subscription
+from rater.tariff.compiled import Tariff
 from rater.tariff.terms import Addon
 from rater.times import midnight_us, to_datetime
 
@@ -213,7 +214,7 @@ class MonthFees:
         return hashlib.blake2b(ascii((str(self._month), *facts)).encode(), digest_size=12).hexdigest()
 
 
-def plan_of_month(account: Account, plans: Plans, month: Month) -> Plan:
+def plan_of_month(account: Account, plans: Plans, month: Month) -> Tariff:
     """The plan on the month's last day, whose time zone, VAT and manner of billing the invoice follows."""
     zone = plans(account.plans[-1].plan).zone
     return plans(account.plan_at(month.end_us(zone) - 1))

@@ -1,32 +1,13 @@
 """Who holds add-ons and pays fees: each line, and the account itself."""
 
 from collections.abc import Callable
-from datetime import tzinfo
-from fractions import Fraction
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 from rater.ledger.account import Account, Line, Subscription
+from rater.tariff.compiled import Tariff
 from rater.tariff.terms import LineFee, Terms
 
-
-class Plan(Protocol):
-    """As much of a compiled tariff as billing needs."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def currency(self) -> str: ...
-    @property
-    def zone(self) -> tzinfo: ...
-    @property
-    def vat_percent(self) -> Fraction: ...
-    @property
-    def prices_include_vat(self) -> bool: ...
-    @property
-    def terms(self) -> Terms: ...
-
-
-Plans = Callable[[str], Plan]  # such as `Catalog.get`
+Plans = Callable[[str], Tariff]  # such as `Catalog.get`
 
 
 class Holder(NamedTuple):

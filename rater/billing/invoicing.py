@@ -19,6 +19,10 @@ from rater.records.search import CdrFilter
 from rater.times import to_datetime
 
 
+class SkippedMonthError(NotFoundError):
+    """The month has no invoice and can get none, as a later one is closed."""
+
+
 class Invoicing:
     def __init__(self, archive: Archive, plans: Plans, issuer: InvoiceSettings) -> None:
         self._archive = archive
@@ -62,7 +66,7 @@ class Invoicing:
             if invoice.month == str(month):
                 return invoice
         if closed and str(month) < closed[-1].month:
-            raise NotFoundError(
+            raise SkippedMonthError(
                 f"account {account.name!r} has no invoice for {month}, and {closed[-1].month} is closed. "
                 f"Whatever is still due goes on {Month.parse(closed[-1].month).plus(1)}."
             )
@@ -86,15 +90,13 @@ class Invoicing:
             unbilled.append(Month.at(cdr.answer_us, zone))
         if last:
             late = replace(coverage, start_us=last.end_us, end_us=last.end_us, since=last.as_of)
-            next_open = Month.parse(closed[-1].month).plus(1)
-            unbilled = [max(skipped, next_open) for skipped in unbilled]
-            if next(charges(self._archive, account.name, account.currency, late), None):
-                unbilled.append(next_open)
-        if unbilled:
-            otherwise = "" if closed else f", or close {month} with `first` if it was billed elsewhere"
+            if unbilled or next(charges(self._archive, account.name, account.currency, late), None):
+                next_open = Month.parse(closed[-1].month).plus(1)
+                raise ConflictError(f"account {account.name!r} has {next_open} open. Close months in order.")
+        elif unbilled:
             raise ConflictError(
-                f"account {account.name!r} has something to bill for {min(unbilled)}. "
-                f"Close that month first{otherwise}."
+                f"account {account.name!r} has something to bill for {min(unbilled)}. Close that month, "
+                f"or close {month} with `first` if earlier ones were billed elsewhere."
             )
 
     def _store(self, account: Account, draft: Invoice, earlier: int, now_us: int) -> None:

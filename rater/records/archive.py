@@ -44,6 +44,11 @@ class DayRevenue(NamedTuple):
 def _driver(settings: RecordsSettings, data_dir: Path) -> Driver:
     if not settings.archive_url:
         return SqliteDriver(data_dir / ARCHIVE_FILE)
+    if not settings.archive_url.startswith(("postgresql://", "postgres://")):
+        raise RaterError(
+            "records.archive_url is not a PostgreSQL URL. "
+            "Write it like postgresql://rater@host/rater, or leave it out to use SQLite."
+        )
     try:
         from rater.records.postgres import PostgresDriver
     except ImportError:

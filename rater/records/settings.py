@@ -9,14 +9,9 @@ class RecordsSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     format: Literal["csv", "jsonl", "none"] = "csv"
     folder: str = "cdrs"  # of the daily files; a relative one is inside data_dir
     archive_url: str = ""  # postgresql://...; empty is SQLite in data_dir
+    archive_url_file: str = ""
+    archive_url_env: str = ""
     keep_seconds: Annotated[int, msgspec.Meta(ge=0, le=366 * 86_400)] = 60  # in the streams, once exported
-
-    def __post_init__(self) -> None:
-        if self.archive_url and not self.archive_url.startswith(("postgresql://", "postgres://")):
-            raise ValueError(
-                "archive_url is not a PostgreSQL URL. "
-                "Write it like postgresql://rater@host/rater, or leave it out to use SQLite."
-            )
 
     def __repr__(self) -> str:
         # The URL can hold a password.

@@ -3,7 +3,6 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import date
 from zoneinfo import ZoneInfo
 
-import msgspec
 import pytest
 
 from rater.cdr import encode_cdr
@@ -235,6 +234,6 @@ def test_a_bad_url_is_refused_without_its_password(tmp_path, password):
     assert "ter2" not in f"{caught.value} {settings}"
 
 
-def test_only_postgresql_urls_are_taken():
-    with pytest.raises(msgspec.ValidationError, match="not a PostgreSQL URL"):
-        msgspec.convert({"archive_url": "mysql://127.0.0.1/rater"}, RecordsSettings)
+def test_only_postgresql_urls_are_taken(tmp_path):
+    with pytest.raises(RaterError, match="not a PostgreSQL URL"):
+        Archive(RecordsSettings(archive_url="mysql://127.0.0.1/rater"), tmp_path)
