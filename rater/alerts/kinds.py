@@ -1,0 +1,33 @@
+"""The kinds of alert, and whom each concerns."""
+
+from typing import Literal
+
+from rater.ledger.entries import Alert
+
+CustomerKind = Literal[
+    "low-balance", "limit", "cap", "bundle", "bundle-ending", "bundle-ended", "call-cut", "fair-use",
+    "spending-spike", "costly-calls",
+]  # fmt: skip
+Kind = Literal[CustomerKind, "unrated"]
+
+# Sent by `rater doctor --test-alert`, and never stored.
+TEST = "test"
+
+TITLES: dict[str, str] = {
+    "low-balance": "Low balance",
+    "limit": "Credit nearly or wholly used",
+    "cap": "Spending cap nearly or wholly used",
+    "bundle": "Bundle nearly or wholly used",
+    "bundle-ending": "A bundle is about to end",
+    "bundle-ended": "A bundle has ended",
+    "call-cut": "A call was cut",
+    "fair-use": "Use above the fair-use threshold",
+    "spending-spike": "Unusually high spending",
+    "costly-calls": "Unusually many calls to costly destinations",
+    "unrated": "Unrated usage",
+}
+
+
+def is_for_customer(alert: Alert) -> bool:
+    # Whether a heavy user is warned is the operator's decision; the first notice is for the operator alone.
+    return bool(alert.email) and (alert.kind != "fair-use" or "warning" in alert.details)
