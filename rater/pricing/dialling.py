@@ -10,6 +10,7 @@ MAX_EXTENSION_DIGITS = 6
 
 _MAX_DIGITS = 24  # E.164 allows 15, but extensions are dialled behind a number
 _MAX_LOCAL_DIGITS = 8
+_FEW_LENGTHS = 4
 _POSSIBLE_E164_DIGITS = range(8, 16)
 _URI = re.compile(r"<?(?:tel|sips?):([^@;>]*).*", re.IGNORECASE | re.DOTALL)
 _BRACKETED_ZERO = re.compile(r"^(\W*(?:\+|00)[0-9\s]{1,6})\(\s*0\s*\)")
@@ -92,10 +93,13 @@ def _without_prefix(tariff: Tariff, home: Country, numbering: Numbering, digits:
     """Bare digits are a local, national or international number: the first that can be so."""
     national, international = f"+{home.calling_code}{digits}", f"+{digits}"
     readings = [national, international]
-    # Long digits are rather international where nearly any are a valid national number, or if they begin
-    # with the country's own code.
-    if len(home.lengths) > 4 or (home.trunk_prefix == "0" and digits.startswith(home.calling_code)):
-        readings.insert(0 if len(digits) > 10 else 1, international)
+    any_length = len(home.lengths) > _FEW_LENGTHS  # nearly any digits are then a valid national number
+    if (any_length and len(digits) > 10) or (
+        home.trunk_prefix == "0" and digits.startswith(home.calling_code)
+    ):
+        readings.reverse()
+    # Where national numbers are dialled bare their length tells them, also in a range too new to be known.
+    fits = home.trunk_prefix != "0" and not any_length and len(digits) in home.lengths
     if len(digits) <= MAX_EXTENSION_DIGITS:
         readings = [] if home.trunk_prefix else [national]
     # Codes that begin with 11 are reserved for services, and are never a subscriber's.
@@ -103,10 +107,8 @@ def _without_prefix(tariff: Tariff, home: Country, numbering: Numbering, digits:
         local = own_area(tariff, caller) + digits
         readings.insert(0 if len(digits) <= _MAX_LOCAL_DIGITS else len(readings), local)
     for reading in readings:
-        if numbering.is_valid(reading):
+        if (fits and reading == national) or numbering.is_valid(reading):
             return reading
-    if len(digits) > MAX_EXTENSION_DIGITS and len(digits) in home.lengths and home.trunk_prefix != "0":
-        return national
     if len(digits) in _POSSIBLE_E164_DIGITS and numbering.place(international)[0][0]:
         return international
     return digits

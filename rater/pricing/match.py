@@ -71,6 +71,8 @@ def _match_fully(tariff: Tariff, usage: Usage, addons: frozenset[str], number: s
     if usage.roaming:
         visited = usage.roaming.upper()
         usage = replace(usage, roaming="" if visited == tariff.country else visited)
+    if usage.service == "data":  # what is sent and what is received cost the same
+        usage = replace(usage, direction="out")
     outgoing = usage.direction == "out" and usage.service != "data"
     if outgoing and (code := _emergency_code(tariff, usage, number)):
         return _described(tariff, usage, code, _EMERGENCY)

@@ -100,12 +100,11 @@ def _stretches(match: Match, start: int, end: int) -> Iterator[tuple[Rate, int, 
 
 def _units(row: Row, rule: Rule, start: int, end: int) -> Fraction:
     """The nanos that the billed units from `start` to `end` cost, each at its tier's price."""
-    cost: Fraction = Fraction(0)
+    cost = Fraction(0)
     for tier in reversed(rule.tiers):
         edge = max(start, tier.after_seconds)
         if end > edge:
             cost += Fraction(tier.per_minute) * (end - edge) / 60
             end = edge
-    return (
-        cost + Fraction(int(row.price) * (end - start), rule.per * _POWERS_OF_TEN[row.price_places])
-    ) * NANOS
+    cost += Fraction(int(row.price) * (end - start), rule.per * _POWERS_OF_TEN[row.price_places])
+    return cost * NANOS

@@ -65,8 +65,11 @@ class Catalog:
             return tariff
         with suppress(OSError):
             self._cache_dir.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with path.with_suffix(".lock").open("a") as lock:
+            self._drop_orphans()
+            with path.with_suffix(".lock").open("ab", buffering=0) as lock:
                 fcntl.flock(lock, fcntl.LOCK_EX)
+                if not os.fstat(lock.fileno()).st_size:
+                    lock.write(os.fsencode(plan_file(plan)))
                 return _cached(path) or _compile(plan, path, apart)
         # The cache cannot be written. A mapped file outlives its name.
         try:
@@ -76,6 +79,15 @@ class Catalog:
             raise RaterError(
                 f"the plan {plan} cannot be compiled: {error}. Set RATER_CACHE_DIR to a writable folder."
             ) from None
+
+    def _drop_orphans(self) -> None:
+        """Removes what was compiled from files that are gone. A lock file holds its plan's path."""
+        for lock in self._cache_dir.glob("*.lock"):
+            with suppress(OSError):
+                source = lock.read_bytes()
+                if source and not os.path.exists(source):
+                    lock.with_suffix(".tariff").unlink(missing_ok=True)
+                    lock.unlink()
 
 
 def _cached(path: Path) -> Tariff | None:

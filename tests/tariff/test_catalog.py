@@ -1,0 +1,100 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from rater.tariff.catalog import Catalog, resolve_plan
+from tests.support.tariffs import BUILT_IN, cost
+
+DECK = 'table = [{ file = "deck.csv" }]'
+NUMBER = "+31201234567"
+
+
+@pytest.fixture
+def plan(write_plan):
+    return write_plan(DECK, deck="prefix,per_minute\n31,1\n")
+
+
+def compiled_file(folder):
+    (path,) = folder.glob("*.tariff")
+    return path
+
+
+def test_a_plan_is_compiled_once_and_again_when_a_table_changes(plan, write_plan, tmp_path):
+    old = Catalog(tmp_path).get(plan)
+    inode = compiled_file(tmp_path).stat().st_ino
+    Catalog(tmp_path).get(plan)
+    assert compiled_file(tmp_path).stat().st_ino == inode
+    write_plan(DECK, deck="prefix,per_minute\n31,2\n")
+    new = Catalog(tmp_path).get(plan)
+    assert (cost(old, NUMBER), cost(new, NUMBER)) == ("1", "2")
+    assert old.version_at(0) != new.version_at(0)
+
+
+def test_a_refresh_refuses_a_broken_plan_and_takes_it_once_mended(plan, write_plan, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    catalog = Catalog(tmp_path)
+    old = catalog.get("plan.toml")
+    assert (catalog.refresh(), catalog.get(plan)) == ({}, old)
+    write_plan(DECK, deck='prefix,per_minute\n31,"0,07,5"\n')
+    assert "deck.csv, line 2" in str(catalog.refresh()[plan])
+    assert catalog.get(plan) is old
+    write_plan(DECK, deck="prefix,per_minute\n31,2\n")
+    assert catalog.refresh() == {}
+    assert cost(catalog.get("plan.toml"), NUMBER) == "2"
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[:-9],
+        lambda data: data[:-30] + b"\xff" + data[-29:],
+        bytes.swapcase,
+    ],
+)
+def test_a_damaged_compiled_file_is_rebuilt(plan, tmp_path, damage):
+    Catalog(tmp_path).get(plan)
+    path = compiled_file(tmp_path)
+    damaged = damage(path.read_bytes())
+    path.unlink()
+    path.write_bytes(damaged)
+    assert cost(Catalog(tmp_path).get(plan), NUMBER) == "1"
+    assert path.read_bytes() != damaged
+
+
+def test_the_cache_drops_plans_whose_files_are_gone(plan, write_plan, tmp_path):
+    Catalog(tmp_path).get(plan)
+    Path(plan).unlink()
+    Catalog(tmp_path).get(write_plan(DECK, name="other"))
+    assert len(list(tmp_path.glob("*.tariff"))) == 1
+
+
+def test_a_plan_opens_where_no_cache_can_be_written(plan):
+    assert cost(Catalog(Path(plan) / "not a folder").get(plan), NUMBER) == "1"
+
+
+def test_several_processes_can_compile_at_once(plan, tmp_path):
+    command = [sys.executable, "-m", "rater", "quote", NUMBER, "60", "--plan", plan]
+    environment = {"RATER_CACHE_DIR": str(tmp_path / "cache")}
+    running = [
+        subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True) for _ in range(3)
+    ]
+    assert [process.communicate()[0].split("\n")[0] for process in running] == ["1.0000 EUR"] * 3
+
+
+def test_opening_a_compiled_plan_imports_none_of_the_compilers_libraries():
+    BUILT_IN.get("komro/komrotel")
+    script = (
+        "import sys; from rater.rating import quote; quote('komro/komrotel', '123456', 1);"
+        "print({'phonenumbers', 'holidays', 'babel'} & sys.modules.keys())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
+
+
+def test_plan_references_are_built_in_names_or_absolute_paths(plan, write_plan, tmp_path):
+    child = write_plan('extends = "plan.toml"\ncontract.before_start_plan = "plan.toml"', name="child")
+    assert Catalog(tmp_path).get(child).terms.before_start_plan == plan
+    assert resolve_plan("komro/komrotel") == "komro/komrotel"
+    assert resolve_plan("mine.toml") == str(Path.cwd() / "mine.toml")
