@@ -1,0 +1,1 @@
+"""Speed and scale, measured. Run `python -m benchmarks --help`."""

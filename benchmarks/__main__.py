@@ -1,0 +1,78 @@
+"""Measures every row of the table in docs/performance.md, and checks the results as it goes.
+
+The exit status is 1 if a result is wrong. A missed target is only reported.
+"""
+
+import argparse
+import gc
+import importlib
+import os
+import platform
+import shlex
+import tempfile
+from contextlib import nullcontext
+from pathlib import Path
+
+import uvloop
+
+from benchmarks.bench import Bench
+from tests.support.namespace import loopback_only
+from tests.support.programs import RATER
+
+ROWS = {
+    "calls": "whole_calls",
+}
+
+
+def read_options():
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("--only", action="append", choices=ROWS, metavar="ROW", help=f"of {', '.join(ROWS)}; can be repeated")
+    add("--quick", action="store_true", help="small loads, which show that it works and little more")
+    add("--cgr-engine", type=Path, metavar="PATH", help="also measure this CGRateS v0.10 engine")
+    add("--deck", type=Path, metavar="CSV", help="NPANXX and price; otherwise 184,215 prefixes are made up")
+    add(
+        "--scratch",
+        type=Path,
+        metavar="FOLDER",
+        help="on the disk to measure; otherwise the temporary folder",
+    )
+    add("--under", default="", metavar="COMMAND", help="run the daemon under this, such as a profiler")
+    options = parser.parse_args()
+    for path in (options.cgr_engine, options.deck, options.scratch):
+        if path and not path.exists():
+            parser.error(f"{path} does not exist")
+    return options
+
+
+def main():
+    options = read_options()
+    # Loads hold millions of objects, and a collection would show up as latency.
+    gc.disable()
+    with (
+        # The peer gets no network but loopback, and rater is measured in the same one.
+        loopback_only() if options.cgr_engine else nullcontext(),
+        tempfile.TemporaryDirectory(prefix="rater-", dir=options.scratch) as folder,
+    ):
+        os.environ["RATER_CACHE_DIR"] = f"{folder}/cache"
+        engine = options.cgr_engine and options.cgr_engine.absolute()
+        bench = Bench(
+            Path(folder), options.quick, options.deck, engine, [*shlex.split(options.under), *RATER]
+        )
+        print(
+            f"{os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}, Python {platform.python_version()}, "
+            f"a deck of {len(bench.deck.prices):,} prefixes ({bench.deck.name})"
+            + (", quick sizes" if options.quick else "")
+        )
+        for row in options.only or ROWS:
+            module = importlib.import_module(f"benchmarks.{ROWS[row]}")
+            print(f"\n{row}: {module.__doc__.splitlines()[0]}", flush=True)
+            uvloop.run(module.measure(bench))
+            gc.collect()
+    print()
+    for label, figure, target, verdict in bench.verdicts:
+        print(f"{label:<46}{figure:>12}  {target:<18}{verdict}")
+
+
+if __name__ == "__main__":
+    main()
