@@ -1,12 +1,11 @@
 """`rater rate` and `rater compare`: price a usage file without touching an account."""
 
-import json
+import gc
 import re
 import sys
 import tempfile
 from collections.abc import Callable
 from fractions import Fraction
-from functools import partial
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -14,6 +13,7 @@ import typer
 
 from rater.cdr import COLUMNS
 from rater.cli import file_flags as flags
+from rater.cli.output import AsJson, print_json, print_table, say
 from rater.cli.progress import progress_bar
 from rater.errors import FieldError, RaterError
 from rater.money import format_amount
@@ -25,7 +25,7 @@ from rater.usage.batches import RowCounts, run_batches
 from rater.usage.compare import Comparison
 from rater.usage.compare_report import ComparisonReport
 from rater.usage.plans import PlanChoice
-from rater.usage.rate import Totals, rate_records
+from rater.usage.rate import FileRater, Totals
 from rater.usage.reader import UsageFile, open_usage
 from rater.usage.record import UsageRecord
 from rater.usage.workers import usable_cores
@@ -34,10 +34,6 @@ Result = TypeVar("Result")
 Jobs = Annotated[
     int, typer.Option(min=0, max=64, help="Processes to use. Default: one a core.", show_default=False)
 ]
-
-
-def _say(text: str) -> None:
-    print(text, file=sys.stderr)
 
 
 def _write(data: bytes) -> None:
@@ -53,29 +49,28 @@ def _work_through(
     bar: bool = True,
 ) -> RowCounts:
     counts = RowCounts()
+    gc.set_threshold(200_000)  # rows make no cycles, and looking for them costs a fifth of the time
     with progress_bar(file.name, bar) as advance:
         for result, problems, batch_counts in run_batches(file, job, jobs or usable_cores()):
             take(result)
             counts.add(batch_counts)
             for problem in problems:
-                _say(problem.describe(file.name))
+                say(problem.describe(file.name))
             advance(file.fraction_read)
     return counts
 
 
 def _finish(file: UsageFile, counts: RowCounts, outcome: str, zone_was_given: bool) -> None:
     for note in file.notes:
-        _say(note)
+        say(note)
     if counts.local_zones and not zone_was_given:
         zones = ", ".join(sorted(counts.local_zones))
-        _say(f"Times with no offset were read in the plan's zone, {zones}. If they are not, give --timezone.")
-    _say(f"{counts.records + counts.problems + counts.skipped.total():,} rows: {outcome}")
+        say(f"Times with no offset were read in the plan's zone, {zones}. If they are not, give --timezone.")
+    say(f"{counts.records + counts.problems + counts.skipped.total():,} rows: {outcome}")
     if counts.skipped:
-        _say(
-            "Not priced: " + "; ".join(f"{n:,} {reason}" for reason, n in counts.skipped.most_common()) + "."
-        )
+        say("Not priced: " + "; ".join(f"{n:,} {reason}" for reason, n in counts.skipped.most_common()) + ".")
     if counts.problems:
-        _say(f"Rejected: {counts.problems:,}, named above.")
+        say(f"Rejected: {counts.problems:,}, named above.")
         raise typer.Exit(1)
 
 
@@ -112,7 +107,7 @@ def rate(
         if not plan and "plan" not in usage.table.index:
             raise RaterError(f"{usage.name} has no plan column. Give --plan; `rater tariff list` shows them.")
         _write(csv_line(COLUMNS).encode())
-        counts = _work_through(usage, partial(rate_records, plans), take, jobs, bar=not sys.stdout.isatty())
+        counts = _work_through(usage, FileRater(plans).rate, take, jobs, bar=not sys.stdout.isatty())
         sums = " and ".join(
             f"{format_amount(nanos)} {code}" for code, nanos in sorted(totals.amount_nanos.items())
         )
@@ -137,7 +132,7 @@ def _cost_tariff(catalog: Catalog, cost: str, currency: str, home: Tariff) -> Ta
                 f"{error}\nThat is for `rater tariff import`; give --cost the tariff it writes."
             ) from None
     for sentence in [*report.notes, f"{report.deck_name}: {report.summary()}"]:
-        _say(sentence)
+        say(sentence)
     if report.count("rejected"):
         raise RaterError(
             f"{cost} has rejected rows, which would falsify the margin. See `rater tariff import`."
@@ -170,7 +165,7 @@ def compare(
     ] = "",
     cost_currency: Annotated[str, typer.Option(help="Of a deck that names none. Default: the plans'.")] = "",
     exchange_rate: Annotated[str, typer.Option(help="One unit of the cost's currency, in the plans'.")] = "",
-    as_json: Annotated[bool, typer.Option("--json", help="Write JSON.")] = False,
+    as_json: AsJson = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Write CSV.")] = False,
     jobs: Jobs = 0,
     timezone: flags.Timezone = "",
@@ -198,13 +193,17 @@ def compare(
     with open_usage(file, options) as usage:
         counts = _work_through(usage, comparison.measure, comparison.add, jobs)
         report = ComparisonReport(comparison, names)
+        titles, *rows = report.as_rows()
         if as_json:
-            _write(f"{json.dumps(report.as_json(), indent=2)}\n".encode())
+            print_json(report.as_json())
+        elif as_csv:
+            _write("".join(map(csv_line, [titles, *rows])).encode())
         else:
-            lines = map(csv_line, report.as_rows()) if as_csv else (f"{line}\n" for line in report.as_text())
-            _write("".join(lines).encode())
+            print_table(titles, rows, numbers=titles[titles.index("records") :])
+            for sentence in report.losses_in_words():
+                print(sentence)
         for gap in report.gaps():
-            _say(gap)
+            say(gap)
         _finish(usage, counts, f"{counts.records:,} compared, without monthly fees.", bool(timezone))
 
 

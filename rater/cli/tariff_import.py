@@ -1,7 +1,7 @@
 """`rater tariff import`: a carrier's deck to a tariff."""
 
+import gc
 import re
-import sys
 from decimal import Decimal
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rater.cli import file_flags as flags
+from rater.cli.output import say
 from rater.decks.options import DeckOptions
 from rater.errors import FieldError
 
@@ -61,7 +62,7 @@ def _tell(report: "DeckReport") -> None:
             lines.append(
                 f"... and {len(findings) - _SHOWN_FINDINGS} more {outcome}; see {report.findings_file}."
             )
-    print(*lines, report.summary(), sep="\n", file=sys.stderr)
+    say("\n".join([*lines, report.summary()]))
 
 
 def import_deck(
@@ -126,6 +127,7 @@ def import_deck(
         force=force,
         read=flags.read_options(encoding, delimiter, sheet, decimal, date_order, column, columns),
     )
+    gc.set_threshold(200_000)  # rows make no cycles, and looking for them is slow
     tariff, report = importing.import_deck(deck, out, _checked(options), Catalog())
     _tell(report)
     print(f"Wrote {out}: {report.prefixes} destinations, in {tariff.currency} to {tariff.places} places.")

@@ -8,7 +8,7 @@ import msgspec
 from rater.decks.rates import BLOCKED, Rate
 from rater.errors import RaterError
 
-MAX_CLAIMS = 20_000_000  # prefixes times caller prefixes
+MAX_CLAIMS = 10_000_000  # prefixes times caller prefixes
 
 
 class Loss(msgspec.Struct):

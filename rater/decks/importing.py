@@ -11,6 +11,7 @@ from phonenumbers import SUPPORTED_REGIONS, region_code_for_country_code
 
 from rater.decks.loading import Deck, load_deck
 from rater.decks.options import DeckOptions
+from rater.decks.rates import BLOCKED
 from rater.decks.report import DeckReport
 from rater.decks.writing import FIRST_LINE, TariffWriter
 from rater.errors import FieldError, RaterError
@@ -95,6 +96,7 @@ def import_deck(path: Path, out: Path, options: DeckOptions, catalog: Catalog) -
         out: writer.tariff(options.name or out.stem, _home_country(deck, options), table.name),
     }
     with _installed(files):
+        blocked = sum(rate.price == BLOCKED for rate in deck.claims.rates)
         deck.claims.rates.clear()  # the compiler needs the memory
         try:
             tariff = catalog.get(str(out.absolute()))
@@ -103,6 +105,10 @@ def import_deck(path: Path, out: Path, options: DeckOptions, catalog: Catalog) -
                 f"{report.deck_name} gives a tariff that does not compile, so none was written: {error}"
             ) from None
     report.findings_file = findings_file if report.findings else None
+    if blocked:
+        report.notes.append(f"Marked as blocked: {blocked}. Calls to those destinations will be unrated.")
+    if any(terms.withdrawn for terms in writer.terms):
+        report.notes.append("Rows marked as deleted or closed hold until their date.")
     if any(not terms.increment and terms.service == "call" for terms in writer.terms):
         report.notes.append(
             f"Rows with no increment of their own are billed at {writer.increment} (--increment)."

@@ -16,7 +16,7 @@ from rater.sheets.header import Header, NoHeaderError, squash
 from rater.sheets.numbers import CURRENCY_SIGNS, currency_in
 from rater.sheets.table import Table, choose_table
 
-CENTS = r"cents?|ct|c|centen|eurocents?|pence|p|ppm|gr|groszy|grosze"
+CENTS = r"cents?|ct|c|centen|eurocents?|pence|gr|groszy|grosze"
 # CDRTool's titles mislead: `Rate` is the plan's name, and `Duration` the price in ten-thousandths.
 _CDRTOOL_TITLES = {"rate", "destination", "app", "connect", "duration"}
 _CDRTOOL_COLUMNS = {"prefix": "Destination", "price": "Duration", "setup": "Connect", "service": "App"}
@@ -57,8 +57,8 @@ def _untitled_table(grid: Grid, first_line: int, options: DeckOptions) -> Table:
     fields, is_certain = guess_fields(grid, first_line)
     if not is_certain:
         raise RaterError(
-            f"{grid.name}, line {first_line}: the deck has no header, and its values do not show for sure what "
-            f"each column is. Name them in order, with - for one to skip. By their look: --columns {','.join(fields)}"
+            f"{grid.name}, line {first_line}: the deck has no header, and its values leave doubt. Name the "
+            f"columns in order, with - for one to skip. By their look: --columns {','.join(fields)}"
         )
     index = {name: at for at, name in enumerate(fields) if name != "-"}
     return Table(grid, Header(first_line - 1, [], index), options.read)
@@ -176,19 +176,31 @@ def _settle_currency(layout: Layout, options: DeckOptions) -> None:
             )
 
 
+def _titled_unit(layout: Layout, name: str) -> Decimal:
+    """What turns a price in cents, or for so many seconds, into one in whole units for a minute."""
+    title = words(layout.table.title(name))
+    # Outside Britain, p/min is per minute.
+    cents = f"{CENTS}|p|ppm" if layout.currency == "GBP" else CENTS
+    unit = Decimal("0.01") if re.search(rf"\b({cents})\b", title) else Decimal(1)
+    span = re.search(r"\b(?:([1-9][0-9]*) ?)?(s|sec|secs|se[ck][ou]nd\w*|min\w*|hour)\b", title)
+    if not span or name not in PRICE_FIELDS or (span[0] == "s" and "per s" not in title):
+        return unit
+    seconds = int(span[1] or 1) * {"s": 1, "m": 60, "h": 3600}[span[2][0]]
+    if 60 % seconds:
+        raise RaterError(
+            f"{layout.table.name}: {layout.table.title(name)!r} is not a price for one minute. "
+            "Give what turns it into one with --price-unit."
+        )
+    return unit * (60 // seconds)
+
+
 def _settle_units(layout: Layout, options: DeckOptions) -> None:
     table = layout.table
     for name in (*PRICE_FIELDS, "setup", "minimum_charge", "maximum_charge"):
         if name not in table.index or name in layout.units:
             continue
-        title = words(table.title(name))
-        in_cents = options.price_unit is None and re.search(rf"\b({CENTS})\b", title)
-        unit = Decimal("0.01") if in_cents else options.price_unit or Decimal(1)
-        per_second = name in PRICE_FIELDS and re.search(
-            r"(?<![0-9] )\b(sec|second|seconde|sekunde|sekundę)$", title
-        )
-        layout.units[name] = unit * 60 if per_second else unit
-        if in_cents or per_second:
+        layout.units[name] = options.price_unit or _titled_unit(layout, name)
+        if options.price_unit is None and layout.units[name] != 1:
             layout.notes.append(
                 f"Going by its title, {table.title(name)!r} was multiplied by {layout.units[name]}."
             )
@@ -239,6 +251,11 @@ def _describe(layout: Layout) -> None:
             )
     prefixes = layout.values("prefix")
     is_local = len(prefixes) >= 10 and all(re.fullmatch(r"([2-9][0-9]{2}-?){2}", value) for value in prefixes)
+    code = layout.country_code
+    if code not in ("", "1") and prefixes and all(prefix.startswith(code) for prefix in prefixes):
+        layout.notes.append(
+            f"Warning: the prefixes already start with {code}, and --country-code adds it again."
+        )
     if is_local and not layout.country_code:
         layout.notes.append("Warning: the prefixes look like NPA-NXX. If they are, give --country-code 1.")
 

@@ -1,5 +1,6 @@
 """Reads a whole deck, and accounts for every row of it."""
 
+import re
 from dataclasses import dataclass
 from itertools import groupby
 from operator import attrgetter
@@ -23,6 +24,7 @@ from rater.sheets.header import squash
 from rater.sheets.table import Table, is_remark, open_table
 
 MAX_ROWS = 5_000_000
+_FIGURES = re.compile(r"(^|[,;|\t]) ?\+?[0-9]")  # as in a row with another delimiter
 
 
 @dataclass
@@ -96,9 +98,7 @@ def _read_rows(layout: Layout, options: DeckOptions, claims: Claims, report: Dec
         except CellError as error:
             filled = [cell.strip() for cell in cells if cell.strip()]
             # A heading or a footnote is one cell of words; a country with no price is a fault.
-            is_text = (
-                len(filled) == 1 and "prefix" in layout.table.index and filled[0][0] not in "+0123456789"
-            )
+            is_text = len(filled) == 1 and "prefix" in layout.table.index and not _FIGURES.search(filled[0])
             if is_text or is_remark(cells):
                 report.findings.append(
                     Finding(line, "left out", f"{filled[0][:60]!r} is a remark, not a rate.")

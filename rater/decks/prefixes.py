@@ -37,6 +37,9 @@ class PrefixReader:
     def __init__(self, dash: str = "", what: str = "prefix") -> None:
         self._dash = dash
         self._what = what
+        self._mend = "Write it like 3120 or 3120-3129."
+        if what == "caller":
+            self._mend += " To load one named group of callers, give --where and --column caller=."
 
     def _is_range(self, first: str, last: str, item: str, code: str) -> bool:
         if self._dash:
@@ -82,16 +85,14 @@ class PrefixReader:
     def _item(self, item: str, code: str) -> list[str]:
         if found := _DIGIT_CLASS.fullmatch(item):
             return self._ranged(found[1] + found[2], found[1] + found[3], item, code)
-        text = re.sub(r"\(0\)|[()]|^[_^]|[xX*%.!]+$", "", item).strip()
+        text = re.sub(r"\(0\)|[()]|^[_^]|(?<![xX*%.!])[xX*%.!]+$", "", item).strip()
         text = re.sub(r"^(\+|00) ", r"\1", re.sub(r" ?(-|\.\.+|\bto\b) ?", "-", text))
         if not re.fullmatch(r"\+?[0-9]{1,30}([- ]+\+?[0-9]{1,30})*", text):
-            raise CellError(
-                f"the {self._what} {quoted(item)} is not digits. Write it like 3120 or 3120-3129."
-            )
+            raise CellError(f"the {self._what} {quoted(item)} is not digits. {self._mend}")
         parts = text.split()
         if len(parts) > 1:
             if self._is_list([part.partition("-")[0] for part in parts], item, code):
-                return [prefix for part in parts for prefix in self._item(part, code)]
+                return self._items(parts, code)
             text = "".join(parts)
         ends = text.split("-")
         is_national = bool(code) and _bare(ends[0]) == ends[0]
@@ -124,8 +125,11 @@ class PrefixReader:
 
     def read(self, text: str, code: str = "") -> list[str]:
         """`code` goes before those that are not written as international."""
+        return self._items(re.split(r"[,;|/\n]", parse_phone(text, self._what)), code)
+
+    def _items(self, items: list[str], code: str) -> list[str]:
         prefixes: list[str] = []
-        for item in re.split(r"[,;|/\n]", parse_phone(text, self._what)):
+        for item in items:
             item = item.strip()
             if not code and item.isdigit() and item.isascii() and item[0] != "0" and len(item) <= MAX_DIGITS:
                 prefixes.append(item)

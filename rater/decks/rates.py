@@ -1,6 +1,7 @@
 """One row of a deck to its rates."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -15,7 +16,7 @@ from rater.decks.titles import PRICE_FIELDS, words
 from rater.sheets.cells import CellError, quoted
 from rater.sheets.writing import unguarded
 
-EVERYWHERE = "any"
+EVERYWHERE = "+"
 BLOCKED = "none"
 _PLAIN_PRICE = re.compile(r"0\.[0-9]{0,17}[1-9]")
 
@@ -150,4 +151,5 @@ class RateReader:
 
 @lru_cache(maxsize=4096)
 def tidy_name(name: str) -> str:
-    return " ".join(unguarded(name.strip()).split())[:200]
+    text = unicodedata.normalize("NFC", " ".join(unguarded(name.strip()).split())[:200])
+    return "".join(filter(str.isprintable, text))

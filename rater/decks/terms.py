@@ -38,7 +38,7 @@ _WITHDRAWN = re.compile(
     r"|geloscht|vervallen|usuniet\w+)\b"
 )
 _PER_MINUTE = re.compile(r"(?i) ?(/|per|pro) ?min\w*\.?$")
-_IN_CENTS = re.compile(rf"(?i)(?<=[0-9]) ?({CENTS}|¢)$")
+_IN_CENTS = re.compile(rf"(?i)(?<=[0-9]) ?({CENTS}|p|¢)$")
 
 
 class Terms(msgspec.Struct, frozen=True, gc=False, cache_hash=True):

@@ -75,7 +75,7 @@ _TITLES = {
     "band": ["time band", "time of day", "tod", "period"],
 }  # fmt: skip
 
-_MONEY = r"price|rate|cost|charge|fee|tarif|prijs|preis|kosten|gebuhr|entgelt|cena|stawka|oplata|koszt"
+_MONEY = r"price|rate|cost|charge|fee|tarie?f|prijs|preis|kosten|gebuhr|entgelt|cena|stawka|oplata|koszt"
 # Titles too varied to list, by the words in them. The first that fits holds.
 _PATTERNS = [
     (re.compile(pattern), meaning)
@@ -96,7 +96,7 @@ _PATTERNS = [
         (rf"\b(new|nieuwe?|neuer?|nowa)\b.*({_MONEY})", ("price", 0)),
         (
             rf"{_MONEY}|\b(per|pro|za) (min|sec)|\bminut|^(eur|usd|gbp|pln|chf|cents?|ct)\b"
-            r"|peak\b|^weekend|^ppm$|^(inter|intra|ij|indet)(state|erminate)?$|^[€$£]",
+            r"|peak\b|^(weekend|evening|night|daytime)|^ppm$|^(inter|intra|ij|indet)(state|erminate)?$|^[€$£]",
             ("price", 1),
         ),
     )
@@ -153,6 +153,10 @@ class DeckColumns(Columns):
             re.compile("[0-9][-/.][0-9]+[-/.]").search, values
         ):
             return "valid_from" if field == "from_time" else "valid_until", 100
+        if field == "days" and any(re.fullmatch(r"\D?0[.,][0-9]+", value) for value in values):
+            return "price", 1
+        if squash(title) == "rounding" and not mostly(re.compile("[0-9][-+/][0-9]").search, values):
+            return None
         if field == "band" and holds_prefixes(values):
             return "increment", 100
         if field == "first_increment" and mostly(re.compile("[.,][0-9]*[1-9]").search, values):

@@ -36,6 +36,7 @@ _ALPHABETS = {
 }
 _SIGNS = "€£¥§°\xa0–—‘’“”„…"
 _OTHER_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
+_CYRILLIC_WORD = re.compile(rb"[\xa8\xc0-\xdf]?[\xb8\xe0-\xff]*|[\xa8\xc0-\xdf]+")
 _ESCAPED_BYTES = re.compile("[\udc80-\udcff]+")
 
 
@@ -43,6 +44,8 @@ def _guess_code_page(data: bytes) -> str:
     sample = b" ".join(re.findall(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]*", data)[:2000])
     high = bytes(byte for byte in sample if byte > 127)
     if len(high) * 2 > len(sample.replace(b" ", b"")) and re.search(rb"[\x80-\xff]{4}", sample):
+        if all(_CYRILLIC_WORD.fullmatch(word) for word in re.findall(rb"[\x80-\xff]+", sample)):
+            return "cp1251"
         import charset_normalizer
 
         if best := charset_normalizer.from_bytes(sample, cp_isolation=_OTHER_PAGES).best():

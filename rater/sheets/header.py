@@ -12,7 +12,7 @@ from rater.sheets.limits import MAX_COLUMNS
 
 _BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 _UNIT = re.compile(
-    r"[(\[][^0-9]*[)\]]|s|secs?|seconds|ms|min|minutes|bytes|[kmg]b|%|[€$£]|eur|usd|gbp|pln|cents?|units?"
+    r"[(\[][^0-9]*[)\]]|s|secs?|seconds|ms|min|minutes|bytes|[kmg]b|[-%€$£]|eur|usd|gbp|pln|cents?|units?"
     r"|\S+ ?(/|per) ?min\w*",
     re.IGNORECASE,
 )
@@ -107,7 +107,7 @@ def _with_units(grid: Grid, position: int) -> tuple[int, list[str]]:
         units = [cell.strip() for cell in cells] + [""] * len(titles)
         if all(_UNIT.fullmatch(unit) for unit in units if unit):
             return below, [
-                f"{t} ({u.strip('()[]')})" if u else t for t, u in zip(titles, units, strict=False)
+                f"{t} ({u.strip('()[]')})" if u.strip("-") else t for t, u in zip(titles, units, strict=False)
             ]
     return line, titles
 
@@ -117,7 +117,7 @@ def _by_position(grid: Grid, chosen: Mapping[str, str]) -> Header:
     width = max(len(cells) for _, cells in grid.head)
     for field, at in index.items():
         if not 0 <= at < width:
-            raise RaterError(f"{grid.name} has {width} columns, so {field} cannot be column {at + 1}.")
+            raise NoHeaderError(f"{grid.name} has {width} columns, so {field} cannot be column {at + 1}.")
     above = 0
     for line, cells in grid.head:
         if _holds_data(cells):

@@ -5,7 +5,7 @@ bytes -> text (decoding) -> blocks of rows (blocks, workbook) -> grid -> header 
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rater.errors import RaterError
@@ -78,9 +78,10 @@ class Table:
         places = [self.index[field] for field in fields if field in self.index]
 
         def batches() -> Iterator[list[str]]:
-            for block in self.grid.blocks():
-                rows = [row[1] for row in self.block_rows(block) if not isinstance(row, Problem)]
-                yield [cells[at] for cells in rows for at in places]
+            with suppress(RaterError):  # damage further on is reported when the rows get there
+                for block in self.grid.blocks():
+                    rows = [row[1] for row in self.block_rows(block) if not isinstance(row, Problem)]
+                    yield [cells[at] for cells in rows for at in places]
 
         return batches
 

@@ -7,7 +7,7 @@ from typing import Protocol
 _FORMULA = re.compile(r"[\t\r]|\s*[=@+-]")
 _NUMBER = re.compile(r"[+-][0-9]+(?:\.[0-9]+)?")
 # Searches a whole row, each cell behind a NUL, for a cell that may open a formula.
-_SUSPECT = re.compile(r"\0[\s=@+-](?![0-9]+\0)")
+_SUSPECT = re.compile(r"\0[\s=@+-](?!(?<=[+-])[0-9]+\0)")
 
 
 class TextSink(Protocol):
@@ -16,6 +16,8 @@ class TextSink(Protocol):
 
 def csv_cell(text: str) -> str:
     """A cell as written. An apostrophe makes a spreadsheet show it as text; plain numbers need none."""
+    if text.isalnum() or text.removeprefix("+").isdecimal():
+        return text
     if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
         text = "'" + text
     if "," in text or '"' in text or "\n" in text or "\r" in text:

@@ -88,15 +88,7 @@ class ComparisonReport:
         rows = [self._cells(*pair) for pair in [*self._dearest_first, total]]
         return [list(rows[0]), *(list(row.values()) for row in rows)]
 
-    def as_text(self) -> Iterator[str]:
-        rows = self.as_rows()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        labels = rows[0].index("records")
-        for row in rows:
-            cells = zip(row, widths, strict=True)
-            yield "  ".join(
-                c.ljust(w) if at < labels else c.rjust(w) for at, (c, w) in enumerate(cells)
-            ).rstrip()
+    def losses_in_words(self) -> Iterator[str]:
         for at, (name, tariff) in self._plans if self._comparison.cost else []:
             losses = self._comparison.losses(at)
             yield (
@@ -114,4 +106,4 @@ class ComparisonReport:
         names = [*(name for _, (name, _) in self._plans), "The cost"]
         for name, priced in zip(names, [*total.plans, total.cost], strict=True):
             if priced.unrated:
-                yield f"{name} has no price for {priced.unrated:,} records, which its figures leave out."
+                yield f"{name} has no price for {priced.unrated:,} of {total.records:,} records."

@@ -48,9 +48,25 @@ SWITCH_TITLES = {
     "bleg_uuid": [],
     "originating_leg_uuid": [],
 }
-COLUMNS = Columns(RECORD_TITLES | SWITCH_TITLES, required=["start|answer|time", "number", "quantity|text"])
 
-_STAMP = r"[0-9]{1,4}[-/.][0-9]{1,2}[-/.][0-9]{1,4}.*"
+
+class _UsageColumns(Columns):
+    def meaning_above(self, title: str, values: list[str]) -> tuple[str, int] | None:
+        """An `answer` of yes or no is one of the unknown columns, which are ignored."""
+        meaning = self.meaning(title)
+        is_time = meaning and meaning[0] in ("answer", "end", "time")
+        return (
+            None
+            if is_time and values and not any(re.search(r"[0-9]\W?[0-9]|^0$", v) for v in values)
+            else meaning
+        )
+
+
+COLUMNS = _UsageColumns(
+    RECORD_TITLES | SWITCH_TITLES, required=["start|answer|time", "number", "quantity|text"]
+)
+
+_STAMP = r"[0-9]{5}[.,][0-9]+|\w+[-/. ]\w+[-/., ]+[0-9]{1,4}\b.*|[0-9]{4}-[0-9-]{5}T.*"
 _DISPOSITION = r"ANSWERED|NO ANSWER|BUSY|FAILED|CONGESTION|CANCEL"
 _SHAPES = {
     "start": re.compile(_STAMP),

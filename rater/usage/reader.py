@@ -1,5 +1,6 @@
 """Opens a usage file of any kind: usage records, our own CDR CSV, a switch's CDR file, JSON Lines."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,6 +45,12 @@ class UsageFile:
     def notes(self) -> list[str]:
         """What the user should know about the rows read so far."""
         notes = self.table.grid.notes
+        lengths = self.table.grid.values(self.table.index.get("quantity", 0), self.table.header.line)
+        if lengths and all(re.fullmatch(r"[0-9]+:[0-9]{2}:00", length) for length in lengths):
+            notes.append(
+                f"Warning: durations such as {lengths[0]} were read as hours and minutes. A spreadsheet "
+                "makes that of a typed 1:05; if so, export that column again as text."
+            )
         if isinstance(self.switch_rows, AsteriskRows):
             notes.append(
                 "Warning: Asterisk's Master.csv times the caller, not the trunk. A call that was answered "

@@ -36,6 +36,7 @@ _WORDS = {
     },
     "on_net": {"": ("no", "false", "0"), "network": ("yes", "true", "1"), "fixed": (), "mobile": ()},
 }
+_EPOCH_TIME = re.compile(r" *[0-9]{9,}(\.[0-9]+)? *")
 _NOT_ANSWERED = re.compile(r"no ?answer|not answered|unanswered|busy|failed|congestion|cancel+(ed)?|missed")
 
 
@@ -134,7 +135,7 @@ class RowReader:
             start = answer
         elif quantity == 0 and self._logs_answers and service == "call":
             return Skipped(line, UNANSWERED)
-        elif time and ":" not in start:
+        elif time and ":" not in start and not _EPOCH_TIME.fullmatch(start):
             start = f"{start.strip()} {time.strip()}"
         start_us = self.moment_us(start.strip(), "start", account, plan)
         if direction != "out":
