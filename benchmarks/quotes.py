@@ -86,7 +86,9 @@ def measure_quotes(size: int = 184_000) -> dict[str, float]:
             exact = Fraction(prices[number[1 : digits + 1]] * -(-seconds // 60), 100)
             if nanos != floor(exact + Fraction(1, 2)) * NANOS // 10_000:
                 raise SystemExit(f"{number} for {seconds} s is priced wrongly")
-        trie = marisa_trie.Trie(f"+{prefix}" for prefix in prices)
+        trie = marisa_trie.Trie(
+            [f"+{prefix}" for prefix in prices], num_tries=1, cache_size=marisa_trie.LARGE_CACHE
+        )
         world = make_calls(["3120", "316", "4930", "49151", "4420", "447", "1202", "336", "9198", "5511"])
         bare_us, deck_us, builtin_us = best_us(
             lambda: [trie[trie.prefixes(number)[-1]] for number, _, _ in calls],

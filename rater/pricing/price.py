@@ -107,4 +107,4 @@ def _units(row: Row, rule: Rule, start: int, end: int) -> Fraction:
             cost += Fraction(tier.per_minute) * (end - edge) / 60
             end = edge
     cost += Fraction(int(row.price) * (end - start), rule.per * _POWERS_OF_TEN[row.price_places])
-    return cost * NANOS
+    return Fraction(cost * NANOS)

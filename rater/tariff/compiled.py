@@ -59,6 +59,7 @@ class Tariff:
         self.country = header.country
         self.zone: tzinfo = UTC if header.timezone == "UTC" else ZoneInfo(header.timezone)
         self.terms = header.terms
+        self.tags = header.tags
         self.emergency = header.emergency
 
         self.numbering = None

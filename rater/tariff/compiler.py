@@ -20,7 +20,7 @@ from rater.tariff.language import listed
 from rater.tariff.price_list import PriceList
 from rater.tariff.rules import Row, precedence
 from rater.tariff.sources import load_sources
-from rater.tariff.terms_build import build_terms, compound_tags
+from rater.tariff.terms_build import all_tags, build_terms, compound_tags
 from rater.tariff.values import located, nanos, scaled
 
 ALWAYS_EMERGENCY = frozenset({"112", "911"})
@@ -37,7 +37,7 @@ def compile_plan(plan: str, out: Path) -> None:
     for key, priced_as in prices.marked_numbers():
         rows[key] = [Row(priced_as, 0)]
         marks.add(key[0])
-    trie = marisa_trie.Trie(rows, cache_size=marisa_trie.LARGE_CACHE)
+    trie = marisa_trie.Trie(rows, num_tries=1, cache_size=marisa_trie.LARGE_CACHE)
     in_order: list[list[Row]] = [[]] * len(rows)
     for key, index in trie.iteritems():
         in_order[index] = rows[key]
@@ -116,6 +116,7 @@ def _header(prices: PriceList, fingerprints: dict[str, str], marks: frozenset[st
         calendar=prices.calendar,
         split_bands=settings.band_boundary == "split" and bool(settings.band),
         terms=terms,
+        tags=all_tags(prices.rules).union(compound_tags(terms)),
         compound_tags=compound_tags(terms),
     )
 

@@ -59,6 +59,7 @@ class Header(msgspec.Struct, kw_only=True):
     split_bands: bool
 
     terms: Terms
+    tags: frozenset[str]  # all that a match can carry
     compound_tags: list[str]
 
 

@@ -117,11 +117,9 @@ class PriceList:
         if spec.to is None and not (spec.on_net or spec.direction == "in" or rule.service != "call"):
             raise RaterError('it has no destination. Give `to`, which may be "any".')
         places = listed("any" if spec.to is None else spec.to)
-        by_class: dict[str, list[Target]] = {}
-        for place in places:
-            for target in self.destinations.targets(place):
-                name = rule.destination_class or self.destinations.default_class(target.key)
-                by_class.setdefault(name, []).append(target)
+        by_class = self._by_class(
+            rule, [target for place in places for target in self.destinations.targets(place)]
+        )
         key, price = unit_price(spec)
         setup = spec.setup or spec.per_call or Decimal(0)
         scaled(price, key)
@@ -153,13 +151,24 @@ class PriceList:
                 with located(f"{path}, line {line}"):
                     known[id(spec)] = spec, self._builder.build(spec, layer, book), {}
             _, rule, ids = known[id(spec)]
-            by_class: dict[str, list[Target]] = {}
-            for target in targets:
-                by_class.setdefault(rule.destination_class or default_class(target.key), []).append(target)
-            for group, members in by_class.items():
+            if len(targets) == 1:
+                index = ids.get(rule.destination_class or default_class(targets[0].key))
+                if index is not None:
+                    yield PriceLine(path, line, name, targets, index, price, setup, printed)
+                    continue
+            for group, members in self._by_class(rule, targets).items():
                 if group not in ids:
                     ids[group] = self._builder.add(rule, group)
                 yield PriceLine(path, line, name, members, ids[group], price, setup, printed)
+
+    def _by_class(self, rule: Rule, targets: list[Target]) -> dict[str, list[Target]]:
+        """A rate with no class of its own gets one from each of its destinations."""
+        groups: dict[str, list[Target]] = {}
+        for target in targets:
+            groups.setdefault(
+                rule.destination_class or self.destinations.default_class(target.key), []
+            ).append(target)
+        return groups
 
     def _find_layers(self) -> None:
         for path, spec in self.sources.files:

@@ -35,6 +35,9 @@ _RATE_COLUMNS = Columns(
 _PORTED_COLUMNS = Columns({"number": ["prefix"], "as": [], "note": []}, required=["number", "as"])
 _NETWORK_COLUMNS = Columns({"number": ["prefix"], "note": []}, required=["number"])
 NO_PRICE = "none"
+# A price that can be read only one way, unlike 1.234, and such a price after one whole prefix.
+_PLAIN_PRICE = re.compile(r"0\.[0-9]{1,40}|[0-9]{1,9}(?:\.(?:[0-9]{1,2}|[0-9]{4,40}))?")
+_PLAIN_ROW = re.compile(rf"\+?([1-9][0-9]{{0,19}}) (?:{_PLAIN_PRICE.pattern})")
 _REMEMBERED = 65_536
 _ZERO = Decimal(0)
 
@@ -121,14 +124,33 @@ class _RateReader:
         self._dates = table.dates(*_DATES)
         self._price_columns = [(key, table.index[key]) for key in _PRICES if key in table.index]
         self._shared_keys = [key for key in _SHARED if key in table.index]
+        self._main_key = next((key for key in UNIT_PRICE_KEYS if key in table.index), "per_minute")
+        own = ("prefix", "to", "name", self._main_key)
         # A missing column reads the empty cell that `read` appends.
-        self._own_cells = itemgetter(*(table.index.get(key, -1) for key in ("prefix", "to", "name")))
+        self._own_cells = itemgetter(*(table.index.get(key, -1) for key in own))
+        self._other_cells = itemgetter(
+            *(at for key, at in table.index.items() if key not in (*own, "note")), -1
+        )
         self._shared_cells = itemgetter(*(table.index[key] for key in self._shared_keys), -1, -1)
         self._spec = lru_cache(_REMEMBERED)(self._read_spec)
+        self._rows_by_other_cells: dict[object, TableRow] = {}
 
     def read(self, line: int, cells: list[str]) -> TableRow:
         cells.append("")
-        prefix, to, name = self._own_cells(cells)
+        prefix, to, name, price = self._own_cells(cells)
+        if to or not (plain := _PLAIN_ROW.fullmatch(f"{prefix} {price}")):
+            return self._read_fully(line, cells)
+        others = self._other_cells(cells)
+        if like := self._rows_by_other_cells.get(others):
+            name = unguarded(name.strip()) or like[3].name or prefix
+            return line, name, [Target(f"+{plain[1]}")], like[3], Decimal(price), like[5], like[6]
+        row = self._read_fully(line, cells)
+        if len(self._rows_by_other_cells) < _REMEMBERED and not row[3].unpriced:
+            self._rows_by_other_cells[others] = row
+        return row
+
+    def _read_fully(self, line: int, cells: list[str]) -> TableRow:
+        prefix, to, name, _ = self._own_cells(cells)
         targets = self._targets(prefix, to)
         name = unguarded(name.strip())
         prices = {}
@@ -145,14 +167,9 @@ class _RateReader:
         return line, name, targets, spec, price, setup, prices.get("printed")
 
     def _decimal(self, text: str, key: str) -> Decimal:
-        if text.startswith("0.") and text[2:].isdigit() and text.isascii():
-            return Decimal(text)
-        return self._numbers.decimal(text, key)
+        return Decimal(text) if _PLAIN_PRICE.fullmatch(text) else self._numbers.decimal(text, key)
 
     def _targets(self, prefix: str, to: str) -> list[Target]:
-        digits = prefix.removeprefix("+")
-        if digits.isdigit() and digits.isascii() and digits[0] != "0" and len(digits) <= 20 and not to:
-            return [Target(f"+{digits}")]
         targets = [
             Target(key) for text in _prefixes_in(prefix) for key in self._destinations.prefixes(text, True)
         ]

@@ -20,8 +20,12 @@ DEFAULT_VARIANT = "default"
 SIZE_KEYS = {"call": ("minutes", 60), "sms": ("messages", 1), "mms": ("messages", 1), "data": ("mb", MB)}
 
 
+def all_tags(all_rules: list[Rule]) -> frozenset[str]:
+    return AUTOMATIC_TAGS.union(*(rule.tags for rule in all_rules))
+
+
 def build_terms(settings: TariffSpec, all_rules: list[Rule]) -> Terms:
-    tags = AUTOMATIC_TAGS.union(*(rule.tags for rule in all_rules))
+    tags = all_tags(all_rules)
     books = {rule.book for rule in all_rules}
     bundles, addons, caps, line_fees = [], {}, [], {}
     for name, bundle in settings.bundle.items():

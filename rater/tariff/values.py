@@ -27,6 +27,9 @@ def located(where: object) -> Iterator[None]:
 
 def scaled(price: Decimal, key: str) -> tuple[int, int]:
     """A price's digits as an integer, and how many of them are decimals."""
+    text = str(price)
+    if text[:2] == "0." and len(text) <= MAX_PRICE_PLACES:  # nearly all prices, in a third of the time
+        return int(text[2:]), len(text) - 2
     if not price.is_finite() or not 0 <= price < MAX_PRICE:
         raise FieldError(key, f"{price} is not a price. It must be 0 or more, and under {MAX_PRICE:,}.")
     if price.adjusted() >= -MAX_PRICE_PLACES:
