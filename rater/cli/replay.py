@@ -33,7 +33,7 @@ from rater.times import started_seconds
 
 _CHUNK_BYTES = 256 * 1024
 _KIND = re.compile(
-    rb"(?P<asterisk>Asterisk Call Manager/|(?:^|[\r\n])(?:Event|Response): \w+[\r\n])"
+    rb"(?P<asterisk>Asterisk Call Manager/|(?:^|[\r\n])(?:Event|Response): \w+ *[\r\n])"
     rb"|(?P<freeswitch>Content-Type: (?:auth/request|command/reply|api/response|text/(?:event|rude)-))"
 )
 
@@ -88,9 +88,11 @@ def _chunks(capture: Path) -> Iterator[bytes]:
         data = b""
         while len(data) < 4096 and (more := read(_CHUNK_BYTES)):  # enough to tell the kind by
             data += more
-        chunks = chain([data.removeprefix(codecs.BOM_UTF8)], iter(lambda: read(_CHUNK_BYTES), b""))
+        chunks: Iterator[bytes] = chain(
+            [data.removeprefix(codecs.BOM_UTF8)], iter(lambda: read(_CHUNK_BYTES), b"")
+        )
         if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-            chunks = chain(map(str.encode, codecs.iterdecode(chunks, "utf-16", "replace")))
+            chunks = map(str.encode, codecs.iterdecode(chunks, "utf-16", "replace"))
         yield from chunks
 
 
@@ -98,8 +100,8 @@ def _kind(capture: Path, start: bytes) -> Literal["asterisk", "freeswitch"]:
     found = _KIND.search(start)
     if found is None:
         raise RaterError(
-            f"{capture} is {'not' if start.strip() else 'empty, not'} a recording of AMI or the Event Socket. "
-            "Give the bytes as read from the switch's port; for a CDR file, use `rater rate`."
+            f"{capture} is {'not' if start.strip() else 'empty, not'} a recording of AMI or the Event "
+            "Socket. Give the bytes as read from the switch's port; for a CDR file, use `rater rate`."
         )
     return "asterisk" if found["asterisk"] else "freeswitch"
 

@@ -1,7 +1,9 @@
 """The adapter and the snippets against a real Asterisk, with a log in place of the charging core."""
 
 import asyncio
+import shlex
 import socket
+import subprocess
 import time
 
 import pytest
@@ -14,6 +16,7 @@ from rater.times import SECOND_US
 from tests.support.asterisk import INBOUND_PORT, PHONE_PORTS
 from tests.support.leg_log import payer, watching
 from tests.support.live import ASKING_PHONE
+from tests.support.programs import require_program
 from tests.support.sipp import answering, forwarding
 from tests.support.waiting import eventually
 
@@ -237,3 +240,19 @@ async def test_missing_timestamps_and_events_are_named_by_the_doctor_and_by_the_
         asterisk.call(MOBILE)
         await eventually(lambda: "read = call" in switch.problem)
         await eventually(lambda: log.answers, "the call to be found by a listing")
+
+
+async def test_over_tls_the_certificate_is_checked(asterisk, tmp_path):
+    certificate, key = tmp_path / "certificate.pem", tmp_path / "key.pem"
+    request = shlex.split(
+        "req -x509 -newkey rsa:2048 -nodes -subj /CN=pbx -addext subjectAltName=IP:127.0.0.1"
+    )
+    command = [require_program("openssl"), *request, "-keyout", key, "-out", certificate]
+    subprocess.run(command, check=True, capture_output=True)
+    tls = f"tlsenable = yes\ntlsbindaddr = 127.0.0.1:5039\ntlscertfile = {certificate}\ntlsprivatekey = {key}"
+    asterisk.edit("manager.conf", "port = 5038", f"port = 5038\n{tls}")
+    asterisk.start()
+    async with watch(asterisk, connect=False, tls=True, port=5039) as (switch, _):
+        await eventually(lambda: "certificate" in switch.problem)
+    async with watch(asterisk, tls=True, port=5039, tls_ca_file=str(certificate)) as (_, log):
+        assert (await next_billed(log, lambda: asterisk.call(MOBILE, 0.1))).number == MOBILE

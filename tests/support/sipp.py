@@ -32,8 +32,8 @@ def _send(*lines, attributes=""):
     return f"<send {attributes}><![CDATA[\n{text}\n\n]]></send>"
 
 
-def _log(what):
-    return f'<log message="[timestamp]\t[call_id]\t{what}"/>'
+def _log(what, before=""):
+    return f'<action>{before}<log message="[timestamp]\t[call_id]\t{what}"/></action>'
 
 
 def _reply(status, *lines, tag="", attributes=""):
@@ -42,7 +42,7 @@ def _reply(status, *lines, tag="", attributes=""):
 
 
 def _until_bye(timeout=""):
-    return f'<recv request="BYE" {timeout}><action>{_log("ended")}</action></recv>' + _reply(
+    return f'<recv request="BYE" {timeout}>{_log("ended")}</recv>' + _reply(
         "200 OK", EMPTY, attributes='next="end"'
     )
 
@@ -67,15 +67,15 @@ def _calling(seconds):
         '<label id="ringing"/>',
         *(f'<recv response="{code}" optional="true" next="ringing"/>' for code in (100, 180, 181, 183)),
         *(
-            f'<recv response="{code}" optional="true" next="refused"><action>{_log("refused")}</action></recv>'
+            f'<recv response="{code}" optional="true" next="refused">{_log("refused")}</recv>'
             for code in REFUSALS
         ),
-        f'<recv response="200" rrs="true"><action>{_log("answered")}</action></recv>',
+        f'<recv response="200" rrs="true">{_log("answered")}</recv>',
         request("ACK", 1, EMPTY),
         _until_bye(f'timeout="{round(seconds * 1000)}" ontimeout="leave"'),
         '<label id="leave"/>',
         request("BYE", 2, EMPTY, attributes='retrans="500"'),
-        f'<recv response="200" next="end"><action>{_log("ended")}</action></recv>',
+        f'<recv response="200" next="end">{_log("ended")}</recv>',
         '<label id="refused"/>',
         request("ACK", 1, EMPTY, uri=uri, via="[last_Via:]"),
     ]
@@ -88,7 +88,7 @@ def _invited():
     )
     number = '<ereg regexp="^INVITE sip:([^@ ]*)" search_in="msg" assign_to="all,number"/>'
     return (
-        f'<recv request="INVITE" rrs="true"><action>{headers}{number}{_log("dialled [$number]")}</action></recv>'
+        f'<recv request="INVITE" rrs="true">{_log("dialled [$number]", headers + number)}</recv>'
         '<Reference variables="all,from,to"/>'
     )
 
@@ -106,7 +106,7 @@ def answering(ring_seconds=0.2, transfer_to=""):
         ),
         '<recv request="ACK" next="end"/>',
         '<label id="answer"/>',
-        f"<nop><action>{_log('answered')}</action></nop>",
+        f"<nop>{_log('answered')}</nop>",
         _reply("200 OK", CONTACT, SDP, tag=tag, attributes='retrans="500"'),
         '<recv request="ACK"/>',
     ]

@@ -85,11 +85,15 @@ class AmiProtocol(asyncio.Protocol):
         if not self.lost.done() and not self._transport.is_closing():
             self._transport.write(actions.encode())
 
-    def close(self, cause: str = "closed") -> None:
+    def close(self, cause: str = "") -> None:
+        """With no cause it is we who leave, and the last commands still go out."""
         if self.lost.done():
             return
-        self.lost.set_result(cause)
-        self._transport.abort()
+        self.lost.set_result(cause or "closed")
+        if cause:
+            self._transport.abort()
+        else:
+            self._transport.close()
         for future, _ in self._asked.values():
             if not future.done():
                 future.set_result(Message({"Response": "Error"}))

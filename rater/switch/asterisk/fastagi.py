@@ -68,6 +68,7 @@ class _AgiProtocol(asyncio.Protocol):
         self._received = b""
         self._asked = False
         self._answered = False
+        self._finished = False
 
     def connection_made(self, transport: Any) -> None:
         self._transport = transport
@@ -93,6 +94,11 @@ class _AgiProtocol(asyncio.Protocol):
             self._server.deciding.add(task)
             task.add_done_callback(self._server.deciding.discard)
 
+    def eof_received(self) -> bool:
+        """A client that has finished sending still gets its answer."""
+        self._finished = True
+        return self._asked and not self._answered
+
     def connection_lost(self, exc: Exception | None) -> None:
         self._server.transports.discard(self._transport)
         if self._timer:
@@ -111,3 +117,5 @@ class _AgiProtocol(asyncio.Protocol):
         if not self._transport.is_closing():
             self._answered = True
             self._transport.write(verdict_command(verdict))
+            if self._finished:
+                self._transport.close()

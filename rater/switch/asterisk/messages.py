@@ -47,10 +47,6 @@ class MessageParser:
         self._rest = b""
         self._skipping = False  # inside an oversized message
 
-    @property
-    def unfinished(self) -> bool:
-        return self._skipping or bool(self._rest.strip())
-
     def feed(self, data: bytes) -> list[str]:
         """The messages that `data` completes, each without its final line end."""
         whole, end, self._rest = (self._rest + data).rpartition(_END)

@@ -30,7 +30,8 @@ def needs_pick_up(channel: Channel, row: str) -> bool:
         return True
     # After a blind transfer or an originate, an outgoing channel runs the dialplan like an incoming
     # one, but it has no dialled number. Only PJSIP gives every incoming call one.
-    return "\nDNID: \r" in row and (channel.technology == "PJSIP" or not _is_first(row))
+    has_none = "\nDNID:" in row and not field(row, "\nDNID: ")
+    return has_none and (channel.technology == "PJSIP" or not _is_first(row))
 
 
 def variables_wanted(channel: Channel) -> list[str]:

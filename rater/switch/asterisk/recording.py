@@ -1,6 +1,6 @@
 """A recording of AMI, read by the same parser and tracker as a live connection."""
 
-from rater.switch.asterisk.messages import MessageParser
+from rater.switch.asterisk.messages import MOST_MESSAGE_BYTES, MessageParser
 from rater.switch.asterisk.tracker import Tracker
 from rater.switch.legs import LegSink
 from rater.switch.settings import SwitchSettings
@@ -10,23 +10,28 @@ class Recording:
     def __init__(self, settings: SwitchSettings, sink: LegSink) -> None:
         self._parser = MessageParser()
         self._tracker = Tracker(settings, sink)
-        self._held_back = b""
+        self._rest = b""
 
     def feed(self, data: bytes) -> None:
-        # An editor or a terminal may have changed the line ends.
-        data = self._held_back + data
-        whole = data.rstrip(b"\r")
-        self._held_back = data[len(whole) :][:1]
-        lines = whole.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        self._tracker.feed(self._parser.feed(lines.replace(b"\n", b"\r\n")), 0)
+        data = self._rest + data
+        # A carriage return near the end may be the start of a longer line end.
+        cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -2)) + 1
+        if len(data) - cut > 2 * MOST_MESSAGE_BYTES:
+            data = data[: cut + 2 * MOST_MESSAGE_BYTES]  # still oversized, but no longer growing
+        self._rest = data[cut:]
+        self._read(data[:cut])
+
+    def _read(self, text: bytes) -> None:
+        # An editor or a terminal may have changed the line ends, or padded the lines.
+        lines = map(bytes.rstrip, text.replace(b"\r\r\n", b"\n").splitlines())
+        self._tracker.feed(self._parser.feed(b"\r\n".join([*lines, b""])), 0)
 
     def finish(self) -> list[str]:
         """What could not be timed or read, in sentences."""
         tracker = self._tracker
-        self.feed(b"")
-        cut_off = self._parser.unfinished
-        # The last event counts if only its empty line is missing, which a whole last line shows.
-        self.feed(b"\n")
+        is_cut_off = bool(self._rest.strip()) and not self._rest.endswith(b"\r")
+        if not is_cut_off:
+            self._read(self._rest + b"\n\n")  # the last event counts if it lacks only its empty line
         notes = []
         if tracker.untimed and tracker.unstamped:
             notes.append(
@@ -40,6 +45,6 @@ class Recording:
             notes.append(f"{still_up} leg(s) could not be timed: still up when the recording ends.")
         if skipped := tracker.skipped + self._parser.oversized:
             notes.append(f"{skipped} malformed or oversized event(s) were skipped.")
-        if cut_off and self._parser.unfinished:
+        if is_cut_off:
             notes.append("The recording ends in the middle of an event.")
         return notes

@@ -1,5 +1,6 @@
 """The channels that exist now. It stays bounded, also when hangups are lost."""
 
+from collections import deque
 from itertools import islice
 
 from rater.switch.asterisk.channels import Channel, LocalPair
@@ -25,9 +26,13 @@ class Roster:
         self._holders: dict[str, Channel] = {}  # by Linkedid
         self._gone: set[str] = set()
         self._gone_before: set[str] = set()
+        self._just_gone: deque[Channel] = deque(maxlen=256)
 
     def is_gone(self, channel_id: str) -> bool:
         return channel_id in self._gone or channel_id in self._gone_before
+
+    def just_gone(self, channel_id: str) -> Channel | None:
+        return next((channel for channel in self._just_gone if channel.id == channel_id), None)
 
     def meet(self, event: str, role: str = "") -> Channel | None:
         """The channel that has this role in the event, noted if it is new; None if it has hung up."""
@@ -64,6 +69,8 @@ class Roster:
         self._gone.add(channel_id)
 
     def held(self, holder: Channel, linked_id: str) -> None:
+        if holder.id not in self.channels:
+            return  # nothing would clear it away
         if self._holders.get(holder.held_in) is holder:
             del self._holders[holder.held_in]
         holder.held_in = linked_id
@@ -108,6 +115,7 @@ class Roster:
         channel = self.channels.pop(channel_id, None)
         if channel is None:
             return
+        self._just_gone.append(channel)
         if channel.pair:
             self._pairs.pop(channel.name[:-2], None)
         if channel.held_in and self._holders.get(channel.held_in) is channel:

@@ -277,7 +277,9 @@ class Tracker:
     def _transferred(self, event: str) -> None:
         if field(event, "\nResult: ") != "Success":
             return
-        transferer = self.roster.meet(event, "Transferer")
+        # Its own Hangup can come first.
+        transferer_id = field(event, "\nTransfererUniqueid: ")
+        transferer = self.roster.meet(event, "Transferer") or self.roster.just_gone(transferer_id)
         if transferer and transferer.pair:
             transferer = find_source(transferer).channel
         if transferer is None:

@@ -1,0 +1,64 @@
+import csv
+
+import pytest
+
+from tests.support.ami import CAPTURES, capture
+from tests.support.programs import run_rater
+
+PLAN = ("--plan", "allbest/per-minute")
+
+
+def replayed(path, *options):
+    result = run_rater("replay", path, *PLAN, *options)
+    assert result.returncode == 0, result.stderr
+    return list(csv.DictReader(result.stdout.splitlines())), result.stderr
+
+
+@pytest.mark.parametrize("saved_as", ["gzip", "raw", "utf-16", "lf"])
+def test_a_recording_is_priced_however_it_was_saved(tmp_path, saved_as):
+    raw = capture("redirect_302")
+    forms = {"raw": raw, "utf-16": raw.decode().encode("utf-16"), "lf": raw.replace(b"\r", b"")}
+    (tmp_path / "capture").write_bytes(forms.get(saved_as) or CAPTURES["redirect_302"].read_bytes())
+    [cdr], said = replayed(tmp_path / "capture")
+    # The price list: 0.0765 to start and 0.0690 a minute, so 0.0811 for 4 s, rounded up.
+    assert [cdr[key] for key in ("account", "number", "quantity", "amount")] == [
+        "acme",
+        "+31612345678",
+        "4",
+        "0.09",
+    ]
+    assert cdr["end"] == "2026-12-20T01:07:21.253478+00:00"
+    assert "1 rated for 0.09 EUR" in said
+
+
+def test_on_net_calls_are_named_and_priced_only_when_asked_for():
+    cdrs, said = replayed(CAPTURES["extension_to_extension"])
+    assert not cdrs
+    assert "--on-net" in said
+    [cdr], _ = replayed(CAPTURES["extension_to_extension"], "--on-net")
+    assert (cdr["number"], cdr["trunk"], cdr["amount"]) == ("1002", "", "0.00")
+
+
+def test_trunks_and_their_number_format_can_be_given(tmp_path):
+    data = capture("rewritten_to_e164").replace(b"+31", b"7749").replace(b"trunk", b"carrier")
+    (tmp_path / "capture").write_bytes(data)
+    options = ("--trunks", "a,carrier", "--number-format", "e164", "--technical-prefix", "77")
+    [cdr], _ = replayed(tmp_path / "capture", *options)
+    assert (cdr["trunk"], cdr["number"]) == ("carrier", "+49612345678")
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"", "is empty"),
+        (b"start,number\n", "rater rate"),
+        (CAPTURES["hold"].read_bytes()[:900], "damaged gzip"),
+    ],
+    ids=["empty", "csv", "cut-gzip"],
+)
+def test_a_file_that_is_no_recording_gets_one_message(tmp_path, data, cause):
+    (tmp_path / "calls").write_bytes(data)
+    result = run_rater("replay", tmp_path / "calls", *PLAN)
+    assert result.returncode == 1
+    [message] = result.stderr.splitlines()
+    assert "calls" in message and cause in message
