@@ -7,7 +7,7 @@ import gc
 import hashlib
 import sys
 from array import array
-from collections.abc import Iterable
+from itertools import accumulate
 from pathlib import Path
 
 import marisa_trie
@@ -38,9 +38,9 @@ def compile_plan(plan: str, out: Path) -> None:
         rows[key] = [Row(priced_as, 0)]
         marks.add(key[0])
     trie = marisa_trie.Trie(rows, num_tries=1, cache_size=marisa_trie.LARGE_CACHE)
-    in_order: list[list[Row]] = [[]] * len(rows)
-    for key, index in trie.iteritems():
-        in_order[index] = rows[key]
+    in_order = [b""] * len(rows)
+    for index, encoded in zip(map(trie.key_id, rows), map(_encode, rows.values()), strict=True):
+        in_order[index] = encoded
     destinations = prices.destinations
     write_image(
         out,
@@ -49,7 +49,7 @@ def compile_plan(plan: str, out: Path) -> None:
             memoryview(_encode(destinations.numbering) if destinations.needs_numbering else b""),
             memoryview(trie.tobytes()),
             *_packed(in_order),
-            *_packed(prices.rules),
+            *_packed([_encode(rule) for rule in prices.rules]),
         ),
     )
 
@@ -74,12 +74,9 @@ def _rows_by_key(prices: PriceList) -> dict[str, list[Row]]:
     return rows
 
 
-def _packed(items: Iterable[object]) -> tuple[memoryview, memoryview]:
-    offsets, data = array("I", [0]), bytearray()
-    for item in items:
-        data += _encode(item)
-        offsets.append(len(data))
-    return memoryview(offsets.tobytes()), memoryview(data)
+def _packed(items: list[bytes]) -> tuple[memoryview, memoryview]:
+    offsets = array("I", accumulate(map(len, items), initial=0))
+    return memoryview(offsets.tobytes()), memoryview(b"".join(items))
 
 
 def _header(prices: PriceList, fingerprints: dict[str, str], marks: frozenset[str]) -> Header:
