@@ -6,7 +6,7 @@ import random
 import signal
 import socket
 import tempfile
-from collections.abc import Coroutine
+from collections.abc import Coroutine, Iterator
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
@@ -53,7 +53,7 @@ async def _demo(calls: int | None, listen: str) -> bool:
         await pbx.start()
         stack.push_async_callback(pbx.stop)
         settings = Settings(
-            data_dir=folder,
+            data_dir=folder / "state",
             switch=[pbx.settings(SWITCH)],
             http=HttpSettings(listen=listen),
             log=LogSettings(level="error"),
@@ -64,7 +64,7 @@ async def _demo(calls: int | None, listen: str) -> bool:
         earlier_calls = 0 if calls else await customers.charge_history(office)
         await office.exporter.drain()
         earlier_seq = office.archive.last_seq()
-        token = Tokens(folder).add("demo", "admin")
+        token = Tokens(settings.data_dir).add("demo", "admin")
         daemon = Daemon(office, stopping)
         await stack.enter_async_context(daemon.running())
         await _until_ready(daemon)
@@ -109,7 +109,8 @@ class _Tour:
         self._narrator = narrator
 
     async def quick(self, calls: int) -> None:
-        cues, made = itertools.chain(customers.OPENING, customers.everyday(POSTPAID)), 0
+        cues: Iterator[Cue] = itertools.chain(customers.OPENING, customers.everyday(POSTPAID))
+        made = 0
         while made < min(calls, _SHOWN_CALLS):
             cue = next(cues)
             made += await self._call(cue, 0 if cue.seconds else _SECONDS_TO_THE_CUT)

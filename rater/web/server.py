@@ -1,19 +1,75 @@
-"""The HTTP server."""
+"""The HTTP server: health, metrics, the API and the console."""
 
+import logging
+import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import cache
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from rater.errors import RaterError
 from rater.office.office import Office
+from rater.web.access import Access
+from rater.web.api import ROUTES
 from rater.web.engine import Engine
+from rater.web.openapi import describe
+from rater.web.pages import page_routes
+from rater.web.reading import MAX_BODY_BYTES
+from rater.web.replies import explain_errors, json_reply
+from rater.web.routes import PREFIX, Desk
+from rater.web.tokens import Tokens
+
+log = logging.getLogger(__name__)
+
+_STOP_SECONDS = 2
+_HEADERS = {
+    # Trusted types make the browser refuse to turn any string into markup.
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
+        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Cache-Control": "no-store",
+    "Server": "rater",
+}
 
 
 @asynccontextmanager
 async def serve_http(office: Office, engine: Engine) -> AsyncIterator[str]:
     """Gives the URL that it serves on."""
+    tokens = Tokens(office.settings.data_dir)
+    if tokens.make_first():
+        log.info("made the first admin token", extra={"file": str(tokens.first_path)})
+    desk = Desk(office, engine)
+    log.addFilter(_is_our_fault)
+    runner = web.AppRunner(
+        _application(desk, Access(tokens)), access_log=None, logger=log, shutdown_timeout=_STOP_SECONDS
+    )
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, *office.settings.http.address).start()
+        except OSError as error:
+            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
+            raise RaterError(
+                f"[http] listen: {office.settings.http.listen} cannot be used ({cause}). "
+                "Is another rater running? Otherwise choose another port."
+            ) from None
+        host, port = runner.addresses[0][:2]
+        yield f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    finally:
+        await runner.cleanup()
+        await desk.close()
+
+
+def _application(desk: Desk, access: Access) -> web.Application:
+    engine = desk.engine
+    description = cache(lambda: describe(ROUTES))
 
     async def metrics(request: web.Request) -> web.Response:
         return web.Response(body=await engine.metrics_text(), headers={"Content-Type": CONTENT_TYPE_LATEST})
@@ -22,22 +78,42 @@ async def serve_http(office: Office, engine: Engine) -> AsyncIterator[str]:
         return web.Response(text="ok\n")
 
     async def readyz(request: web.Request) -> web.Response:
-        problems = engine.not_ready()
-        return web.Response(text="\n".join(problems or ["ready"]) + "\n", status=503 if problems else 200)
+        # The reasons name hosts, users and paths, so they are for those who have a token.
+        if engine.not_ready():
+            return web.Response(text=f"not ready: the log and {PREFIX}/status say why\n", status=503)
+        return web.Response(text="ready\n")
 
-    app = web.Application()
-    app.add_routes([web.get("/metrics", metrics), web.get("/healthz", healthz), web.get("/readyz", readyz)])
-    runner = web.AppRunner(app, access_log=None)
-    await runner.setup()
-    try:
-        try:
-            await web.TCPSite(runner, *office.settings.http.address).start()
-        except OSError as error:
-            raise RaterError(
-                f"[http] listen: {office.settings.http.listen} cannot be used ({error.strerror}). "
-                "Is another rater running? Otherwise choose another port."
-            ) from None
-        host, port = runner.addresses[0][:2]
-        yield f"http://{host}:{port}"
-    finally:
-        await runner.cleanup()
+    async def openapi(request: web.Request) -> web.Response:
+        access.holder(request)
+        return json_reply(await desk.lookups.run(description))
+
+    app = web.Application(middlewares=[explain_errors], client_max_size=MAX_BODY_BYTES)
+    app.on_response_prepare.append(_add_headers)
+    app.add_routes(
+        [
+            web.get("/metrics", metrics),
+            web.get("/healthz", healthz),
+            web.get("/readyz", readyz),
+            web.get("/session", access.show_session),
+            web.post("/session", access.log_in),
+            web.delete("/session", access.log_out),
+            web.get(f"{PREFIX}/openapi.json", openapi),
+            *(route.bind(desk, access) for route in ROUTES),
+            *page_routes(),
+        ]
+    )
+    return app
+
+
+async def _add_headers(request: web.Request, reply: web.StreamResponse) -> None:
+    own_policy = reply.headers.get("Content-Security-Policy")
+    reply.headers.update(_HEADERS)
+    if own_policy:
+        reply.headers["Content-Security-Policy"] = own_policy
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """aiohttp logs a malformed request with a quote from it, which may hold a token."""
+    return not (
+        record.exc_info and isinstance(record.exc_info[1], HttpProcessingError | web.RequestPayloadError)
+    )

@@ -61,11 +61,6 @@ class Tokens:
             self._tokens, self._content = self._decode(content), content
         return self._tokens
 
-    def find(self, secret: str) -> Token | None:
-        wanted = digest(secret)
-        found = [token for token in self.all() if hmac.compare_digest(token.sha256.encode(), wanted.encode())]
-        return found[0] if found else None
-
     def add(self, name: str, role: Role) -> str:
         """Gives the secret, which cannot be had again."""
         if not re.fullmatch(r"[\w.@-]{1,64}", name):
@@ -122,6 +117,12 @@ class Tokens:
             yield
         finally:
             os.close(lock)
+
+
+def find_token(tokens: list[Token], secret: str) -> Token | None:
+    wanted = digest(secret).encode()
+    found = [token for token in tokens if hmac.compare_digest(token.sha256.encode(), wanted)]
+    return found[0] if found else None
 
 
 def digest(secret: str) -> str:

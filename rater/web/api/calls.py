@@ -1,0 +1,96 @@
+"""Live calls, the switches that carry them, and credit control for switches that ask over HTTP."""
+
+import msgspec
+
+from rater.charging.recovery import open_holds
+from rater.errors import ConflictError, NotFoundError
+from rater.office import remote_calls, views
+from rater.office.remote_calls import RemoteCall, RemoteEnd, RemoteVerdict
+from rater.office.views import LiveCall
+from rater.web.routes import Desk, PageSize, Query, Routes
+
+routes = Routes("Calls")
+
+
+class SwitchState(msgspec.Struct):
+    name: str
+    connected: bool
+    problem: str
+
+
+class Status(msgspec.Struct):
+    ready: bool
+    problems: list[str]
+    switches: list[SwitchState]
+
+
+class CallsQuery(Query, kw_only=True):
+    limit: PageSize = 100
+
+
+class LiveCalls(msgspec.Struct):
+    calls: list[LiveCall]
+    total: int
+
+
+class CallId(msgspec.Struct):
+    """Its CDR, if it was answered, has the same id."""
+
+    id: str
+
+
+@routes("GET", "/status")
+async def show_status(desk: Desk) -> Status:
+    """Say whether calls can be charged, and if not, why."""
+    problems = desk.engine.not_ready()
+    switches = [
+        SwitchState(name, each.connected, each.problem) for name, each in desk.engine.switches.items()
+    ]
+    return Status(not problems, problems, switches)
+
+
+@routes("GET", "/calls")
+async def list_calls(desk: Desk, query: CallsQuery) -> LiveCalls:
+    """List live calls with their cost so far, the longest first."""
+    async with desk.books.turn():
+        return LiveCalls(*await views.live_calls(desk.office, query.limit))
+
+
+@routes("POST", "/calls/{call}/hangup", status=202)
+async def hang_up(desk: Desk, call: str) -> CallId:
+    """Have the switch end a call."""
+    if desk.engine.hang_up(call):
+        return CallId(call)
+    async with desk.books.turn():
+        is_open = call in await open_holds(desk.office.ledger)
+    if is_open:
+        raise ConflictError(
+            f"the call {call!r} is not on a switch that this daemon watches. "
+            "End it on its switch, or suspend the account."
+        )
+    raise NotFoundError(f"there is no live call {call[:200]!r}. It may have ended.")
+
+
+@routes("POST", "/calls/authorise", logged=False)
+async def authorise_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
+    """Ask before dialling, and reserve the call's first credit.
+
+    A refusal is a 200 with `allowed` false. `granted_seconds` counts from the answer; null is no limit.
+    """
+    return await remote_calls.authorise(desk.office, body)
+
+
+@routes("POST", "/calls/renew", logged=False)
+async def renew_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
+    """Report the answer, or extend a grant.
+
+    Send it at the answer, about 10 seconds before `granted_seconds` runs out, and at least every
+    `renew_within_seconds`.
+    """
+    return await remote_calls.authorise(desk.office, body)
+
+
+@routes("POST", "/calls/end", logged=False)
+async def end_call(desk: Desk, body: RemoteEnd) -> CallId:
+    """Charge a call that has ended, and free its reservation."""
+    return CallId(await remote_calls.end_call(desk.office, body))

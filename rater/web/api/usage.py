@@ -1,0 +1,90 @@
+"""Charging usage that no watched switch reports: messages, data, and finished calls."""
+
+from datetime import datetime
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from rater.errors import FieldError
+from rater.office.fields import check_text
+from rater.office.reported import BATCH_RECORDS, Fate, ReportedUsage
+from rater.pricing.usage import Usage
+from rater.rating import MAX_QUANTITY
+from rater.times import DAY_US, now_us, parse_time
+from rater.usage.record import UsageRecord
+from rater.web.api.prices import Direction, Quantity, Roaming, Service
+from rater.web.api.records import CdrView, cdr_view
+from rater.web.routes import Desk, Routes
+
+routes = Routes("Usage")
+
+
+class NewUsage(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    """With no `account`, the `line` or the `caller` finds it."""
+
+    id: Annotated[str, Meta(description="Tells apart records that are otherwise the same.")] = ""
+    account: str = ""
+    line: str = ""
+    start: Annotated[str, Meta(description="With its offset.", examples=["2026-03-17T14:05:00+01:00"])]
+    number: str = ""
+    quantity: Quantity
+    service: Service = "call"
+    direction: Direction = "out"
+    caller: str = ""
+    roaming: Roaming = ""
+    trunk: str = ""
+
+
+class UsageBatch(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    records: Annotated[list[NewUsage], Meta(min_length=1, max_length=BATCH_RECORDS)]
+    dry_run: bool = False
+
+
+class UsageResult(msgspec.Struct):
+    fate: Fate
+    cdr: CdrView | None
+
+
+class UsageResults(msgspec.Struct):
+    results: list[UsageResult]
+
+
+@routes("POST", "/usage", logged=False)
+async def charge_usage(desk: Desk, body: UsageBatch) -> UsageResults:
+    """Charge usage records.
+
+    Sending a record again changes nothing. If one record is wrong, none is charged. One with no account or
+    no price becomes an unrated CDR.
+    """
+    records = []
+    for index, new in enumerate(body.records):
+        try:
+            records.append(_record(index, new))
+        except FieldError as error:
+            raise FieldError(f"records[{index}].{error.field}", error.message) from None
+    async with desk.feeds.turn():
+        feed = ReportedUsage(desk.office, "api", body.dry_run)
+        await feed.prepare()
+        outcomes = await feed.charge(records)
+    return UsageResults(
+        [UsageResult(each.fate, cdr_view(each.cdr) if each.cdr else None) for each in outcomes]
+    )
+
+
+def _record(index: int, new: NewUsage) -> UsageRecord:
+    for name in ("id", "account", "line", "number", "caller", "trunk"):
+        setattr(new, name, check_text(getattr(new, name), name))
+    start_us = parse_time(new.start, "start")
+    if datetime.fromisoformat(new.start.strip()).tzinfo is None:
+        raise FieldError("start", "it needs an offset, like 2026-03-17T14:05:00+01:00.")
+    if start_us > now_us() + DAY_US:
+        raise FieldError("start", "it is in the future.")
+    if new.quantity > MAX_QUANTITY[new.service]:
+        raise FieldError("quantity", f"for {new.service} it can be at most {MAX_QUANTITY[new.service]}.")
+    if not new.number and new.service != "data" and new.direction == "out":
+        raise FieldError("number", "it is missing.")
+    usage = Usage(
+        start_us, new.number, new.quantity, new.service, new.direction, new.caller, new.roaming.upper()
+    )
+    return UsageRecord(index, usage, new.id, new.account, new.line, trunk=new.trunk)

@@ -1,0 +1,44 @@
+"""The plans that a request may name. A token must not make the daemon read any file that it likes."""
+
+import os
+from pathlib import Path
+
+from rater.errors import FieldError
+from rater.office.office import Office
+from rater.tariff.catalog import builtin_plans
+from rater.tomlfile import suggest
+
+
+class Plans:
+    """Built-in plans, files in the tariffs folder, and the plans that accounts have."""
+
+    def __init__(self, office: Office) -> None:
+        self._directory = office.directory
+        self._folder = Path(os.path.abspath(office.settings.data_dir.parent / "tariffs"))
+        self._builtin = builtin_plans()
+        self._used: set[str] = set()
+
+    def names(self) -> list[str]:
+        files = sorted(str(path.relative_to(self._folder)) for path in self._folder.rglob("[!_.]*.toml"))
+        elsewhere = {plan for plan in self._in_use() if not Path(plan).is_relative_to(self._folder)}
+        return [*self._builtin, *files, *sorted(elsewhere.difference(self._builtin))]
+
+    def resolve(self, plan: str) -> str:
+        """The name that the catalog knows it by."""
+        if plan in self._builtin or plan in self._used:
+            return plan
+        path = os.path.normpath(self._folder / plan)
+        if path.endswith(".toml") and Path(path).is_relative_to(self._folder) and os.path.isfile(path):
+            return path
+        if os.path.isabs(plan) and plan in self._in_use():
+            return plan
+        raise FieldError(
+            "plan",
+            f"{plan[:80]!r} is not built in, not a .toml file in {self._folder}, and not an account's plan. "
+            f"{suggest(plan[:80], self._builtin)}",
+        )
+
+    def _in_use(self) -> set[str]:
+        accounts = list(self._directory.accounts.values())
+        self._used = {period.plan for account in accounts for period in account.plans}
+        return self._used

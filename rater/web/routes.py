@@ -1,0 +1,126 @@
+"""The API's route table. A handler's signature says what it takes and gives, to the server and to OpenAPI.
+
+After the `Desk`, a handler may take the names in its path, `query`, `body` and `idempotency_key`.
+"""
+
+import logging
+import re
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Any, TypeVar, get_type_hints
+
+import msgspec
+from aiohttp import web
+
+from rater.office.office import Office
+from rater.web.access import Access
+from rater.web.back_office import BackOffice
+from rater.web.engine import Engine
+from rater.web.lanes import Lane, ThreadLane
+from rater.web.plans import Plans
+from rater.web.reading import check_parameter, read_body, read_query
+from rater.web.replies import RefusedError, json_reply
+
+log = logging.getLogger(__name__)
+
+PREFIX = "/api/v1"
+KEY_HEADER = "Idempotency-Key"
+
+PageSize = Annotated[int, msgspec.Meta(ge=1, le=500)]
+Handler = Callable[..., Awaitable[Any]]
+H = TypeVar("H", bound=Handler)
+
+
+class Query(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    """A misspelt filter must not pass for no filter."""
+
+
+class Desk:
+    """What handlers work with."""
+
+    def __init__(self, office: Office, engine: Engine) -> None:
+        self.office = office
+        self.engine = engine
+        self.plans = Plans(office)
+        self.searches = ThreadLane("searches", 2)
+        self.lookups = ThreadLane("look-ups", 2)
+        self.back_office = BackOffice(office.settings)
+        # The office does parts of these in the event loop's threads, of which there are five or more.
+        self.books = Lane("requests", 2)
+        self.feeds = Lane("usage records", 1)
+
+    async def close(self) -> None:
+        self.searches.close()
+        self.lookups.close()
+        await self.back_office.close()
+
+
+@dataclass
+class Route:
+    method: str
+    path: str
+    topic: str
+    handler: Handler
+    status: int
+    logged: bool
+    documents: dict[str, object]  # for a handler that streams its own reply: shapes by media type
+
+    @cached_property
+    def hints(self) -> dict[str, Any]:
+        return get_type_hints(self.handler, include_extras=True)
+
+    @property
+    def changes(self) -> bool:
+        return self.method != "GET"
+
+    def bind(self, desk: Desk, access: Access) -> web.RouteDef:
+        async def serve(request: web.Request) -> web.StreamResponse:
+            holder = access.holder(request)
+            if self.changes and holder.role != "admin":
+                raise RefusedError("forbidden", f"the token {holder.name} is read-only.")
+            result = await self.handler(desk, **await self._arguments(request))
+            if self.changes and self.logged:
+                details = {"action": self.handler.__name__, "path": request.path, "holder": holder.name}
+                log.info("changed through the API", extra=details)
+            return result if isinstance(result, web.StreamResponse) else json_reply(result, self.status)
+
+        # By default aiohttp takes no braces in a name.
+        return web.route(self.method, PREFIX + re.sub(r"\{(\w+)\}", r"{\1:[^/]+}", self.path), serve)
+
+    async def _arguments(self, request: web.Request) -> dict[str, object]:
+        given: dict[str, object] = {
+            name: check_parameter(text, name) for name, text in request.match_info.items()
+        }
+        query = read_query(request, self.hints.get("query", Query))
+        if "query" in self.hints:
+            given["query"] = query
+        if "body" in self.hints:
+            given["body"] = await read_body(request, self.hints["body"])
+        if "idempotency_key" in self.hints:
+            given["idempotency_key"] = check_parameter(request.headers.get(KEY_HEADER, ""), KEY_HEADER)
+        if "request" in self.hints:
+            given["request"] = request
+        return given
+
+
+class Routes:
+    """Those of one topic."""
+
+    def __init__(self, topic: str) -> None:
+        self.topic = topic
+        self.table: list[Route] = []
+
+    def __call__(
+        self,
+        method: str,
+        path: str,
+        status: int = 200,
+        logged: bool = True,
+        documents: dict[str, object] | None = None,
+    ) -> Callable[[H], H]:
+        def add(handler: H) -> H:
+            self.table.append(Route(method, path, self.topic, handler, status, logged, documents or {}))
+            return handler
+
+        return add
