@@ -159,7 +159,7 @@ def _template() -> "jinja2.Template":
 def _note(call: dict[str, Any]) -> str:
     notes = [
         call["kind"] if call["kind"] != "usage" else "",
-        f"unrated: {call['reason']}" if call["amount"] is None else "",
+        "no price yet" if call["amount"] is None else "",  # the reason is for the operator, not the customer
         "incoming" if call["direction"] == "in" else "",
         f"roaming in {call['roaming']}" if call["roaming"] else "",
         *(f"from {bundle}" for bundle in call["bundles"]),

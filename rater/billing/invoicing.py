@@ -49,9 +49,11 @@ class Invoicing:
             draft = self._invoice(account, month, closed)
             if draft.number:
                 return draft
+            if now_us < draft.coverage.start_us:
+                raise ConflictError(f"{month} has not begun, so it cannot be closed.")
             if now_us < draft.coverage.end_us and not early:
                 raise ConflictError(
-                    f"{month} is not over. With `early` it closes now, and the rest goes on the next."
+                    f"{month} is not over. The option `early` closes it now; the rest is billed next."
                 )
             if closed or not first:
                 self._check_nothing_is_skipped(account, draft, closed)
@@ -90,13 +92,13 @@ class Invoicing:
             unbilled.append(Month.at(cdr.answer_us, zone))
         if last:
             late = replace(coverage, start_us=last.end_us, end_us=last.end_us, since=last.as_of)
-            if unbilled or next(charges(self._archive, account.name, account.currency, late), None):
+            if unbilled or any(charges(self._archive, account.name, account.currency, late)):
                 next_open = Month.parse(closed[-1].month).plus(1)
                 raise ConflictError(f"account {account.name!r} has {next_open} open. Close months in order.")
         elif unbilled:
             raise ConflictError(
                 f"account {account.name!r} has something to bill for {min(unbilled)}. Close that month, "
-                f"or close {month} with `first` if earlier ones were billed elsewhere."
+                f"or close {month} with the option `first` if that was billed elsewhere."
             )
 
     def _store(self, account: Account, draft: Invoice, earlier: int, now_us: int) -> None:

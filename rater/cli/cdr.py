@@ -1,12 +1,13 @@
 """`rater cdr`: reading the archive."""
 
 import sys
+from contextlib import closing
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from rater.cli.output import AsJson, print_json, print_table, say
-from rater.errors import ConflictError, FieldError, NotFoundError
+from rater.errors import ConflictError, FieldError, NotFoundError, RaterError
 
 if TYPE_CHECKING:
     from rater.cdr import Cdr
@@ -20,6 +21,7 @@ def register(app: typer.Typer) -> None:
     group.command("export")(export)
     group.command("show")(show)
     group.command("readers")(readers)
+    group.command("move-archive")(move_archive)
     app.add_typer(group, name="cdr")
 
 
@@ -99,6 +101,30 @@ def readers(
         ages = sorted((await exporter.streams.backlog_ms()).items())
         rows = ([name, -(-age_ms // 1000), "this archive" * (name == ours)] for name, age_ms in ages)
         print_table(["reader", "seconds behind", ""], rows, numbers=["seconds behind"])
+
+    in_office(action)
+
+
+def move_archive() -> None:
+    """Copy the SQLite archive in data_dir to the PostgreSQL that the settings now name."""
+    from rater.cli.session import in_office
+    from rater.records.archive import ARCHIVE_FILE, Archive
+    from rater.records.settings import RecordsSettings
+
+    async def action(office: "Office") -> None:
+        path = office.settings.data_dir / ARCHIVE_FILE
+        if not office.settings.records.archive_url:
+            raise RaterError("stop rater, and set archive_url in [records] first.")
+        if not path.exists():
+            raise NotFoundError(f"there is no {path} to copy.")
+        replaced = await office.exporter.group()
+        with closing(Archive(RecordsSettings(), path.parent)) as source:
+            office.archive.copy_from(source)
+        if replaced != await office.exporter.group():
+            await office.exporter.streams.forget(replaced)
+        # Under its old name it could be opened again, and would take records from its copy.
+        kept = path.rename(path.with_suffix(".moved"))
+        say(f"Copied the archive to {office.archive.name}. The old one is kept as {kept}.")
 
     in_office(action)
 

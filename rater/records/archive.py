@@ -13,6 +13,7 @@ from typing import NamedTuple
 from rater.cdr import Cdr, decode_cdr
 from rater.errors import RaterError
 from rater.ledger.entries import JournalEntry
+from rater.records.copying import copy_tables
 from rater.records.database import Database
 from rater.records.driver import Driver, Row, sql_key
 from rater.records.intake import QUARTER_HOUR_US, AsideKind, Batch, decode_entry, write_batch
@@ -78,6 +79,11 @@ class Archive:
     def add(self, batch: Batch) -> None:
         with self._database.writing() as connection:
             write_batch(connection, batch)
+
+    def copy_from(self, source: "Archive") -> None:
+        """Become a copy of a SQLite archive, identity included. This one must hold no records."""
+        with source._database.writing() as old, self._database.writing() as new:
+            copy_tables(old, new, self.name)
 
     def get(self, cdr_id: str) -> Cdr | None:
         """The latest revision."""

@@ -94,6 +94,8 @@ class TestRules:
         with pytest.raises(ConflictError, match="not over"):
             invoicing.close(account, MARCH, today)
         assert invoicing.close(account, MARCH, today, early=True).number == "2026-00001"
+        with pytest.raises(ConflictError, match="not begun"):
+            invoicing.close(account, APRIL, today, early=True)
 
     def test_no_month_with_fees_is_skipped_unless_it_was_billed_elsewhere(self, invoicing):
         account = customer(FONBOX_24)

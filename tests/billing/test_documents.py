@@ -46,7 +46,7 @@ def test_csv_items_add_up_to_the_net_and_hold_no_formula(printed):
     assert (totals["net"], totals["total"]) == ("12.12", "14.67")
     assert [(row["description"], row["note"]) for row in rows if row["section"] == "call"] == [
         ("'=1+1", ""),
-        ("National", "unrated: no price"),
+        ("National", "no price yet"),
     ]
 
 
@@ -54,5 +54,5 @@ def test_html_shows_unrated_calls_and_keeps_text_as_text(printed):
     page = printed("html")
     assert "<script" not in page
     assert page.count("&lt;script&gt;") == 2
-    for text in ("Draft invoice", "EUR 14.67", "1:01", "unrated: no price", "Not in this total: 1 record"):
+    for text in ("Draft invoice", "EUR 14.67", "1:01", ">unrated<", "Not in this total: 1 record"):
         assert text in page

@@ -136,7 +136,8 @@ def test_telforts_monthly_fees_come_every_month(shown, name, price):
     ("plan", "name", "price"),
     [
         (TELFORT, "invoice-copy", "10.50"), (TELFORT, "contract-takeover", "44.12"),
-        (TELFORT, "tweesim", "34.00"), (TELFORT, "reconnection", "10.50"), (TELFORT, "bel-weekbundel", "4.00"),
+        (TELFORT, "tweesim", "34.00"), (TELFORT, "reconnection", "10.50"),
+        (TELFORT, "bel-weekbundel", "4.00"), (FONBOX_24, "device-unlock", "123.00"),
         (TELFORT, "number-change", "16.81"), (FONBOX_24, "installation", "615.00"),
         (FONBOX_24, "remote-help", "61.50"), (FONBOX_24, "on-site-help", "184.50"),
         (FONBOX_24, "reactivation", "123.00"), (FONBOX_24, "sms-branding", "246.00"),

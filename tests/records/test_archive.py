@@ -237,3 +237,17 @@ def test_a_bad_url_is_refused_without_its_password(tmp_path, password):
 def test_only_postgresql_urls_are_taken(tmp_path):
     with pytest.raises(RaterError, match="not a PostgreSQL URL"):
         Archive(RecordsSettings(archive_url="mysql://127.0.0.1/rater"), tmp_path)
+
+
+def test_a_copy_has_everything_and_never_overwrites_records(archive, tmp_path):
+    old = Archive(RecordsSettings(), tmp_path / "old")
+    add(old, *(make_cdr(f"c{n}") for n in range(5001)), journal=[entry(seq) for seq in range(1, 5003)])
+    add(old, make_cdr("c0", "9", revision=1), make_cdr("c1", "9"))
+    archive.copy_from(old)
+
+    def contents(one):
+        return one.identity(), [*one.cdrs()], [*one.journal("acme")], one.revenue(*YEAR), one.doubles()
+
+    assert contents(archive) == contents(old)
+    with pytest.raises(RaterError, match="holds records already"):
+        archive.copy_from(old)

@@ -219,6 +219,13 @@ class TestStreams:
         await exporter.streams.forget("erp")
         assert await left() == 0
 
+    async def test_a_full_redis_is_still_exported_and_trimmed(self, store, ledger, archive, exporter):
+        await exporter.drain()
+        await charge(ledger, make_cdr("a"))
+        await store.redis.config_set("maxmemory", 1)
+        await exporter.drain()
+        assert (archived(archive), await store.redis.xlen(CDRS)) == (["a"], 0)
+
     async def test_another_group_alone_lets_nothing_be_trimmed(self, store, ledger, exporter):
         await charge(ledger, make_cdr("a"))
         await store.redis.xgroup_create(CDRS, "erp", "$")

@@ -16,7 +16,9 @@ from tests.support.waiting import wait_until
 
 
 class Postgres:
-    def __init__(self):
+    def __init__(self, durable=False):
+        # With no fsync it still outlives its own crash, and recovers much sooner.
+        self._options = [] if durable else ["-F"]
         # Debian keeps the server's programs off the path.
         debian = sorted(map(str, Path("/usr/lib/postgresql").glob("*/bin")), reverse=True)
         self._bin = Path(require_program("initdb", os.pathsep.join([*debian, os.environ["PATH"]]))).parent
@@ -53,6 +55,7 @@ class Postgres:
 
     def start(self):
         command = [self._bin / "postgres", "-D", "data", "-h", "127.0.0.1", "-p", str(self.port), "-k", ""]
+        command += self._options
         with (self._folder / "log").open("a") as log:
             self._server = subprocess.Popen(command, user=self._user, cwd=self._folder, stderr=log)
         wait_until(self._answers, "PostgreSQL to start")
