@@ -36,6 +36,11 @@ async def next_billed(log, place_call):
     return (await eventually(lambda: log.billed[count:], "a leg to end"))[0]
 
 
+def needs_macros(asterisk):
+    if not asterisk.has_module("app_macro"):
+        pytest.skip("macros left Asterisk in version 21")
+
+
 def on_time(leg, deadline_us):
     return -100_000 < leg.ended_us - deadline_us < 100_000
 
@@ -87,8 +92,8 @@ async def test_a_refused_leg_is_busy_to_the_dialplan_so_no_other_trunk_is_tried(
 
 @pytest.mark.parametrize("phone", [ASKING_PHONE, "1022", "1023"], ids=["plain", "freepbx-17", "freepbx-16"])
 async def test_the_snippet_holds_the_grant_in_a_timer_that_can_be_extended(asterisk, phone):
-    if phone == "1023" and not asterisk.has_module("app_macro"):
-        pytest.skip("macros left Asterisk in version 21")
+    if phone == "1023":
+        needs_macros(asterisk)
     asterisk.start()
     async with watch(asterisk) as (switch, log):
         log.verdict = Verdict(True, grant_seconds=1, max_seconds=600)
@@ -215,6 +220,29 @@ async def test_running_calls_are_picked_up_with_their_answer_time_and_number(ast
     assert payer(legs[MOBILE]) == ("", "1003", "1003")
     assert not legs[MOBILE].estimated
     assert legs["0201234567"].account_code == "acme"
+
+
+async def test_a_leg_that_was_transferred_before_we_joined_keeps_its_number(asterisk):
+    asterisk.start()
+    desk_phone = asterisk.listen(answering(), PHONE_PORTS["1004"])
+    async with watch(asterisk) as (_, log):
+        asterisk.call(MOBILE)
+        [before] = await eventually(lambda: log.answers)
+    transfer = {"Action": "BlindTransfer", "Channel": before.origin, "Context": "office", "Exten": "1004"}
+    await eventually(lambda: "Success" in asterisk.act(**transfer))
+    await eventually(lambda: desk_phone.calls and desk_phone.calls[0].answered)
+    async with watch(asterisk) as (_, log):
+        [leg] = log.answers
+    assert (leg.id, leg.number, leg.account_code, leg.estimated) == (before.id, MOBILE, "acme", True)
+
+
+def test_inside_a_macro_a_silent_server_ends_the_call_whatever_the_setting(asterisk):
+    needs_macros(asterisk)
+    asterisk.edit("rater.conf", "RATER_WAIT_SECONDS=3", "RATER_WAIT_SECONDS=0.5")
+    asterisk.start("allow")
+    with socket.create_server(("127.0.0.1", 4573)):
+        assert asterisk.call(MOBILE, seconds=0.1, phone="1023").wait().refused
+    assert asterisk.call(MOBILE, seconds=0.1, phone="1023").wait().answered
 
 
 async def failed_checks(asterisk, **overrides):

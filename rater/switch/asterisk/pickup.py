@@ -100,6 +100,8 @@ def _rebuild(channel: Channel, row: str, roster: Roster, switch: str) -> Leg | N
         if not (source and source.channel and source.channel.is_phone):
             return None
         channel.called = True
+        if channel.code == source.channel.code:  # inherited, so no guide to who pays if it transfers
+            channel.code, channel.foreign_code = "", channel.code
         leg.called_endpoint, leg.number = channel.endpoint, extension or channel.endpoint
         return leg
 

@@ -52,6 +52,8 @@ class Roster:
             dialling = self._trunks.find(endpoint, technology)
             channel = Channel(channel_id, name, technology, endpoint, dialling, self.listing)
             channel.code = field(event, f"\n{role}AccountCode: ")
+            if role == "Dest" and channel.code == field(event, "\nAccountCode: "):
+                channel.code = ""  # we missed its Newchannel, and this one is the caller's
             if dialling is None:
                 channel.number = number_field(event, f"\n{role}CallerIDNum: ")
             elif (called := field(event, "\nDNID: ") or field(event, f"\n{role}Exten: ")) != "s":

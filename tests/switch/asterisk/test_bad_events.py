@@ -104,4 +104,4 @@ def test_a_recording_whose_line_ends_were_changed_gives_the_same_legs(line_end, 
 
 
 def test_a_recording_cut_off_in_an_event_says_so():
-    assert "middle of an event" in replay(CALL[:-30]).notes[-1]
+    assert "middle of an event" in replay(CALL[: CALL.rindex(b"Uniqueid: ") + 15]).notes[-1]

@@ -163,3 +163,8 @@ def test_a_leg_with_no_times_is_named_and_not_billed(events, why):
     assert not log.billed
     [note] = log.notes
     assert note.startswith("1 ") and why in note
+
+
+def test_a_forwarder_whose_own_code_was_missed_is_not_given_the_callers():
+    [leg] = replay([event for event in filtered("redirect_302") if b"Newchannel" not in event]).billed
+    assert payer(leg) == ("", "1002", "1002")
