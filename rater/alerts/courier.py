@@ -76,9 +76,9 @@ class Courier:
         # A series that first appears at 1 shows no increase in Prometheus.
         for kind in TITLES:
             self._raised.labels(kind)
-        for channel in self._channels:
+        for label in (_LOG_CHANNEL, *(channel.label for channel in self._channels)):
             for metric in (self._delivered, self._failures, self._abandoned, self._pending):
-                metric.labels(channel.label)
+                metric.labels(label)
 
     async def run(self) -> None:
         """Deliver until cancelled."""
@@ -97,6 +97,8 @@ class Courier:
             log.warning("alert", extra=fields)
         if claimed:
             await self._ask(self._outbox.delivered, *claimed)
+            self._delivered.labels(_LOG_CHANNEL).inc(len(claimed))
+            self._pending.labels(_LOG_CHANNEL).set(await self._ask(self._outbox.pending, _LOG_CHANNEL))
         for delivery in claimed:
             self._raised.labels(delivery.alert.kind).inc()
         return bool(claimed)

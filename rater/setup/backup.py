@@ -1,0 +1,193 @@
+"""Backing up the embedded store and the archive as they stood at one moment, while calls go on.
+
+Copied one after the other, they would disagree: either the archive has calls that the balances lack, or it
+lacks calls that the store has already dropped. So we hold the archive's write lock for the instant in which
+the store forks its snapshot, and begin our read of the archive under it. The store then holds all that the
+archive does not. Calls never write to the archive, and do not wait.
+"""
+
+import asyncio
+import fcntl
+import os
+import sqlite3
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rater.errors import RaterError, StoreDownError
+from rater.ledger.account import Account
+from rater.ledger.store import Store
+from rater.office.office import Office
+from rater.records.archive import ARCHIVE_FILE
+from rater.settings import Settings
+from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, check_room, sync, writing_backup
+from rater.shipped import TARIFFS
+from rater.tariff.sources import load_sources
+from rater.times import format_time, now_us, to_datetime
+
+_LOCK_SECONDS = 60
+_SNAPSHOT_SECONDS = 1800
+
+
+@dataclass
+class BackupMade:
+    path: Path
+    accounts: int
+    tariff_files: int
+    warnings: list[str]
+
+
+def require_embedded(settings: Settings) -> None:
+    if settings.store.url or settings.records.archive_url:
+        key = "[store] url" if settings.store.url else "[records] archive_url"
+        raise RaterError(
+            f"backup and restore are for the embedded store with its SQLite archive, and {key} is set. "
+            "Use that server's own tools, as docs/operating.md describes."
+        )
+
+
+async def back_up(settings: Settings, target: Path) -> BackupMade:
+    """`target` is a new file, or a folder to make one in."""
+    require_embedded(settings)
+    data_dir = settings.data_dir
+    if not (data_dir / "store").is_dir():
+        raise RaterError(f"there is nothing to back up in {data_dir}. Are these the right settings?")
+    if target.is_dir():
+        target /= f"rater-{to_datetime(now_us()):%Y%m%dT%H%M%SZ}.backup"
+    _refuse_existing(target)
+    if not os.access(target.parent, os.W_OK | os.X_OK):
+        raise RaterError(
+            f"the folder {target.parent.absolute()} is missing, or this user cannot write in it."
+        )
+
+    async with Office.open(settings) as office:
+        await office.exporter.drain()
+        # The archive is copied before it is compressed.
+        store_bytes = (await _info(office.store, "memory"))["used_memory"]
+        archive_bytes = sum(file.stat().st_size for file in data_dir.glob(f"{ARCHIVE_FILE}*"))
+        check_room(data_dir, store_bytes)
+        check_room(target.parent, 2 * archive_bytes + store_bytes)
+        with _alone(data_dir), tempfile.TemporaryDirectory(dir=target.parent, prefix=".rater-") as scratch:
+            draft = Path(scratch) / "backup"
+            made = await _write(office, draft)
+            _refuse_existing(target)
+            made.path = draft.rename(target)
+    sync(target.parent)
+    return made
+
+
+async def _write(office: Office, draft: Path) -> BackupMade:
+    data_dir = office.settings.data_dir
+    snapshot, archive = data_dir / "store" / "dump.rdb", draft.with_name(ARCHIVE_FILE)
+    with writing_backup(draft, format_time(now_us())) as writer:
+        # First, as a file that goes later has been settled by then, and one that stays does no harm.
+        for file in sorted((data_dir / "spool").glob("*.calls")):
+            with suppress(FileNotFoundError):
+                writer.add(f"spool/{file.name}", file)
+        try:
+            await _snapshot_both(office.store, snapshot, data_dir / ARCHIVE_FILE, archive)
+            writer.add(STORE_MEMBER, snapshot)
+        finally:
+            snapshot.unlink(missing_ok=True)
+        writer.add(ARCHIVE_FILE, archive)
+        for name in TOKEN_MEMBERS:
+            with suppress(FileNotFoundError):
+                writer.add(name, data_dir / name)
+        await office.directory.sync()
+        files, warnings = _tariff_files(office.directory.accounts.values())
+        for number, file in enumerate(files):
+            writer.add(f"tariffs/{number}", file, str(file))
+    return BackupMade(draft, len(office.directory.accounts), len(files), warnings)
+
+
+async def _snapshot_both(store: Store, snapshot: Path, archive: Path, archive_copy: Path) -> None:
+    def connect(path: Path) -> closing[sqlite3.Connection]:
+        return closing(sqlite3.connect(path, _LOCK_SECONDS, isolation_level=None))
+
+    try:
+        with connect(archive) as gate, connect(archive) as reader, connect(archive_copy) as copy:
+            while True:
+                await _wait_for_child(store)
+                snapshot.unlink(missing_ok=True)
+                gate.execute("BEGIN IMMEDIATE")
+                reader.execute("BEGIN")
+                reader.execute("SELECT count(*) FROM rater_meta").fetchall()
+                forked = await _fork(store)
+                gate.execute("ROLLBACK")
+                if forked:
+                    break
+                reader.execute("ROLLBACK")
+            reader.backup(copy)
+    except sqlite3.Error as error:
+        raise RaterError(f"the archive {archive} cannot be copied: {error}.") from None
+    await _wait_for_child(store)
+    # The server gives the file this name only once it is whole.
+    if not snapshot.exists():
+        raise RaterError(f"the store could not write its snapshot. See {snapshot.with_name('server.log')}.")
+
+
+async def _fork(store: Store) -> bool:
+    try:
+        await store.run([("BGSAVE",)])
+    except StoreDownError as error:
+        if "child process is active" in str(error):
+            return False  # it has just begun to rewrite its log
+        raise
+    return True
+
+
+async def _wait_for_child(store: Store) -> None:
+    deadline = time.monotonic() + _SNAPSHOT_SECONDS
+    while True:
+        info = await _info(store, "persistence")
+        if not (info["rdb_bgsave_in_progress"] or info["aof_rewrite_in_progress"]):
+            return
+        if time.monotonic() > deadline:
+            raise RaterError(f"the store is still writing a snapshot after {_SNAPSHOT_SECONDS} s. Try later.")
+        await asyncio.sleep(0.02)
+
+
+async def _info(store: Store, section: str) -> dict[str, Any]:
+    with store.reachable():
+        return dict(await store.redis.info(section))
+
+
+def _tariff_files(accounts: Iterable[Account]) -> tuple[list[Path], list[str]]:
+    """The operator's own files behind every plan that an account has or had, and what could not be read."""
+    plans = sorted({period.plan for account in accounts for period in account.plans})
+    files: set[Path] = set()
+    warnings = []
+    for plan in plans:
+        try:
+            sources = load_sources(plan)
+        except RaterError as error:
+            warnings.append(f"Files that a plan refers to may be missing from the backup: {error}")
+            files |= {Path(plan)} if os.path.isfile(plan) else set()
+            continue
+        files |= {Path(os.path.abspath(path)) for path in sources.paths()}
+        terms = sources.settings
+        named = {terms.contract.before_start_plan, terms.fair_use.back_bill_plan if terms.fair_use else ""}
+        plans += sorted(named - {"", *plans})
+    own = sorted(file for file in files if not file.is_relative_to(TARIFFS))
+    readable = [file for file in own if file.is_file() and os.access(file, os.R_OK)]
+    warnings += [f"{file} cannot be read, and is not in the backup." for file in own if file not in readable]
+    return readable, warnings
+
+
+def _refuse_existing(target: Path) -> None:
+    if os.path.lexists(target):
+        raise RaterError(f"{target} exists, and is never overwritten. Give a new name, or a folder.")
+
+
+@contextmanager
+def _alone(data_dir: Path) -> Iterator[None]:
+    with (data_dir / "backup.lock").open("a") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RaterError("another backup is running. Try again when it has ended.") from None
+        yield

@@ -1,0 +1,222 @@
+"""`rater doctor`: each check says what it found and, if that is wrong, what to do."""
+
+import asyncio
+import os
+import shutil
+from collections.abc import AsyncIterator
+from contextlib import AsyncExitStack
+from pathlib import Path
+
+import aiohttp
+
+from rater.alerts.channel import Channel, DeliveryError
+from rater.alerts.courier import make_channels
+from rater.alerts.kinds import TEST
+from rater.errors import RaterError
+from rater.ledger.entries import Alert
+from rater.office.office import Office
+from rater.records.archive import Archive
+from rater.settings import Settings, load_settings
+from rater.setup.data_folder import check_owner
+from rater.setup.results import Level, Result, failed, guarded, passed, warned
+from rater.setup.store_checks import check_store
+from rater.switch.asterisk.diagnose import diagnose as diagnose_asterisk
+from rater.switch.freeswitch.diagnose import diagnose as diagnose_freeswitch
+from rater.switch.settings import SwitchSettings
+from rater.times import now_us
+from rater.tomlfile import load_toml
+
+_DIAGNOSES = {"asterisk": diagnose_asterisk, "freeswitch": diagnose_freeswitch}
+_LEAST_FREE_BYTES = 100 * 2**20
+_LOW_FREE_BYTES = 2**30
+_MOST_LAG_SECONDS = 60
+_DAEMON_SECONDS = 5
+
+
+async def examine(path: Path, test_alert: bool = False) -> AsyncIterator[Result]:
+    """A failing check stops only those that cannot do without it."""
+    try:
+        settings = load_settings(path)
+    except RaterError as error:
+        yield failed("settings", error)
+        return
+    async with AsyncExitStack() as stack:
+        checks = [
+            ("settings", _check_file(path)),
+            ("data", _check_data(settings, stack)),
+            *((f"switch {switch.name}", _check_switch(switch)) for switch in settings.switch),
+            ("alerts", _check_alerts(settings, test_alert)),
+            ("daemon", _check_daemon(settings)),
+        ]
+        for name, check in checks:
+            async for result in guarded(name, check):
+                yield result
+    if not settings.switch:
+        yield warned("switch", "the settings name none, so no calls are watched", "Add a [[switch]] table.")
+
+
+async def _check_file(path: Path) -> AsyncIterator[Result]:
+    if path.stat().st_mode & 0o004 and _holds_secret(load_toml(path)):
+        yield warned("settings", f"{path} holds a secret, and every user can read it", f"chmod o-r {path}")
+    else:
+        yield passed("settings", str(path))
+
+
+def _holds_secret(value: object) -> bool:
+    if isinstance(value, dict):
+        return bool(value.get("secret") or value.get("password")) or _holds_secret(list(value.values()))
+    if isinstance(value, list):
+        return any(map(_holds_secret, value))
+    return isinstance(value, str) and "://" in value and "@" in value
+
+
+async def _check_data(settings: Settings, stack: AsyncExitStack) -> AsyncIterator[Result]:
+    check_owner(settings.data_dir)
+    folders = {"disk": settings.data_dir}
+    if settings.records.format != "none":
+        folders["CDR files"] = settings.data_dir / settings.records.folder
+    for name, folder in folders.items():
+        yield _disk_result(name, folder)
+    async for result in guarded("archive", _check_archive(settings)):
+        yield result
+    try:
+        office = await stack.enter_async_context(Office.open(settings))
+    except (RaterError, OSError) as error:
+        mend = "Check that the server runs, and [store] url." if settings.store.url else "Check data_dir."
+        yield failed("store", error, mend)
+        yield warned("tariffs", "not checked, as the accounts cannot be read", "Mend the store first.")
+        return
+    checks = {
+        "store": check_store(office.store, settings.store),
+        "export": _check_export(office),
+        "tariffs": _check_tariffs(office),
+    }
+    for name, check in checks.items():
+        async for result in guarded(name, check):
+            yield result
+
+
+def _disk_result(name: str, folder: Path) -> Result:
+    nearest = next(each for each in (folder, *folder.parents) if os.path.exists(each))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        mend = "Run this as the daemon's user, or give that user the folder."
+        return Result(name, "fail", f"{nearest} is not a folder that this user can write in", mend)
+    free_bytes = shutil.disk_usage(nearest).free
+    detail = f"{free_bytes >> 20:,} MB free for {folder}"
+    if free_bytes >= _LOW_FREE_BYTES:
+        return passed(name, detail)
+    level: Level = "warning" if free_bytes >= _LEAST_FREE_BYTES else "fail"
+    return Result(name, level, detail, "Make room: calls cannot be charged on a full disk.")
+
+
+async def _check_archive(settings: Settings) -> AsyncIterator[Result]:
+    archive = Archive(settings.records, settings.data_dir)
+    try:
+        aside = sum((await asyncio.to_thread(archive.count_set_aside)).values())
+    except RaterError as error:
+        mend = (
+            "Check the server, and archive_url."
+            if settings.records.archive_url
+            else "Check the file and its folder."
+        )
+        yield failed("archive", error, mend)
+        return
+    finally:
+        archive.close()
+    if aside:
+        yield warned("archive", f"{aside:,} records are set aside in {archive.name}", "Run `rater audit`.")
+    else:
+        yield passed("archive", archive.name)
+
+
+async def _check_export(office: Office) -> AsyncIterator[Result]:
+    lag_seconds = await office.exporter.lag_seconds()
+    if lag_seconds > _MOST_LAG_SECONDS:
+        mend = "A running daemon does that. If one runs, see its log and `rater cdr readers`."
+        yield warned("export", f"records have waited {lag_seconds:,.0f} s to be archived", mend)
+    if office.late.waiting_batches:
+        detail = f"{office.late.waiting_batches:,} files of finished calls wait on disk"
+        yield warned("export", detail, "A running daemon settles them. If one runs, see its log.")
+
+
+async def _check_tariffs(office: Office) -> AsyncIterator[Result]:
+    await office.directory.sync()
+    accounts = office.directory.accounts.values()
+    if not accounts:
+        mend = "Add one with `rater account add` or `rater account import`."
+        yield warned("accounts", "there are none, so every call is unrated", mend)
+    # Past plans too: invoices and re-rating read them.
+    users = {period.plan: set[str]() for account in accounts for period in account.plans}
+    for account in accounts:
+        for period in account.plans:
+            users[period.plan].add(account.name)
+    for plan, names in sorted(users.items()):
+        of = f"{min(names)}" + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
+        try:
+            tariff = await office.tariff(plan)
+        except RaterError as error:
+            mend = "Mend the file; `rater tariff check` tests it."
+            yield Result("tariff", "fail", f"the plan of {of} cannot be used: {error}", mend)
+            continue
+        if odd := [name for name in names if office.directory.accounts[name].currency != tariff.currency]:
+            detail = f"{plan} is now in {tariff.currency}, and the balance of {min(odd)} is not"
+            yield Result(
+                "tariff", "fail", detail, "Put the plan's currency back, and give new prices a new plan."
+            )
+        else:
+            yield passed("tariff", f"{plan}, for {of}")
+
+
+async def _check_switch(switch: SwitchSettings) -> AsyncIterator[Result]:
+    for finding in await _DIAGNOSES[switch.kind](switch):
+        level: Level = "ok" if finding.ok else "fail"
+        yield Result(f"{switch.name} {finding.check}", level, finding.detail, finding.mend)
+
+
+async def _check_alerts(settings: Settings, send: bool) -> AsyncIterator[Result]:
+    channels = make_channels(settings.alerts)
+    if not channels:
+        mend = "Set up [[alerts.webhook]] or [alerts.email], unless Prometheus tells you."
+        yield warned("alerts", "they reach only the log, the console and the metrics", mend)
+    for result in await asyncio.gather(*(_try_channel(channel, send) for channel in channels)):
+        yield result
+
+
+async def _try_channel(channel: Channel, send: bool) -> Result:
+    at_us = now_us()
+    alert = Alert(id=f"test-{at_us}", kind=TEST, account="", at_us=at_us, message="A test by rater doctor.")
+    try:
+        if send and channel.wants(alert):
+            await channel.send(alert)
+            return passed(channel.name, "it took a test alert")
+        return passed(channel.name, await channel.probe())
+    except DeliveryError as error:
+        return Result(channel.name, "fail", str(error), "Check the receiver, and its table under [alerts].")
+
+
+async def _check_daemon(settings: Settings) -> AsyncIterator[Result]:
+    if not settings.http.listen or not settings.http.address[1]:
+        yield passed("daemon", "not checked, as [http] listen names no port")
+        return
+    host, port = settings.http.address
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
+    stranger = "Another program may have the port; choose another in [http] listen."
+    try:
+        async with (
+            aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_DAEMON_SECONDS)) as session,
+            session.get(f"{url}/readyz", allow_redirects=False) as reply,
+        ):
+            text = " ".join((await reply.content.read(1000)).decode(errors="replace").split())
+    except aiohttp.ClientConnectorError:
+        yield warned("daemon", f"it is not running at {url}, so no calls are charged", "Start it: rater run")
+    except (aiohttp.ClientError, TimeoutError):
+        yield Result("daemon", "fail", f"{url} gives no proper answer", f"Restart the daemon. {stranger}")
+    else:
+        if (reply.status, text) == (200, "ready"):
+            yield passed("daemon", f"ready at {url}")
+        elif reply.status == 503 and text.startswith("not ready"):
+            mend = "Its log says why. Restart it if you changed the settings."
+            yield Result("daemon", "fail", f"it runs at {url}, and is not ready", mend)
+        else:
+            yield Result("daemon", "fail", f"what answers at {url} is not rater", stranger)

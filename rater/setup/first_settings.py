@@ -1,0 +1,82 @@
+"""Writing the first settings file."""
+
+import ipaddress
+import json
+import os
+import secrets
+import socket
+from pathlib import Path
+
+import jinja2
+import msgspec
+
+from rater.errors import FieldError, RaterError
+from rater.setup.snippets import LOGIN_FILES, is_local
+from rater.switch.settings import SwitchSettings, split_listen
+
+_AUTHORISE_PORTS = {"asterisk": 4573, "freeswitch": 8084}
+
+
+def new_switch(name: str, kind: str, host: str, port: int, trunks: list[str], address: str) -> SwitchSettings:
+    """`address` is this machine's, as the switch sees it; it is worked out if empty."""
+    if kind not in _AUTHORISE_PORTS:
+        raise FieldError("--kind", f"{kind[:40]!r} must be asterisk or freeswitch.")
+    given = {"name": name, "kind": kind, "host": host, "port": port, "trunks": trunks}
+    try:
+        # Hex needs no quoting in manager.conf, XML or a shell.
+        switch = msgspec.convert({**given, "secret": secrets.token_hex(20)}, SwitchSettings)
+    except msgspec.ValidationError as error:
+        raise RaterError(f"--{error}.") from None
+    try:
+        own = ipaddress.ip_address(address or _address_towards(switch))
+    except ValueError:
+        raise FieldError("--address", f"{address[:60]!r} is not an IP address.") from None
+    switch.authorise_listen = f"{own if own.version == 4 else f'[{own}]'}:{_AUTHORISE_PORTS[kind]}"
+    return switch
+
+
+def settings_text(switch: SwitchSettings, data_dir: str, listen: str) -> str:
+    try:
+        split_listen(listen)
+    except ValueError:
+        raise FieldError("--listen", "write it as host:port, like 127.0.0.1:9480.") from None
+    if not all(text and text.isprintable() for text in (data_dir, *switch.trunks)):
+        raise RaterError("--data-dir and each of --trunks must be one line of text.")
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, ""), trim_blocks=True, keep_trailing_newline=True
+    )
+    # JSON's text and lists are TOML's too.
+    templates.filters["toml"] = lambda value: json.dumps(value, ensure_ascii=False)
+    return templates.get_template("rater.toml.j2").render(
+        switch=switch, data_dir=data_dir, listen=listen, login_file=LOGIN_FILES[switch.kind]
+    )
+
+
+def refuse_existing(path: Path) -> None:
+    if os.path.lexists(path):
+        raise RaterError(
+            f"{path} exists, and is never overwritten. Edit it, or name a new file with --config. "
+            "`rater init --show FILE` prints the switch's files again."
+        )
+
+
+def write_settings(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
+        file.write(text)
+
+
+def _address_towards(switch: SwitchSettings) -> str:
+    if is_local(switch.host):
+        return "127.0.0.1"
+    try:
+        family, kind, _, _, target = socket.getaddrinfo(switch.host, switch.port, type=socket.SOCK_DGRAM)[0]
+        with socket.socket(family, kind) as probe:
+            probe.connect(target)  # for UDP this only picks a route, and sends nothing
+            return str(probe.getsockname()[0])
+    except OSError as error:
+        raise FieldError(
+            "--host",
+            f"there is no way to {switch.host} from here ({error.strerror}). "
+            "Check the name, or give this machine's IP address with --address.",
+        ) from None
