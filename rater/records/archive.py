@@ -134,8 +134,9 @@ class Archive:
         """What `cdrs` gave at `since`, and a correction had replaced by `as_of`."""
         return self._scan(wanted, f"+seq <= {since:d} AND replaced > {since:d} AND replaced <= {as_of:d}")
 
-    def last_seq(self) -> int:
-        return int(self._database.read("SELECT coalesce(max(seq), 0) FROM cdrs")[0][0])
+    def last_seq(self, up_to: int = 2**63 - 1) -> int:
+        rows = self._database.read("SELECT seq FROM cdrs WHERE seq <= ? ORDER BY seq DESC LIMIT 1", [up_to])
+        return int(rows[0][0]) if rows else 0
 
     def arrivals(self, after_seq: int, limit: int) -> list[tuple[int, Cdr]]:
         """Every revision with its `seq`, in order of arrival."""

@@ -31,6 +31,7 @@ class _Position(msgspec.Struct):
     seq: int
     day: str = ""  # never goes back, though the clock may
     sizes: dict[str, int] = {}
+    restored_day: str = ""  # while CDRs that came back with a backup of this day may be filed already
 
 
 class DailyFiles:
@@ -49,8 +50,9 @@ class DailyFiles:
             position = self._recover()
             arrivals = self._archive.arrivals(position.seq, _STEP_ROWS)
             if arrivals:
-                self._append(position, "", [cdr for _, cdr in arrivals if not cdr.revision])
-                self._append(position, "-corrections", [cdr for _, cdr in arrivals if cdr.revision])
+                cdrs = self._not_filed(position, [cdr for _, cdr in arrivals])
+                self._append(position, "", [cdr for cdr in cdrs if not cdr.revision])
+                self._append(position, "-corrections", [cdr for cdr in cdrs if cdr.revision])
                 position.seq = arrivals[-1][0]
                 self._save(position)
             if self._archive.filed_seq() < position.seq:
@@ -63,6 +65,7 @@ class DailyFiles:
         day = max(to_datetime(now_us()).date().isoformat(), saved.day if saved else "")
         # A new folder, or one that was moved away whole, goes on from where the last one stopped.
         position = _Position(POSITION_FORMAT, saved.seq if saved else self._archive.filed_seq(), day)
+        position.restored_day = saved.restored_day if saved else ""
         for path in sorted(self._current.iterdir()):
             if not _DAILY_FILE.fullmatch(path.name):
                 continue
@@ -82,6 +85,29 @@ class DailyFiles:
             self._save(position)
         return position
 
+    def _not_filed(self, position: _Position, cdrs: list[Cdr]) -> list[Cdr]:
+        """A backup of both Redis and the archive holds CDRs that were archived, and filed, just after it."""
+        if (kept_seq := self._archive.last_seq(position.seq)) != position.seq:
+            position.restored_day = to_datetime(kept_seq).date().isoformat()
+        if not position.restored_day:
+            return cdrs
+        lines = [self._text([cdr], header=False).partition(b"\n")[0] + b"\n" for cdr in cdrs]
+        unfiled = set(lines)
+        for folder in (self._folder, self._current):
+            for path in folder.glob(f"*.{self._format}"):
+                if path.name >= position.restored_day:
+                    with path.open("rb") as file:
+                        unfiled.difference_update(file)
+        new = [cdr for cdr, line in zip(cdrs, lines, strict=True) if line in unfiled]
+        if len(new) == len(cdrs):
+            position.restored_day = ""
+        return new
+
+    def _text(self, cdrs: list[Cdr], header: bool) -> bytes:
+        text = io.StringIO(newline="")
+        write_cdrs(text, cdrs, self._format, header)
+        return text.getvalue().encode()
+
     def _finish(self, path: Path) -> None:
         names = (path.name if n == 1 else f"{path.stem}.{n}{path.suffix}" for n in count(1))
         path.rename(next(target for name in names if not (target := self._folder / name).exists()))
@@ -92,9 +118,7 @@ class DailyFiles:
             return
         name = f"{position.day}{kind}.{self._format}"
         with (self._current / name).open("ab") as file:
-            text = io.StringIO(newline="")
-            write_cdrs(text, cdrs, self._format, header=not file.tell())
-            file.write(text.getvalue().encode())
+            file.write(self._text(cdrs, header=not file.tell()))
             file.flush()
             os.fsync(file.fileno())
             if name not in position.sizes:

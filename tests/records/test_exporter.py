@@ -16,7 +16,7 @@ from rater.ledger.entries import Alert
 from rater.ledger.keys import partition_key, partition_of
 from rater.records import exporter as exporter_module
 from rater.records import files
-from rater.records.archive import Archive
+from rater.records.archive import ARCHIVE_FILE, Archive
 from rater.records.exporter import Exporter
 from rater.records.settings import RecordsSettings
 from rater.times import DAY_US
@@ -158,6 +158,24 @@ class TestFiles:
         assert filed(folder, "2026-03-17.csv") == ["a"]
         assert filed(folder / "current", "2026-03-18.csv") == ["b", "c"]
         assert (folder / "2026-03-17.csv").exists()
+
+    async def test_restoring_redis_and_the_archive_together_files_nothing_again(
+        self, store, ledger, archive, exporter, folder, tmp_path
+    ):
+        await charge(ledger, make_cdr("a"))
+        await exporter.drain()
+        await charge(ledger, make_cdr("b"))
+        archive.close()
+        shutil.copy(folder.parent / ARCHIVE_FILE, tmp_path / "backup")
+        backup = await store.redis.dump(CDRS)
+        await exporter.drain()
+
+        archive.close()
+        (tmp_path / "backup").replace(folder.parent / ARCHIVE_FILE)
+        await store.redis.restore(CDRS, 0, backup, replace=True)
+        await charge(ledger, make_cdr("c"))
+        await exporter.drain()
+        assert archived(archive) == filed(folder) == ["a", "b", "c"]
 
     async def test_json_lines(self, store, ledger, archive, folder):
         await charge(ledger, make_cdr("a", "0.1234", caller="two\nlines"))
