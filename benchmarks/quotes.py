@@ -4,6 +4,7 @@ Run `python -m benchmarks.quotes [PREFIXES]`. The decks are made up, and every r
 """
 
 import json
+import os
 import random
 import subprocess
 import sys
@@ -108,19 +109,17 @@ def measure_big_deck(size: int = 1_000_000) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         plan, prices = write_deck(Path(folder), size)
         (Path(folder) / "calls.json").write_text(json.dumps(make_calls(list(prices))))
-        started = time.perf_counter()
+        started = sum(os.times()[:4])
         Catalog(Path(folder)).get(str(plan))
-        compile_seconds = time.perf_counter() - started
+        compile_seconds = sum(os.times()[:4]) - started
         # A fresh process, whose memory holds nothing of the making of the deck.
         command = [sys.executable, __file__, "--open", str(plan)]
         opened = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
-    return {"compile_seconds": compile_seconds, **opened}
+    return {"compile_cpu_seconds": compile_seconds, **opened}
 
 
 def _resident_mb() -> float:
-    import resource
-
-    return int(Path("/proc/self/statm").read_text().split()[1]) * resource.getpagesize() / 2**20
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 2**20
 
 
 def _open_and_reload(plan: Path) -> dict[str, float]:
@@ -134,7 +133,14 @@ def _open_and_reload(plan: Path) -> dict[str, float]:
 
     with (plan.parent / "deck.csv").open("a") as file:
         file.write("44,Added,0.5\n")
-    reload = threading.Thread(target=catalog.refresh)
+    # On a busy machine a pause may be the scheduler's. The reloading thread's CPU time bounds rater's part.
+    thread_seconds: list[float] = []
+
+    def refresh() -> None:
+        catalog.refresh()
+        thread_seconds.append(time.thread_time())
+
+    reload = threading.Thread(target=refresh)
     reload.start()
     pause, last = 0.0, time.perf_counter()
     while reload.is_alive():
@@ -143,7 +149,12 @@ def _open_and_reload(plan: Path) -> dict[str, float]:
         pause, last = max(pause, time.perf_counter() - last), time.perf_counter()
     if catalog.get(str(plan)) is old:
         raise SystemExit("the deck was not reloaded")
-    return {"open_ms": open_ms, "added_mb": added_mb, "longest_reload_pause_ms": pause * 1000}
+    return {
+        "open_ms": open_ms,
+        "added_mb": added_mb,
+        "longest_reload_pause_ms": pause * 1000,
+        "reload_thread_cpu_ms": thread_seconds[0] * 1000,
+    }
 
 
 def main() -> None:

@@ -33,9 +33,12 @@ def read_toml(path: Path, shape: type[T]) -> T:
     return convert(load_toml(path), shape, path)
 
 
-def load_toml(path: Path) -> dict[str, Any]:
-    """The file's tables. A number with a point is a Decimal, so that no float touches money."""
-    text = _read_text(path)
+def load_toml(path: Path, read_legacy: Callable[[Path], str] | None = None) -> dict[str, Any]:
+    """The file's tables. A number with a point is a Decimal, so that no float touches money.
+
+    A file that is not Unicode is read by `read_legacy`, or else refused.
+    """
+    text = _read_text(path, read_legacy)
     try:
         return tomllib.loads(text, parse_float=Decimal)
     except RecursionError:
@@ -65,7 +68,7 @@ def _decode_custom(kind: Callable[[Any], object], value: object) -> object:
     return kind(value)
 
 
-def _read_text(path: Path) -> str:
+def _read_text(path: Path, read_legacy: Callable[[Path], str] | None) -> str:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -77,6 +80,8 @@ def _read_text(path: Path) -> str:
     try:
         text = data.decode("utf-16" if wide else "utf-8-sig")
     except UnicodeDecodeError as error:
+        if read_legacy:
+            return read_legacy(path)
         line = data.count(b"\n", 0, error.start) + 1
         raise RaterError(f"{path}, line {line}: the text is not UTF-8. Save the file as UTF-8.") from None
     if "\0" in text:
@@ -92,6 +97,8 @@ def _syntax_message(path: Path, text: str, problem: str) -> str:
     line = text.split("\n")[int(found[2]) - 1]
     if re.search("[“”„‘’]", line):
         mend = 'Use straight quotes (").'
+    elif "\xa0" in line:
+        mend = "Replace its no-break spaces with plain ones."
     elif re.search(r"=\s*\d+,\d", line):
         mend = "Write decimals with a point."
     elif "\\" in line:

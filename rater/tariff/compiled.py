@@ -39,7 +39,8 @@ class _Rules(dict[int, Rule]):
 
 class Tariff:
     def __init__(self, path: Path) -> None:
-        self._sections = sections = map_image(path)  # the trie points into them
+        sections, self._rows = map_image(path)
+        self._sections = sections  # the trie points into them
         try:
             self.header = header = msgspec.msgpack.decode(sections.header, type=Header)
         except msgspec.DecodeError:
@@ -73,7 +74,6 @@ class Tariff:
         self.keys_along = self._trie.iter_prefixes_with_ids  # shortest first
         self.rules: dict[int, Rule] = _Rules(sections.rule_offsets, sections.rules, header.compound_tags)
         self._row_offsets = sections.row_offsets.cast("I")
-        self._rows = sections.rows
         self.catch_all = self._rows_of(rules.ANYWHERE)
         self._place_rows: dict[tuple[str, str], list[Row]] = {}
         self._versions = [

@@ -1,7 +1,9 @@
 """The compiled file: a magic word, a format, a checksum, and sections that are read in place."""
 
 import mmap
+import os
 import struct
+import weakref
 import zlib
 from collections.abc import Sequence
 from decimal import Decimal
@@ -18,6 +20,7 @@ IMAGE_FORMAT = 1
 _MAGIC = b"RATERTRF"
 _LEAD = struct.Struct("=8sII")  # magic, format, CRC-32 of all that follows
 _ALIGNMENT = 8
+MAX_MAPPED_ROW_BYTES = 24 * 2**20
 
 
 class BadImageError(Exception):
@@ -85,22 +88,38 @@ def write_image(path: Path, sections: Sections) -> None:
         file.writelines(parts)
 
 
-def map_image(path: Path) -> Sections:
+class UnmappedRows:
+    """A big deck's rows, read one at a time. If mapped, they would all end up resident."""
+
+    def __init__(self, descriptor: int, start: int) -> None:
+        self._descriptor = os.dup(descriptor)
+        self._start = start
+        weakref.finalize(self, os.close, self._descriptor)
+
+    def __getitem__(self, span: slice) -> bytes:
+        return os.pread(self._descriptor, span.stop - span.start, self._start + span.start)
+
+
+def map_image(path: Path) -> tuple[Sections, memoryview | UnmappedRows]:
+    """The sections, and what to read the rows from."""
     with path.open("rb") as file:
         lead = file.read(_LEAD.size)
         checksum = 0
         # Read, not mapped, so that checking the file does not make all of it resident.
-        while chunk := file.read(2**18):
+        while chunk := file.read(2**20):
             checksum = zlib.crc32(chunk, checksum)
-        if lead != _LEAD.pack(_MAGIC, IMAGE_FORMAT, checksum):
+        if lead != _LEAD.pack(_MAGIC, IMAGE_FORMAT, checksum) or file.tell() < _LEAD.size + _SIZES.size:
             raise BadImageError(path)
         view = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-    sections = []
-    start = _LEAD.size + _SIZES.size
-    for size in _SIZES.unpack_from(view, _LEAD.size):
-        sections.append(view[start : start + size])
-        start += size + -size % _ALIGNMENT
-    return Sections(*sections)
+        spans = []
+        start = _LEAD.size + _SIZES.size
+        for size in _SIZES.unpack_from(view, _LEAD.size):
+            spans.append(slice(start, start + size))
+            start += size + -size % _ALIGNMENT
+        sections = Sections(*(view[span] for span in spans))
+        if sections.rows.nbytes <= MAX_MAPPED_ROW_BYTES:
+            return sections, sections.rows
+        return sections, UnmappedRows(file.fileno(), spans[Sections._fields.index("rows")].start)
 
 
 def _checksum(parts: Sequence[bytes | memoryview]) -> int:

@@ -69,7 +69,7 @@ def load_sources(plan: str) -> Sources:
     merged: dict[str, Any] = {}
     bands: list[BandSpec] = []
     while True:
-        tables = load_toml(path)
+        tables = load_toml(path, _read_code_page)
         if tables.get("format", LANGUAGE_FORMAT) != LANGUAGE_FORMAT:
             raise RaterError(f"{path}, format: this rater reads format {LANGUAGE_FORMAT}. Upgrade rater.")
         spec = convert(tables, TariffSpec, path)
@@ -90,9 +90,16 @@ def load_sources(plan: str) -> Sources:
     path, own = files[-1]
     settings = convert(merged, TariffSpec, path)
     settings.band = bands
+    settings.currency = settings.currency.upper()
     settings.name = own.name or path.stem
     settings.note = own.note
     return Sources(resolve_plan(plan), files, settings)
+
+
+def _read_code_page(path: Path) -> str:
+    from rater.sheets.decoding import read_text
+
+    return read_text(path)
 
 
 def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

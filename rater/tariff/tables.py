@@ -28,12 +28,14 @@ _LIMITS = ("minimum", "maximum", "surcharge")
 _DATES = ("valid_from", "valid_until")
 _WORDS = ("class", "service", "direction", "band", "increment", "on_net", "addon", "service_price")
 _SHARED = (*_WORDS, *_LIMITS, *_DATES, "tags", "caller", "roaming", "grace")
+_NOTES = ["notes", "remark", "remarks", "comment", "comments"]
 _RATE_COLUMNS = Columns(
-    {"prefix": [], "to": [], "name": ["destination"], "note": []} | {key: [] for key in _PRICES + _SHARED},
+    {"prefix": [], "to": [], "name": ["destination"], "note": _NOTES}
+    | {key: [] for key in _PRICES + _SHARED},
     required=["prefix|to"],
 )
-_PORTED_COLUMNS = Columns({"number": ["prefix"], "as": [], "note": []}, required=["number", "as"])
-_NETWORK_COLUMNS = Columns({"number": ["prefix"], "note": []}, required=["number"])
+_PORTED_COLUMNS = Columns({"number": ["prefix"], "as": [], "note": _NOTES}, required=["number", "as"])
+_NETWORK_COLUMNS = Columns({"number": ["prefix"], "note": _NOTES}, required=["number"])
 NO_PRICE = "none"
 # A price that can be read only one way, unlike 1.234, and such a price after one whole prefix.
 _PLAIN_PRICE = re.compile(r"0\.[0-9]{1,40}|[0-9]{1,9}(?:\.(?:[0-9]{1,2}|[0-9]{4,40}))?")

@@ -1,6 +1,7 @@
 import pytest
 
 from rater.errors import RaterError
+from rater.tariff.catalog import Catalog
 from tests.support.tariffs import cost, found
 
 RATE = 'rate = [{ to = "+31", per_minute = 1 }]\n'
@@ -82,3 +83,9 @@ def test_a_table_may_be_saved_as_a_spreadsheet_saves_it(tariff_of, encoding):
     tariff = tariff_of(DECK, deck=deck.encode(encoding))
     assert (cost(tariff, "+31201234567"), found(tariff, "+31201234567").destination) == ("0.075", "Zürich")
     assert cost(tariff, "+431234567") == "1"
+
+
+def test_a_tariff_may_be_saved_in_a_windows_code_page(tmp_path):
+    path = tmp_path / "plan.toml"
+    path.write_bytes(('currency = "eur"\r\n' + rate('name = "Zürich", per_minute = 1')).encode("cp1252"))
+    assert found(Catalog(tmp_path).get(str(path)), "+31201234567").destination == "Zürich"

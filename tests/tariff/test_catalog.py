@@ -71,6 +71,15 @@ def test_the_cache_drops_plans_whose_files_are_gone(plan, write_plan, tmp_path):
     assert len(list(tmp_path.glob("*.tariff"))) == 1
 
 
+def test_a_big_decks_rows_are_read_from_the_file_even_after_it_is_replaced(
+    plan, write_plan, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("rater.tariff.image.MAX_MAPPED_ROW_BYTES", 0)
+    old = Catalog(tmp_path).get(plan)
+    write_plan(DECK, deck="prefix,per_minute\n30,5\n31,2\n")
+    assert (cost(Catalog(tmp_path).get(plan), NUMBER), cost(old, NUMBER)) == ("2", "1")
+
+
 def test_a_plan_opens_where_no_cache_can_be_written(plan):
     assert cost(Catalog(Path(plan) / "not a folder").get(plan), NUMBER) == "1"
 
