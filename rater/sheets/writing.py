@@ -6,7 +6,7 @@ from typing import Protocol
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=@+-]")
 _NUMBER = re.compile(r"[+-][0-9]+(?:\.[0-9]+)?")
-# Searches a whole row, each cell behind a NUL, for a cell that may open a formula.
+# Searches many cells, each behind a NUL, for one that may open a formula.
 _SUSPECT = re.compile(r"\0[\s=@+-](?!(?<=[+-])[0-9]+\0)")
 
 
@@ -16,7 +16,7 @@ class TextSink(Protocol):
 
 def csv_cell(text: str) -> str:
     """A cell as written. An apostrophe makes a spreadsheet show it as text; plain numbers need none."""
-    if text.isalnum() or text.removeprefix("+").isdecimal():
+    if not text or text.isalnum():
         return text
     if _FORMULA.match(text) and not _NUMBER.fullmatch(text):
         text = "'" + text
@@ -30,14 +30,16 @@ def unguarded(text: str) -> str:
     return text[1:] if text[:1] == "'" and _FORMULA.match(text, 1) else text
 
 
-def csv_line(cells: Sequence[str]) -> str:
-    # Nearly every row needs no care, which one look at the whole row shows faster than one at each cell.
+def csv_cells(cells: Sequence[str]) -> Sequence[str]:
+    """`csv_cell` of each. One look at the lot shows that nearly all need no care."""
     joined = "\0".join(cells)
     if '"' in joined or "\n" in joined or "\r" in joined or _SUSPECT.search(f"\0{joined}\0"):
-        return ",".join(map(csv_cell, cells)) + "\n"
-    if "," in joined:
-        cells = [f'"{cell}"' if "," in cell else cell for cell in cells]
-    return ",".join(cells) + "\n"
+        return list(map(csv_cell, cells))
+    return [f'"{cell}"' if "," in cell else cell for cell in cells] if "," in joined else cells
+
+
+def csv_line(cells: Sequence[str]) -> str:
+    return ",".join(csv_cells(cells)) + "\n"
 
 
 class CsvWriter:

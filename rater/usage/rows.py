@@ -68,7 +68,7 @@ def _unit_seconds(title: str) -> int | Decimal:
 
 
 def _label(text: str) -> str:
-    return unguarded(text.strip())
+    return text if text.isalnum() else unguarded(text.strip())
 
 
 class RowReader:
@@ -163,7 +163,7 @@ class RowReader:
     @staticmethod
     def _has_date(text: str) -> bool:
         """An end that is only a time of day adds nothing to the start and the duration."""
-        return not re.fullmatch(r"0?|[0-9]{1,2}:[0-9:]+ ?([AP]M)?", plain(text))
+        return len(text) > 12 or not re.fullmatch(r"0?|[0-9]{1,2}:[0-9:]+ ?([AP]M)?", plain(text))
 
     def entry(self, line: int, cells: list[str]) -> Entry:
         cells.append("")  # what `picker` takes for a field that the file lacks

@@ -102,9 +102,9 @@ def test_a_bad_json_line_costs_no_other(rate):
 
 
 def test_a_number_with_no_price_is_unrated_and_never_free(rate):
-    outcome = rate(HEADER + "2026-04-17,+3221234567,5\n")
-    assert outcome.status == 0 and "1 unrated" in outcome.stderr
-    assert outcome.column("status", "amount") == [("unrated", "")]
+    outcome = rate(HEADER + f"2026-04-17,+3221234567,5\n{CALL}" * 2)
+    assert outcome.status == 0 and "2 unrated" in outcome.stderr
+    assert outcome.column("status", "amount") == [("unrated", ""), ("rated", "0.65")] * 2
 
 
 def test_an_sms_is_counted_from_its_text(rate):
