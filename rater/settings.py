@@ -37,6 +37,7 @@ class LogSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
 class Settings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     format: int = SETTINGS_FORMAT
     data_dir: Path = Path("state")
+    tariffs_dir: Path = Path("tariffs")  # the tariff files that the HTTP API may name
     switch: list[SwitchSettings] = []
     store: StoreSettings = msgspec.field(default_factory=StoreSettings)
     charging: ChargingSettings = msgspec.field(default_factory=ChargingSettings)
@@ -67,10 +68,9 @@ def load_settings(path: Path | None = None) -> Settings:
         _check(settings)
         folder = path.absolute().parent
         settings.data_dir = folder / settings.data_dir.expanduser()
-        _fill_secrets(settings, folder, [])
+        settings.tariffs_dir = folder / settings.tariffs_dir.expanduser()
+        _fill_in(settings, folder, [])
         for number, switch in enumerate(settings.switch, 1):
-            if switch.tls_ca_file:
-                switch.tls_ca_file = str(folder / switch.tls_ca_file)
             if not switch.secret:
                 raise FieldError(f"switch #{number}", "give secret, secret_file or secret_env.")
     except FieldError as error:
@@ -105,17 +105,19 @@ def _check(settings: Settings) -> None:
                 )
 
 
-def _fill_secrets(table: msgspec.Struct, folder: Path, place: list[str]) -> None:
-    """Wherever a table has X, X_file and X_env, set X from the one that is given."""
+def _fill_in(table: msgspec.Struct, folder: Path, place: list[str]) -> None:
+    """Wherever a table has X, X_file and X_env, set X from the one that is given. Resolve paths."""
     names = table.__struct_fields__
     for name in names:
         value = getattr(table, name)
         if isinstance(value, msgspec.Struct):
-            _fill_secrets(value, folder, [*place, name])
+            _fill_in(value, folder, [*place, name])
         elif isinstance(value, list):
             for number, item in enumerate(value, 1):
                 if isinstance(item, msgspec.Struct):
-                    _fill_secrets(item, folder, [*place, f"{name} #{number}"])
+                    _fill_in(item, folder, [*place, f"{name} #{number}"])
+        elif name == "tls_ca_file" and value:
+            setattr(table, name, str(folder / value))
         elif f"{name}_env" in names:
             file, variable = getattr(table, f"{name}_file"), getattr(table, f"{name}_env")
             if file or variable:

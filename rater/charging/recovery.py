@@ -79,7 +79,7 @@ class Recovery:
             if switch.connected and link.reconciled_on == switch.reconnects:
                 link.heard_us = switch.heard_us
                 commands.append(("HSET", _HEARD, name, min(link.heard_us, oldest_us or link.heard_us)))
-        if commands and not self._ledger.outage:
+        if commands and self._sessions and not self._ledger.outage:
             await self._ledger.store.run(commands)
 
     async def reconcile(self, name: str, channel_ids: Set[str], asked_us: int) -> None:

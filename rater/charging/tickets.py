@@ -37,10 +37,11 @@ class Tickets:
             caller=request.caller,
             dialled_us=now_us,
         )
-        try:
-            async with asyncio.timeout(self._rules.settings.authorise_deadline_seconds):
-                given = await self._reserve(request, call)
-        except (TimeoutError, StoreDownError):
+        # Not cancelled at the deadline: a late reservation is freed like any that is not used.
+        reserving = asyncio.create_task(self._reserve(request, call))
+        await asyncio.wait([reserving], timeout=self._rules.settings.authorise_deadline_seconds)
+        given = reserving.result() if reserving.done() else None
+        if given is None:
             given = grant_offline(
                 self._rules, self._payers.directory.accounts.get(call.account), call, now_us
             )
@@ -63,7 +64,14 @@ class Tickets:
             expiry.cancel()
         self._open.clear()
 
-    async def _reserve(self, request: CallRequest, call: Call) -> Grant:
+    async def _reserve(self, request: CallRequest, call: Call) -> Grant | None:
+        """None if the credit cannot be checked."""
+        try:
+            return await self._reserve_in_store(request, call)
+        except StoreDownError:
+            return None
+
+    async def _reserve_in_store(self, request: CallRequest, call: Call) -> Grant | None:
         clues = (request.account_code, request.endpoint, request.payer_number)
         if not self._payers.assign(call, *clues) and not self._is_emergency(call):
             await self._payers.directory.sync()
@@ -71,6 +79,8 @@ class Tickets:
         if self._is_emergency(call):
             return Grant()
         self._payers.note_on_net(call)
+        if not self._switches[request.switch].connected:
+            return None  # we would not see the call, and so could not charge it
         self.release(request.switch, request.origin)
         expiry = asyncio.get_running_loop().call_later(
             TICKET_SECONDS, self.release, request.switch, request.origin

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 from msgspec import UNSET
 
+from rater.cli.account_import import import_accounts
 from rater.cli.output import AsJson, print_json, print_table, say
 from rater.cli.session import in_office
 from rater.errors import FieldError
@@ -293,6 +294,7 @@ def register(app: typer.Typer) -> None:
     group.command(context_settings=_SIGNED)(topup)
     group.command()(show)
     group.command("list")(list_all)
+    group.command("import")(import_accounts)
     group.command("set")(change)
     for command in (plan, suspend, resume, journal):
         group.command()(command)

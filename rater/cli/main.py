@@ -36,7 +36,18 @@ COMMANDS = {
 }
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"rater {version('voip-rater')}")
+        raise typer.Exit
+
+
 def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
     config: Annotated[
         Path | None, typer.Option(help="The settings file; also RATER_CONFIG, or else ./rater.toml.")
     ] = None,

@@ -24,7 +24,7 @@ class Chores:
         return [
             # Often enough to end the calls of a suspended account within a second.
             self._every(0.2, self._follow_store, in_outage=True),
-            self._every(0.5, self._charger.recovery.note_heard, in_outage=True),
+            self._every(1, self._charger.recovery.note_heard, in_outage=True),
             self._every(0.5, self._settle_waiting),
             self._every(20, self._charger.recovery.sweep, wait_first=True),
         ]

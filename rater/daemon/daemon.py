@@ -5,10 +5,12 @@ import logging
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
+from rater.alerts.courier import Courier
 from rater.charging.charger import Charger
 from rater.daemon.chores import Chores
-from rater.daemon.export_process import keep_exporting
+from rater.daemon.export_process import exporting
 from rater.daemon.gauges import Gauges
+from rater.daemon.tasks import cancel_all
 from rater.errors import RaterError
 from rater.metrics import Metrics
 from rater.office.office import Office
@@ -63,10 +65,12 @@ class Daemon:
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         office, chores = self.office, Chores(self.office, self.charger)
+        courier = Courier(office.settings.alerts, office.archive, self.metrics)
         await self._load()
         async with AsyncExitStack() as stack:
             # Left in the opposite order: no new calls, then the ended ones settled, then exported.
-            await stack.enter_async_context(self._tasks(keep_exporting(office.settings)))
+            await stack.enter_async_context(exporting(office.settings))
+            await stack.enter_async_context(self._tasks(courier.run()))
             await stack.enter_async_context(self._tasks(*chores.for_calls(), *chores.for_accounts()))
             stack.push_async_callback(self._settle_ended_calls)
             for settings in office.settings.switch:
@@ -155,6 +159,4 @@ class Daemon:
         try:
             yield
         finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.wait(tasks)
+            await cancel_all(tasks)

@@ -8,9 +8,11 @@ import logging
 import pickle
 import signal
 import sys
-from contextlib import suppress
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
 
 from rater.daemon.logs import set_up_logging
+from rater.daemon.tasks import cancel_all
 from rater.errors import RaterError
 from rater.ledger.store import Store
 from rater.records.archive import Archive
@@ -22,24 +24,41 @@ log = logging.getLogger("rater.daemon.export_process")
 _LAST_EXPORT_SECONDS = 20
 
 
-async def keep_exporting(settings: Settings) -> None:
-    """Run the process, and again if it ends, until cancelled. It then exports what is left."""
-    while True:
-        child = await asyncio.create_subprocess_exec(
-            sys.executable, "-P", "-m", __name__, stdin=asyncio.subprocess.PIPE, start_new_session=True
-        )
-        if child.stdin is None:
-            raise RaterError("the exporter could not be started.")
-        try:
-            child.stdin.write(pickle.dumps(settings))
+@asynccontextmanager
+async def exporting(settings: Settings) -> AsyncIterator[None]:
+    """Keep the process running. On leaving, it exports what is left."""
+    child = await _start(settings)
+
+    async def restart() -> None:
+        nonlocal child
+        while True:
             log.error("the exporter ended; starting it again", extra={"status": await child.wait()})
-        finally:
-            child.stdin.close()
+            await asyncio.sleep(2)
             try:
-                await asyncio.wait_for(child.wait(), _LAST_EXPORT_SECONDS + 10)
-            except TimeoutError:
-                child.kill()
-        await asyncio.sleep(2)
+                child = await _start(settings)
+            except OSError as error:
+                log.error("the exporter cannot be started", extra={"error": str(error)})
+
+    watcher = asyncio.create_task(restart())
+    try:
+        yield
+    finally:
+        await cancel_all([watcher])
+        if child.stdin:
+            child.stdin.close()
+        try:
+            await asyncio.wait_for(child.wait(), _LAST_EXPORT_SECONDS + 10)
+        except TimeoutError:
+            child.kill()
+
+
+async def _start(settings: Settings) -> asyncio.subprocess.Process:
+    child = await asyncio.create_subprocess_exec(
+        sys.executable, "-P", "-m", __name__, stdin=asyncio.subprocess.PIPE, start_new_session=True
+    )
+    if child.stdin:
+        child.stdin.write(pickle.dumps(settings))
+    return child
 
 
 async def _export(settings: Settings) -> None:
@@ -49,8 +68,7 @@ async def _export(settings: Settings) -> None:
     running = asyncio.create_task(exporter.run())
     try:
         await asyncio.to_thread(sys.stdin.buffer.read)
-        running.cancel()
-        await asyncio.wait([running])
+        await cancel_all([running])
         with suppress(TimeoutError):
             await asyncio.wait_for(exporter.drain(), _LAST_EXPORT_SECONDS)
     finally:

@@ -20,12 +20,12 @@ from rater.tariff.compiled import Tariff
 
 
 class Office:
-    def __init__(self, settings: Settings, store: Store) -> None:
+    def __init__(self, settings: Settings, store: Store, catalog: Catalog | None = None) -> None:
         self.settings = settings
         self.store = store
         self.ledger = Ledger(store)
         self.directory = Directory(self.ledger)  # empty until its first `sync`
-        self.catalog = Catalog()
+        self.catalog = catalog or Catalog()
         self.rules = Rules(self.catalog, settings.charging, settings.fraud)
         self.payers = Payers(self.directory, self.catalog)
         self.archive = Archive(settings.records, settings.data_dir)

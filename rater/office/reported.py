@@ -183,8 +183,9 @@ def _true_end_us(record: UsageRecord, twin: Cdr) -> int | None:
     end_us = (
         record_end_us(record) if record.times_caller else twin.answer_us + record.usage.quantity * SECOND_US
     )
-    # A switch's file drops the parts of a second.
-    return twin.end_us if 0 <= twin.end_us - end_us < SECOND_US else max(end_us, twin.answer_us)
+    # A switch's file drops the parts of a second, which the estimate may have.
+    truncated = end_us == twin.end_us - twin.end_us % SECOND_US
+    return twin.end_us if truncated else max(end_us, twin.answer_us)
 
 
 def _draft(cdr_id: str, record: UsageRecord, call: Call, source: str) -> Cdr:

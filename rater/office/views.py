@@ -102,8 +102,13 @@ class LiveCall(msgspec.Struct):
     currency: str
 
 
-async def list_accounts(office: Office, after: str = "", limit: int | None = None) -> list[AccountSummary]:
-    names = [name for name in await office.ledger.names() if name > after][:limit]
+async def list_accounts(
+    office: Office, after: str = "", limit: int | None = None, containing: str = ""
+) -> list[AccountSummary]:
+    wanted = containing.casefold()
+    names = [name for name in await office.ledger.names() if name > after and wanted in name.casefold()][
+        :limit
+    ]
     return list(await asyncio.gather(*(office.ledger.do(name, _summary) for name in names)))
 
 

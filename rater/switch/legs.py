@@ -57,10 +57,16 @@ class Switch(Protocol):
 
     name: str
     connected: bool
-    problem: str  # why it is not connected or not fully usable, with the mend; empty when well
-    skipped_events: int  # malformed or oversized
-    reconnects: int
+    reconnects: int  # differs from one connection to the next
     heard_us: int  # every event up to this moment has been reported
+
+    @property
+    def problem(self) -> str:
+        """Why it is not connected or not fully usable, with the mend; empty when well."""
+
+    @property
+    def skipped_events(self) -> int:
+        """Malformed or oversized."""
 
     async def run(self) -> None:
         """Stay connected until cancelled."""
@@ -94,7 +100,7 @@ class CallRequest(msgspec.Struct, kw_only=True, gc=False):
 class Verdict(msgspec.Struct, frozen=True, gc=False):
     allowed: bool
     # When refused: no-credit, limit-reached, suspended, barred, too-many-calls, no-price,
-    # unknown-account or store-down.
+    # unknown-account, or store-down (credit cannot be checked or charged now).
     reason: str = ""
     grant_seconds: int | None = None  # reserved, and to be held by the switch's timer; None is no limit
     max_seconds: int | None = None  # how long the credit would last if no other call used it

@@ -1,0 +1,111 @@
+"""`rater charge` and `rater rerate`, as commands."""
+
+import gzip
+from asyncio import to_thread
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from rater.charging.charger import Charger
+from rater.metrics import Metrics
+from rater.switch.asterisk.recording import Recording
+from rater.switch.settings import SwitchSettings
+from rater.times import now_us
+from tests.support.installation import Installation
+from tests.support.leg_log import LegLog
+from tests.support.offices import add_account, all_cdrs, write_plan
+from tests.support.programs import DATA
+from tests.support.waiting import eventually
+
+USAGE = """id,account,start,service,number,quantity,roaming
+1,acme,2026-03-02T10:00:00+01:00,sms,0612345678,2,
+2,acme,2026-03-02T10:00:00+01:00,data,,1048576,BE
+3,acme,2026-03-02T11:00:00+01:00,call,0201234567,90,
+4,acme,2026-03-02T11:00:00+01:00,call,0201234567,90,
+"""
+
+
+@pytest.fixture
+def rater(tmp_path):
+    return Installation(tmp_path)
+
+
+def write(rater, text, name="usage.csv"):
+    (rater.folder / name).write_text(text)
+    return name
+
+
+def balance(rater, name="acme"):
+    return rater.json("account", "show", name)["balance"]
+
+
+def test_a_file_is_charged_once_however_often_it_is_fed(rater):
+    rater.run("account", "add", "acme", "--plan", "telfort/opmaat", "--start", "2026-01-01")
+    assert "would charge 1.09 EUR" in rater.run("charge", write(rater, USAGE), "--dry-run").stderr
+    assert [row["amount"] for row in rater.rows("charge", "usage.csv")] == [
+        "0.2800",
+        "0.4500",
+        "0.1800",
+        "0.1800",
+    ]
+    assert "4 charged before" in rater.run("charge", "usage.csv").stderr
+    assert rater.rows("charge", write(rater, rater.run("cdr", "export").stdout, "export.csv")) == []
+    assert len(rater.rows("charge", write(rater, USAGE.replace("-03-", "-04-"), "same ids.csv"))) == 4
+    assert balance(rater) == "-2.18"
+
+
+def test_a_bad_row_is_named_and_costs_no_other(rater):
+    rater.run("account", "add", "acme", "--plan", "allbest/per-minute")
+    rows = "start,number,quantity\n2026-03-02T10:00Z,0201234567,ten\n2199-03-02T10:00Z,0201234567,60\n"
+    done = rater.attempt(
+        "charge", write(rater, rows + "2026-03-02T10:00Z,0201234567,60\n" * 2), "--account", "acme"
+    )
+    assert done.returncode == 1
+    assert "line 2" in done.stderr
+    assert "line 3" in done.stderr
+    assert balance(rater) == "-0.10"
+
+
+def test_unrated_and_mispriced_cdrs_are_rerated_with_a_dry_run_and_journal_entries(rater):
+    plan = Path(write_plan(rater.folder, "1.00"))
+    rows = "start,number,quantity,line\n2026-03-02T10:00Z,0201234567,60,1001\n"
+    assert [row["status"] for row in rater.rows("charge", write(rater, rows))] == ["unrated"]
+    rater.run("account", "add", "acme", "--plan", plan)
+    rater.run("line", "add", "acme", "1001")
+    assert [row["amount"] for row in rater.rows("rerate", "--unrated")] == ["1.0000"]
+
+    plan.write_text(plan.read_text().replace('"1.00"', '"0.4"'))
+    for flags in (["--dry-run"], []):
+        changes = rater.rows("rerate", "--account", "acme", *flags)
+        assert [(row["old_amount"], row["difference"]) for row in changes] == [("1.0000", "-0.6000")]
+    journal = rater.json("account", "journal", "acme")
+    assert [(entry["kind"], entry["balance"]) for entry in journal] == [
+        ("correction", "-1.00"),
+        ("correction", "-0.40"),
+    ]
+    assert [(row["account"], row["revision"]) for row in rater.rows("cdr", "export")] == [("acme", "2")]
+    assert rater.json("audit")["faults"] == []
+
+
+async def test_calls_charged_live_are_not_charged_again_from_the_switchs_own_file(office, rater):
+    for name in ("acme", "globex"):
+        await add_account(office, "allbest/per-minute", name)
+    charger = Charger(office.ledger, office.payers, office.rules, office.late, Metrics())
+    charger.switches["pbx1"] = SimpleNamespace(now_us=now_us)
+    masters = sorted((DATA / "master").glob("*.csv"))
+    for master in masters:
+        log = LegLog()
+        recording = Recording(SwitchSettings(name="pbx1"), log)
+        recording.feed(gzip.decompress((DATA / "asterisk" / f"{master.stem}.ami.gz").read_bytes()))
+        for leg in log.billed:
+            charger.ended(leg)
+    await eventually(lambda: not charger.sessions, "the calls to be settled")
+    await office.late.drain()
+    assert len(await all_cdrs(office)) == 30
+
+    write(rater, "".join(master.read_text(errors="replace") for master in masters) * 2, "Master.csv")
+    assert await to_thread(rater.rows, "charge", "Master.csv", "--timezone", "UTC") == []
+    # The file is in UTC and the plan is not, so this reads every time an hour early.
+    await to_thread(rater.attempt, "charge", "Master.csv")
+    assert len(await all_cdrs(office)) == 30

@@ -1,0 +1,58 @@
+"""Nine accounts at 300 minutes in three months, and one that calls more."""
+
+from decimal import Decimal as D
+
+import pytest
+
+from rater.charging.allowance import first_of_month
+from rater.errors import ConflictError
+from rater.office import fair_use, views
+from rater.office.audit import audit
+from rater.office.rerate import rerate_cdrs
+from rater.records.search import CdrFilter
+from rater.times import now_us, to_datetime
+from tests.support.offices import FIXED, GERMANY, add_account, all_alerts, balance, use
+
+PLAN = "allbest/unlimited"
+MONTHS = [first_of_month(to_datetime(now_us()).date(), back) for back in (-4, -3, -2)]
+UNTIL = f"{MONTHS[-1]:%Y-%m}"
+
+
+async def report_with(office, heavy_minutes):
+    for name, minutes in [*((f"light{n}", 300) for n in range(9)), ("heavy", heavy_minutes)]:
+        await add_account(office, PLAN, name, start=str(MONTHS[0]), email=f"{name}@example.com")
+        for month, part in zip(MONTHS, (100, 100, minutes - 200), strict=True):
+            await use(office, f"{month.replace(day=10)}T12:00Z", FIXED, part * 60, name)
+    await use(office, f"{MONTHS[0].replace(day=11)}", GERMANY, 60_000, "light0")
+    return await fair_use.fair_use_report(office, PLAN, UNTIL)
+
+
+async def test_1700_minutes_is_fair_use(office):
+    assert (await report_with(office, 1700)).over == []
+    with pytest.raises(ConflictError, match="not over"):
+        await fair_use.report_for(office, "heavy", UNTIL)
+
+
+async def test_2000_minutes_is_not_and_the_operator_is_told_once(office):
+    report = await report_with(office, 2000)
+    assert (report.over, report.threshold_seconds) == (["heavy"], 1880 * 60)
+    for _ in range(2):
+        await fair_use.alert_once(office, report)
+    await fair_use.warn(office, report, "heavy")
+    assert [alert.email for alert in await all_alerts(office, "fair-use")] == ["", "heavy@example.com"]
+    await fair_use.restrict(office, report, "heavy")
+    assert (await views.show_account(office, "heavy")).bars == ["national"]
+
+
+async def test_back_billing_prices_the_minutes_over_the_threshold_once(office):
+    report = await report_with(office, 2000)
+    due = D("2.36")  # 0.0765 + 120 minutes at 0.0190, rounded up
+    assert await fair_use.back_bill_excess(office, report, "heavy", dry_run=True) == (1, due * 10**9)
+    assert await balance(office, "heavy") == 0
+    await fair_use.move(office, report, "heavy")
+    for _ in range(2):
+        await fair_use.back_bill_excess(office, await fair_use.report_for(office, "heavy", UNTIL), "heavy")
+    assert not [new async for _, new, _ in rerate_cdrs(office, CdrFilter(), False) if new]
+    assert await balance(office, "heavy") == -due
+    assert (await views.show_account(office, "heavy")).plan == "allbest/per-minute"
+    assert (await audit(office)).faults == []

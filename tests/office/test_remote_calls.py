@@ -1,0 +1,45 @@
+from asyncio import sleep
+
+import pytest
+
+from rater.errors import ConflictError
+from rater.office.remote_calls import RemoteCall, RemoteEnd, authorise, end_call
+from rater.times import format_time, now_us
+from tests.support.model_world import in_world
+from tests.support.offices import FIXED, add_account, balance, write_plan
+
+CALL = {"id": "abc@proxy", "number": FIXED, "account": "acme"}
+
+
+@in_world
+async def test_a_remote_call_is_granted_renewed_and_charged_once(world):
+    office = world.office
+    office.settings.charging.slice_seconds = 60
+    await add_account(office, write_plan(world.folder, "1.00"), credit="2")
+    first = await authorise(office, RemoteCall(**CALL))
+    assert (first.granted_seconds, first.max_seconds) == (60, 120)
+    answered = CALL | {"answer": format_time(now_us())}
+    grants = []
+    for wait in (1, 50, 0, 60):
+        await sleep(wait)
+        grants.append((await authorise(office, RemoteCall(**answered))).granted_seconds)
+    assert grants == [60, 120, 120, 120]
+    for _ in range(2):
+        await end_call(office, RemoteEnd(**answered, seconds=121))
+    assert [cdr.quantity for cdr in await world.cdrs()] == [120]
+    assert await balance(office) == 0
+    with pytest.raises(ConflictError, match="has ended"):
+        await authorise(office, RemoteCall(**CALL))
+
+
+@in_world
+async def test_a_client_that_falls_silent_is_estimated_and_its_late_report_corrects_that(world):
+    office = world.office
+    await add_account(office, write_plan(world.folder, "1.00"), credit="2")
+    await world.start()
+    answered = CALL | {"answer": format_time(now_us() - 5_000_000)}
+    await authorise(office, RemoteCall(**answered))
+    await sleep(220)
+    assert [(cdr.estimated, cdr.billed) for cdr in await world.cdrs()] == [(True, 60)]
+    await end_call(office, RemoteEnd(**answered, seconds=42))
+    assert [(cdr.estimated, cdr.quantity) for cdr in await world.cdrs()] == [(False, 42)]

@@ -1,0 +1,97 @@
+"""A store, a model switch and its daemons in virtual time, so that calls can last minutes."""
+
+import asyncio
+import functools
+import inspect
+from contextlib import asynccontextmanager
+
+from rater.ledger.store import Store
+from rater.office.audit import audit
+from rater.office.office import Office
+from rater.tariff.catalog import Catalog
+from tests.support.model_switch import FaultyStore, ModelDaemon, ModelSwitch
+from tests.support.offices import FIXED, all_cdrs, make_settings
+from tests.support.virtual_time import real_work, run_in_virtual_time
+
+_CATALOG = Catalog()
+
+
+class World:
+    def __init__(self, folder, store):
+        self.folder = folder
+        self.settings = make_settings(folder)
+        self.store = store
+        self.switch = ModelSwitch()
+        self.daemons = []
+        self.office = Office(self.settings, FaultyStore(store), _CATALOG)
+        drain = self.office.exporter.drain
+
+        async def drain_in_real_time():
+            with real_work():
+                await drain()
+
+        self.office.exporter.drain = drain_in_real_time
+
+    def add_daemon(self, **faults):
+        self.daemons.append(ModelDaemon(self.settings, self.store, _CATALOG, self.switch, **faults))
+        return self.daemons[-1]
+
+    async def start(self):
+        daemon = self.add_daemon()
+        await asyncio.sleep(2)
+        return daemon
+
+    async def call(self, number=FIXED, seconds=None, account="acme"):
+        """Dial, and answer after a second. With `seconds`, hang up after that long and let it be settled."""
+        call = self.switch.dial(number, account)
+        await asyncio.sleep(1)
+        self.switch.answer(call)
+        if seconds is not None:
+            await asyncio.sleep(seconds - 0.001)
+            self.switch.hang_up(call)
+            await asyncio.sleep(1)
+        return call
+
+    async def cdrs(self):
+        """All CDRs, once it is shown that the books agree and that no call is left open."""
+        report = await audit(self.office)
+        assert (report.faults, report.open_calls) == ([], 0)
+        return await all_cdrs(self.office)
+
+
+@asynccontextmanager
+async def open_world(folder):
+    settings = make_settings(folder)
+    with real_work():
+        store = await Store.open(settings.store, settings.data_dir)
+        await store.redis.config_set("appendfsync", "no")  # the server itself is never killed here
+    world = World(folder, store)
+    try:
+        yield world
+    finally:
+        for daemon in world.daemons:
+            daemon.kill()
+        await asyncio.sleep(1)
+        for office in (world.office, *(daemon.office for daemon in world.daemons)):
+            office.archive.close()
+        with real_work():
+            await store.close()
+
+
+def in_world(test):
+    """Run an async test, whose first argument is a World, in virtual time."""
+
+    @functools.wraps(test)
+    def run(tmp_path, monkeypatch, **arguments):
+        async def main():
+            async with open_world(tmp_path) as world:
+                await test(world, **arguments)
+
+        run_in_virtual_time(main, monkeypatch)
+
+    names = ["tmp_path", "monkeypatch", *list(inspect.signature(test).parameters)[1:]]
+    del run.__wrapped__
+    run.__signature__ = inspect.Signature(
+        [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in names]
+    )
+    return run
