@@ -139,7 +139,7 @@ def restore(
         print(f"{file} is whole. It was made at {read_backup(file).created}.")
         return
     settings = load_settings()
-    folders = [settings_path().absolute().parent]
+    folders = [settings_path().absolute().parent, settings.tariffs_dir]
     done = asyncio.run(restore_backup(settings, file, folders, replace))
     print(f"Restored as of {done.created}. Accounts: {done.audit.accounts:,}. CDRs: {done.audit.cdrs:,}.")
     if done.old_data:

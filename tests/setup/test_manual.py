@@ -1,0 +1,86 @@
+"""The manual and the example settings say what the code does."""
+
+import re
+import tomllib
+
+import msgspec
+import msgspec.inspect
+import pytest
+import yaml
+
+from rater.daemon.daemon import Daemon
+from rater.settings import Settings, load_settings
+from rater.setup.first_settings import new_switch, settings_text
+from rater.shipped import DEPLOY
+from tests.support.programs import ROOT
+
+KINDS = ["asterisk", "freeswitch"]
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def defaults(struct, table=""):
+    """Each key by its table and name, with its default as TOML would give it."""
+    found = {}
+    for field in struct.fields:
+        kind = field.type.types[0] if isinstance(field.type, msgspec.inspect.UnionType) else field.type
+        kind = getattr(kind, "item_type", kind)
+        if isinstance(kind, msgspec.inspect.StructType):
+            found |= defaults(kind, f"{table}.{field.name}".lstrip("."))
+        elif field.required:
+            found[table, field.name] = "required"
+        else:
+            value = field.default_factory() if field.default is msgspec.NODEFAULT else field.default
+            plain = msgspec.json.decode(msgspec.json.encode(value, enc_hook=str))
+            found[table, field.name] = "none" if value is None else [plain]
+    return found
+
+
+DEFAULTS = defaults(msgspec.inspect.type_info(Settings))
+
+
+def test_the_settings_page_has_every_key_with_its_default():
+    documented = {}
+    for section in page("settings.md").split("\n## ")[1:]:
+        table = section.partition("\n")[0].strip("`[]").replace("Top level", "")
+        for keys, default in re.findall(r"^\| (`.*?`) \| (.*?) \|", section, re.MULTILINE):
+            value = [tomllib.loads(f"v = {default[1:-1]}")["v"]] if default.startswith("`") else default
+            documented |= {(table, key): value for key in re.findall(r"`(\w+)`", keys)}
+    assert documented == DEFAULTS
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_example_settings_are_what_init_writes(kind):
+    switch = new_switch("pbx1", kind, "127.0.0.1", 0, [], "")
+    switch.secret = "CHANGE-ME"
+    assert (ROOT / "config" / f"{kind}.toml").read_text() == settings_text(switch, "state", "127.0.0.1:9480")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_commented_options_are_real_and_show_their_defaults(kind, tmp_path):
+    example, uncommented = ROOT / "config" / f"{kind}.toml", tmp_path / "rater.toml"
+    uncommented.write_text(re.sub(r"(?m)^#(?=\S)", "", example.read_text()))
+    plain, full = load_settings(example), load_settings(uncommented)
+    assert full.alerts.webhook
+    assert full.alerts.email
+    # Alert channels have no defaults, and the folders differ.
+    others = {name: getattr(plain, name) for name in ("alerts", "data_dir", "tariffs_dir")}
+    assert msgspec.structs.replace(full, **others) == plain
+
+
+async def test_the_metrics_table_has_every_metric_and_no_other(office):
+    daemon = Daemon(office)
+    async with daemon.running():
+        served = re.findall(r"^# TYPE (rater_\w+)", (await daemon.metrics_text()).decode(), re.MULTILINE)
+    documented = re.findall(r"^\| `(rater_\w+)` \|", page("operating.md"), re.MULTILINE)
+    assert set(documented) == {name for name in served if not name.endswith("_created")}
+
+
+def test_the_deployment_page_has_every_rule():
+    groups = yaml.safe_load((DEPLOY / "prometheus" / "rules.yml").read_text())["groups"]
+    rules = [
+        (r["alert"], r["labels"]["severity"]) for group in groups for r in group["rules"] if "alert" in r
+    ]
+    assert re.findall(r"^\| `(Rater\w+)` \|.*\| (\w+) \|$", page("deployment.md"), re.MULTILINE) == rules
