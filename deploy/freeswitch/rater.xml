@@ -75,8 +75,8 @@
       <extension name="limit-the-trunk-leg">
         <condition field="${sip_gateway_name}" expression="."/>
         <condition field="destination_number" expression="^limit-(\d+)$">
-          <action application="set" inline="true"
-                  data="rater_timer=${sched_api(+$1 rater-${uuid} uuid_kill ${uuid} ALLOTTED_TIMEOUT)}"/>
+          <action application="eval" inline="true"
+                  data="${sched_api(+$1 rater-${uuid} uuid_kill ${uuid} ALLOTTED_TIMEOUT)}"/>
         </condition>
       </extension>
 

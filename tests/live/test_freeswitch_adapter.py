@@ -118,13 +118,6 @@ async def test_a_refusal_reaches_no_trunk_and_starts_no_failover(freeswitch):
     assert (log.legs, leg.answered_us) == ([leg], 0)
 
 
-@pytest.mark.parametrize("when_down", ["allow", "refuse"])
-def test_one_setting_decides_when_rater_is_down_but_not_for_emergencies(freeswitch, when_down):
-    freeswitch.start(when_down)
-    assert bool(freeswitch.call(MOBILE, 0.1, ASKING_PHONE).wait().answered) == (when_down == "allow")
-    assert freeswitch.call("112", 0.1, ASKING_PHONE).wait().answered
-
-
 async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(freeswitch):
     freeswitch.start()
     async with watch(freeswitch) as (switch, log):

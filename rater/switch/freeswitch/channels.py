@@ -98,12 +98,20 @@ class Channel(msgspec.Struct, kw_only=True):
         if child.answered_us and (self.peer is None or self.peer.answered_us < child.answered_us):
             self.peer = child
 
-    def awaits_forwarder(self) -> bool:
-        """It was sent on by a phone, whose hangup is about to tell which phone, or its account code."""
-        forwarder = self.forwarder
-        if forwarder and not forwarder.account and (forwarder.code_awaited or not forwarder.ended_us):
-            return True
+    def awaits_payer(self) -> bool:
+        """A phone is behind what it dials, and an event on its way will tell which, or its account code."""
+        if forwarder := self.forwarder:
+            # A phone's leg shows its own code only in its hangup; until then it has none, or the caller's.
+            unknown = not forwarder.ended_us and forwarder.account in ("", forwarder.parent_account)
+            if unknown or forwarder.code_awaited:
+                return True
+        if self.kind is Kind.RELAY and self.outbound and not (self.parent_id or self.account):
+            return self._clicker() is None
         return self.redirected_to != self.child_redirected_to and bool(self.redirected_to)
+
+    def _clicker(self) -> "Channel | None":
+        """Who answered the loopback that a click-to-call began with."""
+        return self.second_half.peer if self.second_half and not self.parent_id else None
 
     def payer(self) -> Payer:
         """Who pays for what this channel dials now."""
@@ -125,8 +133,8 @@ class Channel(msgspec.Struct, kw_only=True):
             if self.sent_on_by_parent and inherited.on_net:
                 return inherited
             return Payer(code, self.user, self.number, on_net)
-        if not self.parent_id and self.second_half and (clicked := self.second_half.peer) and clicked.user:
-            return Payer(code or clicked.account, clicked.user, clicked.number, True)  # a click-to-call
+        if (clicker := self._clicker()) and clicker.kind is Kind.PHONE:
+            return Payer(code or clicker.account, clicker.user, clicker.number, True)
         return Payer(code, inherited.endpoint, inherited.number, on_net)
 
     def adopt_payer(self, parent: "Channel | None") -> Payer:

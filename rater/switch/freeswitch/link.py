@@ -17,6 +17,8 @@ from rater.times import SECOND_US
 
 # A channel's id can be a caller's SIP Call-ID. This leaves out all that commands split or expand on.
 _SAFE_ID = re.compile(r"[\w.@:+=~-]{1,255}", re.ASCII)
+COMMANDS_AT_ONCE = 64
+_CLOCK_JITTER_US = 50_000
 _MOST_PATIENCE = 3  # times the timeout, for a reply that is stuck behind events
 
 
@@ -46,6 +48,8 @@ class Link(asyncio.Protocol):
         self._reader = FrameReader()
         self._transport: asyncio.Transport | None = None
         self._awaiting: deque[Callable[[Reply], None] | None] = deque()
+        self._unsent: deque[tuple[str, Callable[[Reply], None] | None]] = deque()
+        self._quickest_us: int | None = None
         self._received_bytes = 0
         self._doubted_us = 0
 
@@ -57,7 +61,8 @@ class Link(asyncio.Protocol):
     async def open(self) -> None:
         """Connect and log in."""
         settings, loop = self._settings, asyncio.get_running_loop()
-        greeting = self._expect()
+        greeting: asyncio.Future[Reply] = loop.create_future()
+        self._awaiting.append(greeting.set_result)
         try:
             async with asyncio.timeout(settings.timeout_seconds):
                 await loop.create_connection(lambda: self, settings.host, settings.port)
@@ -96,18 +101,18 @@ class Link(asyncio.Protocol):
                 )
 
     def send(self, command: str, on_reply: Callable[[Reply], None] | None = None) -> None:
-        if self._transport is not None and not self.lost.done():
-            self._awaiting.append(on_reply)
-            self._transport.write(f"{command}\n\n".encode())
+        if not self.lost.done():
+            if not self._unsent:
+                asyncio.get_running_loop().call_soon(self._flush)
+            self._unsent.append((command, on_reply))
 
     async def ask(self, command: str) -> Reply:
         return (await self.ask_all([command]))[0]
 
     async def ask_all(self, commands: list[str]) -> list[Reply]:
-        if self._transport is None or self.lost.done():
-            raise await asyncio.shield(self.lost)
-        replies = [self._expect() for _ in commands]
-        self._transport.write("".join(f"{command}\n\n" for command in commands).encode())
+        replies = [asyncio.get_running_loop().create_future() for _ in commands]
+        for command, reply in zip(commands, replies, strict=True):
+            self.send(command, reply.set_result)
         return [await self._wait(reply) for reply in replies]
 
     async def rows(self, table: str) -> list[dict[str, object]] | None:
@@ -123,7 +128,10 @@ class Link(asyncio.Protocol):
     async def read_clock(self, clock: SwitchClock) -> None:
         asked_us = monotonic_us()
         reply = await self.ask("api strmicroepoch")
-        if re.fullmatch(r"\d{16}", reply.text):
+        took_us = monotonic_us() - asked_us
+        self._quickest_us = min(took_us, self._quickest_us or took_us)
+        # A question that had to queue would put our estimate that far ahead, and cut calls early.
+        if re.fullmatch(r"\d{16}", reply.text) and took_us <= self._quickest_us + _CLOCK_JITTER_US:
             clock.replied(int(reply.text), asked_us)
 
     def close(self, why: str = "the connection was closed") -> None:
@@ -160,11 +168,16 @@ class Link(asyncio.Protocol):
             self._doubted_us = 0
         elif self.in_doubt and monotonic_us() - self._doubted_us > self._settings.timeout_seconds * SECOND_US:
             self.close("a reply was damaged")
+        self._flush()
 
-    def _expect(self) -> asyncio.Future[Reply]:
-        reply: asyncio.Future[Reply] = asyncio.get_running_loop().create_future()
-        self._awaiting.append(reply.set_result)
-        return reply
+    def _flush(self) -> None:
+        """One batch at a time, as FreeSWITCH sends events only when it has no command to read."""
+        if self._transport is None or self.lost.done() or (self._awaiting and not self.in_doubt):
+            return
+        batch = [self._unsent.popleft() for _ in range(min(len(self._unsent), COMMANDS_AT_ONCE))]
+        self._awaiting.extend(on_reply for _, on_reply in batch)
+        if batch:
+            self._transport.write("".join(f"{command}\n\n" for command, _ in batch).encode())
 
     async def _wait(self, reply: asyncio.Future[Reply]) -> Reply:
         timeout = self._settings.timeout_seconds

@@ -13,7 +13,7 @@ NO_LIST = (
 )
 # The list is read from a database that trails the calls, and a hangup's event trails the hangup.
 SETTLE_SECONDS = 0.5
-_DUMPS_AT_ONCE = 50  # the switch sends no events while it has commands to read
+_DUMPS_AT_ONCE = 50  # so that renewals do not queue behind thousands
 
 
 class Listing:

@@ -11,7 +11,7 @@ from rater.switch.freeswitch.events import HANGUP, HEARTBEAT, TASK_ADDED, Event
 from rater.switch.freeswitch.frames import Reply
 from rater.switch.freeswitch.link import Link, LinkError, is_safe_id
 from rater.switch.freeswitch.listing import NO_LIST, Listing
-from rater.switch.freeswitch.timers import Timers
+from rater.switch.freeswitch.timers import GROUP_PREFIX, Timers
 from rater.switch.freeswitch.tracker import Tracker
 from rater.switch.legs import Authorise, Leg, LegSink
 from rater.switch.settings import SwitchSettings
@@ -148,7 +148,7 @@ class FreeSwitch:
             wait_us = _MISSED_HEARTBEATS * event.heartbeat_seconds * SECOND_US
             self._heartbeat_due_us = monotonic_us() + wait_us if wait_us > 0 else 0
         elif event.name == TASK_ADDED:
-            if self._timers:
+            if self._timers and not self._tracker.has_ended(event.task_group.removeprefix(GROUP_PREFIX)):
                 self._timers.learn(event.task_group, event.task_id)
         else:
             self._tracker.handle(event)

@@ -9,7 +9,9 @@ who added either task: we, a second daemon, the daemon that ran before us, or th
 """
 
 import re
+from collections import defaultdict, deque
 from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from rater.switch.freeswitch.frames import Reply
 from rater.switch.freeswitch.link import Link, is_safe_id
@@ -21,6 +23,13 @@ _LATE_US = 250_000
 _ADDED = re.compile(rb"\+OK Added: (\d+)")
 
 
+@dataclass(slots=True)
+class _Timer:
+    task_id: int = 0  # the newest task that we know of
+    second: int = 0  # when the last one that we asked for is due
+    deleted: deque[int] = field(default_factory=lambda: deque(maxlen=8))  # each is heard of twice
+
+
 class Timers:
     """The timers of one connection. Task ids mean nothing after a restart, so none outlives it."""
 
@@ -28,8 +37,12 @@ class Timers:
         self._link = link
         self._now_us = now_us
         self._on_failure = on_failure
-        self._newest_task: dict[str, int] = {}
-        self._due_second: dict[str, int] = {}
+        self._timers: defaultdict[str, _Timer] = defaultdict(_Timer)
+        self._scheduler_works = False
+
+    @property
+    def channel_ids(self) -> frozenset[str]:
+        return frozenset(self._timers)
 
     def set(self, channel_id: str, deadline_us: int) -> None:
         if not is_safe_id(channel_id):
@@ -39,27 +52,28 @@ class Timers:
             self._cut(channel_id)
             return
         second = max((deadline_us - _LATE_US + SECOND_US // 2) // SECOND_US, now_us // SECOND_US + 1)
-        self._due_second[channel_id] = second
         self._link.send(
             f"api sched_api {second} {GROUP_PREFIX}{channel_id} uuid_kill {channel_id} ALLOTTED_TIMEOUT",
             lambda reply: self._scheduled(channel_id, second, reply),
         )
+        timer = self._timers[channel_id]
+        # Commands run in order, so an extension need not wait for the reply while the old task falls due.
+        if self._scheduler_works and timer.task_id and second > timer.second > 0:
+            self._delete(timer, timer.task_id)
+        timer.second = second
 
     def clear(self, channel_id: str) -> None:
-        self._newest_task.pop(channel_id, None)
-        self._due_second.pop(channel_id, None)
+        self._timers.pop(channel_id, None)
         if is_safe_id(channel_id):
             self._link.send(f"api sched_del {GROUP_PREFIX}{channel_id}")
 
     def learn(self, group: str, task_id: int) -> None:
         """The switch has, or had, this task."""
-        if not group.startswith(GROUP_PREFIX) or task_id <= 0:
-            return
-        channel_id = group.removeprefix(GROUP_PREFIX)
-        known = self._newest_task.get(channel_id, task_id)
-        self._newest_task[channel_id] = max(known, task_id)
-        if known != task_id:
-            self._link.send(f"api sched_del {min(known, task_id)}")
+        if group.startswith(GROUP_PREFIX) and task_id > 0:
+            timer = self._timers[group.removeprefix(GROUP_PREFIX)]
+            older, timer.task_id = sorted((timer.task_id, task_id))
+            if 0 < older < timer.task_id:
+                self._delete(timer, older)
 
     async def read_tasks(self) -> None:
         """Learn the tasks that were added while we were not listening."""
@@ -69,24 +83,26 @@ class Timers:
 
     def channel_ended(self, channel_id: str) -> None:
         """The switch removes only the group named after the channel; ours would stay until it is due."""
-        if channel_id in self._newest_task or channel_id in self._due_second:
+        if channel_id in self._timers:
             self.clear(channel_id)
-
-    @property
-    def channel_ids(self) -> frozenset[str]:
-        return frozenset((*self._newest_task, *self._due_second))
 
     def _scheduled(self, channel_id: str, second: int, reply: Reply) -> None:
         if self._link.in_doubt:
             return  # the task's announcement will do
         added = _ADDED.match(reply.body)
+        self._scheduler_works = added is not None
         if added is None:
             self._on_failure(reply.text[:200])
-        elif channel_id in self._due_second:
+        elif timer := self._timers.get(channel_id):
             self.learn(GROUP_PREFIX + channel_id, int(added[1]))
             # The scheduler takes a time in the past for an interval, and would not run the task for decades.
-            if self._due_second[channel_id] == second and self._now_us() >= second * SECOND_US:
+            if timer.second == second and self._now_us() >= second * SECOND_US:
                 self._cut(channel_id)
+
+    def _delete(self, timer: _Timer, task_id: int) -> None:
+        if task_id not in timer.deleted:
+            timer.deleted.append(task_id)
+            self._link.send(f"api sched_del {task_id}")
 
     def _cut(self, channel_id: str) -> None:
         self._link.send(f"api uuid_kill {channel_id} ALLOTTED_TIMEOUT")

@@ -123,7 +123,7 @@ class Tracker:
         known = self.channels.get(dump.id)
         channel = copy.copy(known) if known else new_channel(dump, self._switch, self.trunks)
         channel.update(dump)
-        unsure = channel.awaits_forwarder()
+        unsure = channel.awaits_payer()
         if channel.dialled_for is None:
             unsure = unsure or not self._is_ready(channel)
             channel.adopt_payer(self._find(channel.parent_id))
@@ -183,7 +183,7 @@ class Tracker:
             or bool(parent.ended_us)
             or (not channel.routed_number and parent.dialling_number is not None)
         )
-        return caught_up and not parent.awaits_forwarder()
+        return caught_up and not parent.awaits_payer()
 
     def _hold_or_report(self, channel: Channel) -> None:
         if self._is_ready(channel):

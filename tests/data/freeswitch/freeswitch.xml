@@ -4,6 +4,7 @@
   <X-PRE-PROCESS cmd="set" data="force_local_ip_v4=127.0.0.1"/>
   <X-PRE-PROCESS cmd="set" data="force_local_ip_v6=::1"/>
   <X-PRE-PROCESS cmd="set" data="domain=127.0.0.1"/>
+  <X-PRE-PROCESS cmd="set" data="loopback_initial_codec=PCMA"/>
 
   <section name="configuration">
     <X-PRE-PROCESS cmd="include" data="event_socket.conf.xml"/>

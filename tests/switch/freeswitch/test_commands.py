@@ -115,6 +115,17 @@ async def test_commands_given_while_down_are_never_sent(sim, attach):
     assert (call.deadline_us, call.ended_us) == (0, 0)
 
 
+async def test_a_burst_of_commands_leaves_the_switch_pauses_in_which_to_send_events(sim, attach):
+    adapter, _ = await attach(ping_seconds=60)
+    sim.commands.clear()
+    unread, read = [], sim.read
+    sim.read = lambda client: (unread.append(client.unread.count(b"\n\n")), read(client))
+    for serial in range(1000):
+        adapter.hang_up(Leg(id=f"leg{serial}", switch="pbx1"))
+    await eventually(lambda: len(sim.commands) == 1000)
+    assert max(unread) <= 100
+
+
 async def test_a_switch_with_no_scheduler_is_a_problem(sim, attach):
     sim.denied = {"sched_api"}
     adapter, sink = await attach()

@@ -133,6 +133,20 @@ async def test_the_clock_is_the_switchs(sim, attach):
     assert 0 < adapter.heard_us <= sim.now_us()
 
 
+async def test_a_question_that_queued_does_not_put_the_clock_ahead(sim, attach):
+    adapter, _ = await attach(ping_seconds=0.05)
+    sim.freeze()
+    await eventually(lambda: sim.connections[0].unread)
+    frozen_us, heard_us = now_us(), adapter.heard_us
+    await eventually(lambda: now_us() > frozen_us + SECOND_US)
+    sim.skew_us = 20_000  # FreeSWITCH's clock moves in such steps
+    sim.thaw()
+    sim.connections[0].flush()
+    sim.freeze()
+    await eventually(lambda: adapter.heard_us > heard_us or sim.connections[0].unread)
+    assert adapter.now_us() - sim.now_us() < SECOND_US // 2
+
+
 @pytest.mark.parametrize(
     ("fault", "words"),
     [("password", "refused the password"), ("acl", "apply-inbound-acl"), ("port", "cannot connect")],

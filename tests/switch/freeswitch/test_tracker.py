@@ -81,9 +81,10 @@ def test_the_phone_that_redirects_pays_even_if_the_callers_code_is_exported(scri
     assert script.sink.payers["c"] == ("", "2001", "2001")
 
 
-def test_the_phone_that_transfers_its_caller_pays(script):
+@pytest.mark.parametrize("exported_code", ["", "acme"])
+def test_the_phone_that_transfers_its_caller_pays(script, exported_code):
     script.send(CREATE, "a", **DESK, account="acme")
-    script.dial("a", "2001", "b", OTHER_DESK)
+    script.dial("a", "2001", "b", OTHER_DESK | {"account": exported_code})
     script.send(ANSWER, "b")
     script.dial("a", "0612345678", "c", TRUNK, referred_to="<sip:0612345678@pbx>")
     script.send(HANGUP, "b", account="globex")
