@@ -18,6 +18,7 @@ from rater.errors import FieldError, RaterError
 from rater.sheets.writing import csv_line
 from rater.tariff.catalog import Catalog
 from rater.tariff.compiled import Tariff
+from rater.times import format_time, now_us
 
 _SHOWN_REJECTIONS = 5
 
@@ -79,6 +80,25 @@ def _home_country(deck: Deck, options: DeckOptions) -> str:
     return options.country or (region if region in SUPPORTED_REGIONS else "")
 
 
+def _notes(writer: TariffWriter, options: DeckOptions, tariff: Tariff, blocked: int) -> Iterator[str]:
+    if blocked:
+        yield f"Marked as blocked: {blocked}. Calls to those destinations will be unrated."
+    latest = max(terms.valid_from for terms in writer.terms)
+    if latest[:10] > format_time(now_us())[:10]:
+        yield (
+            f"Warning: some rows take effect as late as {latest}. Until then, their calls are priced by an "
+            "older row or a shorter prefix, or are unrated."
+        )
+    if any(terms.withdrawn for terms in writer.terms):
+        yield "Rows marked as deleted or closed hold until their date."
+    if any(not terms.increment and terms.service == "call" for terms in writer.terms):
+        yield f"Rows with no increment of their own are billed at {writer.increment} (--increment)."
+    elif options.increment:
+        yield "--increment was not used, as every row has its own. --column increment= ignores those."
+    if any(terms.band or terms.valid_from or terms.valid_until for terms in writer.terms):
+        yield f"Each row holds only within its dates and hours, in {tariff.zone} (--timezone)."
+
+
 def import_deck(path: Path, out: Path, options: DeckOptions, catalog: Catalog) -> tuple[Tariff, DeckReport]:
     """Writes `out`, its table beside it, and a list of the rows that were not simply loaded."""
     if out.suffix.lower() != ".toml":
@@ -105,18 +125,5 @@ def import_deck(path: Path, out: Path, options: DeckOptions, catalog: Catalog) -
                 f"{report.deck_name} gives a tariff that does not compile, so none was written: {error}"
             ) from None
     report.findings_file = findings_file if report.findings else None
-    if blocked:
-        report.notes.append(f"Marked as blocked: {blocked}. Calls to those destinations will be unrated.")
-    if any(terms.withdrawn for terms in writer.terms):
-        report.notes.append("Rows marked as deleted or closed hold until their date.")
-    if any(not terms.increment and terms.service == "call" for terms in writer.terms):
-        report.notes.append(
-            f"Rows with no increment of their own are billed at {writer.increment} (--increment)."
-        )
-    elif options.increment:
-        report.notes.append(
-            "--increment was not used, as every row has its own. --column increment= ignores those."
-        )
-    if any(terms.band or terms.valid_from or terms.valid_until for terms in writer.terms):
-        report.notes.append(f"Each row holds only within its dates and hours, in {tariff.zone} (--timezone).")
+    report.notes += _notes(writer, options, tariff, blocked)
     return tariff, report

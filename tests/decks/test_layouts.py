@@ -129,6 +129,10 @@ def test_each_row_holds_from_its_effective_date_through_its_end_date(load):
     assert [load.cost(FIXED, at=at) for at in times] == [None, D("0.1"), D("0.2"), D("0.2"), D("0.1")]
 
 
+def test_a_row_that_is_not_yet_in_force_is_pointed_out(load):
+    assert "as late as 2199-01-01" in load("Prefix,Rate,Effective\n31,0.1,2199-01-01\n").stderr
+
+
 def test_a_blocked_code_does_not_fall_back_and_a_deleted_one_does(load):
     outcome = load(
         "Prefix,Rate,Effective Date,Status\n31,0.1,,New\n319,0.5,,Blocked\n3120,,,Deleted\n"
