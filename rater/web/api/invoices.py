@@ -100,7 +100,7 @@ async def show_invoice(
         )
         with suppress(ConnectionError):
             await reply.prepare(request)
-            while chunk := file.read(_CHUNK_BYTES):
+            while request.method != "HEAD" and (chunk := file.read(_CHUNK_BYTES)):
                 await reply.write(chunk)
                 await asyncio.sleep(0)
     return reply

@@ -133,7 +133,7 @@ function topUpForm(path, reload) {
     const receipt = await send("POST", `${path}/topups`, { amount, note, reference });
     reference = newKey();
     element.reset();
-    toast(`Topped up ${amount}. The balance is ${receipt.balance}.`);
+    toast(`${receipt.repeated ? "That top-up had arrived already" : `Topped up ${amount}`}. The balance is ${receipt.balance}.`);
     await reload();
   };
   return form(

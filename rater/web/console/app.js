@@ -69,7 +69,6 @@ function show() {
   visit = new Visit(unescapeName(name), Object.fromEntries(new URLSearchParams(query)));
   document.title = `${visit.name || title} · rater`;
   document.body.replaceChildren(h("div.frame", null, sidebar(current), h("main", null, visit.banner, page(visit))));
-  document.querySelector("nav [aria-current]")?.scrollIntoView({ block: "nearest", inline: "nearest" });
   scrollTo(0, 0);
 }
 
@@ -130,7 +129,7 @@ function showLogin() {
       h(
         "p.muted", null,
         "The first token is in the file ", h("code", null, "admin.token"), " in rater’s data folder. ",
-        h("code", null, "rater token add NAME"), " makes another.",
+        h("code", null, "rater token add NAME"), " makes another, and the demo prints its own.",
       ),
     )),
   );

@@ -2,7 +2,9 @@
 
 import { at, get, isAdmin, send } from "./api.js";
 import { h, paint } from "./dom.js";
-import { accountLink, ask, badge, card, empty, heading, money, muted, submit, table, toast, twoLines } from "./parts.js";
+import {
+  accountLink, ask, badge, card, empty, heading, money, muted, narrow, submit, table, toast, twoLines,
+} from "./parts.js";
 import { count, duration, plural } from "./words.js";
 
 export function callsPage(visit) {
@@ -21,13 +23,17 @@ export function callTable(calls, inFull = false) {
     ["Account", (call) => twoLines(payer(call), h("bdi", null, call.caller || call.line))],
     ["To", (call) => twoLines(call.number, call.destination)],
     inFull && ["Trunk", (call) => call.trunk || muted("on-net"), "minor"],
-    ["Length", (call) => (call.answer ? duration(call.seconds) : badge("ringing")), "number"],
-    inFull && ["Paid up to", (call) => (call.granted_seconds === null ? muted("no limit") : duration(call.granted_seconds)), "number.minor"],
-    ["Cost so far", (call) => (call.cost === null ? badge("no price", "warn") : money(call.cost, call.currency)), "number"],
+    ["Length", length, "number.minor"],
+    inFull && ["Paid up to", paidUpTo, "number.minor"],
+    ["Cost so far", (call) => [cost(call), narrow(length(call))], "number"],
     inFull && isAdmin() && ["", (call) => h("button.danger", { onclick: () => hangUp(call) }, "Hang up"), "number"],
   ];
   return table(columns.filter(Boolean), calls, (call) => call.id);
 }
+
+const length = (call) => (call.answer ? duration(call.seconds) : badge("ringing"));
+const paidUpTo = (call) => (call.granted_seconds === null ? muted("no limit") : duration(call.granted_seconds));
+const cost = (call) => (call.cost === null ? badge("no price", "warn") : money(call.cost, call.currency));
 
 function payer(call) {
   return call.currency ? accountLink(call.account) : h("bdi", null, call.account || muted("no account"));

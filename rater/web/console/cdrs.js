@@ -3,17 +3,17 @@
 import { ApiError, at, get, queryString } from "./api.js";
 import { h, paint } from "./dom.js";
 import {
-  badge, card, choice, dialog, empty, facts, field, form, heading, money, muted, submit, table, toast, twoLines,
+  badge, card, choice, dialog, empty, facts, field, form, heading, money, muted, narrow, submit, table, toast, twoLines,
 } from "./parts.js";
 import { exactTime, moment, planName, quantity, sentence } from "./words.js";
 
 const COLUMNS = [
   ["Answered", (cdr) => moment(cdr.answer), "minor"],
-  ["Account", (cdr) => twoLines(h("bdi", null, cdr.account || muted("none")), h("bdi", null, cdr.caller || cdr.line))],
+  ["Account", (cdr) => [h("bdi", null, cdr.account || muted("none")), h("small.minor", null, cdr.caller || cdr.line), narrow(moment(cdr.answer))]],
   ["To", (cdr) => twoLines(cdr.number, cdr.destination)],
   ["", (cdr) => h("div.badges", null, marks(cdr)), "minor"],
-  ["Used", (cdr) => quantity(cdr.service, cdr.quantity), "number"],
-  ["Price", (cdr) => h("button.link", { title: "Explain this price", onclick: () => explainCdr(cdr.id) }, price(cdr)), "number"],
+  ["Used", (cdr) => quantity(cdr.service, cdr.quantity), "number.minor"],
+  ["Price", (cdr) => [priceButton(cdr), narrow(quantity(cdr.service, cdr.quantity))], "number"],
 ];
 
 export function cdrsPage(visit) {
@@ -68,6 +68,10 @@ function nothing(query) {
 
 function price(cdr) {
   return cdr.amount === null ? badge("unrated", "bad") : money(cdr.amount, cdr.currency);
+}
+
+function priceButton(cdr) {
+  return h("button.link", { title: "Explain this price", onclick: () => explainCdr(cdr.id) }, price(cdr));
 }
 
 function marks(cdr) {

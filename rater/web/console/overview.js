@@ -30,7 +30,7 @@ export function overviewPage(visit) {
         reload();
       }),
     );
-    paint(chart, shown ? bars(shown) : empty("overview", "No revenue yet", "Rated calls add up here, day by day."));
+    paint(chart, shown ? bars(shown) : empty("overview", "No revenue in these days", "Rated calls add up here, day by day."));
   }
 
   const reload = visit.watch(10, async () => {
@@ -108,5 +108,5 @@ function bars({ currency, days }) {
 function roundUp(highest) {
   if (highest <= 0) return 1;
   const step = 10 ** Math.floor(Math.log10(highest));
-  return [1, 2, 3, 4, 6, 8, 10].find((times) => times * step >= highest) * step;
+  return [1, 1.2, 1.6, 2, 3, 4, 5, 6, 8, 10].find((times) => times * step >= highest) * step;
 }

@@ -20,6 +20,8 @@ export function icon(name) {
 export const badge = (text, tone = "") => h(`span.badge.${tone}`, null, text);
 export const muted = (...text) => h("span.muted", null, text);
 export const twoLines = (first, second) => [first, second && h("small", null, second)];
+/** What a narrow screen shows in place of a "minor" column. */
+export const narrow = (text) => h("small.narrow", null, text);
 export const accountLink = (name) => h("a", { href: at`#/accounts/${name}` }, h("bdi", null, name));
 
 export function money(amount, currency = "") {

@@ -1,0 +1,65 @@
+import asyncio
+import os
+import threading
+
+import pytest
+
+from rater.web.back_office import BackOffice
+from rater.web.lanes import MOST_WAITING
+from rater.web.replies import RefusedError
+from tests.support import back_office_jobs as jobs
+from tests.support.programs import ROOT
+from tests.support.waiting import eventually
+
+CALL = {"id": "1", "number": "0612345678", "account": "acme"}
+
+
+async def test_stuck_searches_hold_up_neither_calls_nor_other_requests(api, monkeypatch):
+    await api.add_account(credit="5.00")
+    release, search = threading.Event(), api.office.archive.search
+    monkeypatch.setattr(api.office.archive, "search", lambda *given: release.wait() and search(*given))
+    searches = [asyncio.create_task(api("GET", "cdrs")) for _ in range(2 + MOST_WAITING + 5)]
+    try:
+        await eventually(lambda: sum(task.done() for task in searches) == 5, "the surplus to be turned away")
+        assert (await api.post("calls/authorise", **CALL))["allowed"]
+        await api.post("calls/end", **CALL, seconds=0)
+        assert await api.balance() == "5.00"
+    finally:
+        release.set()
+    statuses = [reply.status for reply in await asyncio.gather(*searches)]
+    assert (statuses.count(200), statuses.count(429)) == (2 + MOST_WAITING, 5)
+
+
+async def test_with_the_store_down_requests_get_503_and_emergency_calls_pass(api):
+    await api.add_account(credit="5.00")
+    await api.office.store.redis.shutdown()
+    for request in (
+        ("GET", "accounts"),
+        ("GET", "accounts/acme"),
+        ("GET", "calls"),
+        ("GET", "accounts/acme/invoices/2026-03"),
+        ("POST", "accounts/acme/topups", {"amount": "1.00", "reference": "r"}),
+    ):
+        reply = await api(*request)
+        assert (reply.status, reply.headers["Retry-After"]) == (503, "1"), request
+    assert (await api("GET", "/readyz")).status == 503
+    assert (await api.post("calls/authorise", **CALL))["reason"] == "store-down"
+    assert (await api.post("calls/authorise", **CALL | {"number": "112"}))["allowed"]
+    await api.office.ledger.revive()
+    assert await api.balance() == "5.00"
+
+
+async def test_the_back_office_is_a_process_that_is_replaced_when_it_dies(api, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    back_office = BackOffice(api.office.settings)
+    try:
+        first = await back_office.run(jobs.tell_pid)
+        assert await back_office.run(jobs.tell_pid) == first != os.getpid()
+        with pytest.raises(RefusedError, match="ended"):
+            await back_office.run(jobs.die)
+        second = await back_office.run(jobs.tell_pid)
+    finally:
+        await back_office.close()
+    assert second != first
+    with pytest.raises(ProcessLookupError):
+        os.kill(second, 0)
