@@ -43,7 +43,7 @@ class Payers:
         if owners:
             own = [line for account, line in owners if account.name == call.account]
             call.on_net = own[0].kind if own else "network"
-        elif internal and not _is_public(call.number):
+        elif internal and not is_public(call.number):
             call.on_net = "fixed"
         # A public number on an unknown phone keeps its usual price: a trunk that the settings fail to
         # name must not make calls free.
@@ -58,5 +58,5 @@ class Payers:
         return self.directory.by_number(number, at_us, in_full)
 
 
-def _is_public(number: str) -> bool:
+def is_public(number: str) -> bool:
     return number.startswith(("+", "0")) or (number.isdigit() and len(number) > _LONGEST_INTERNAL_NUMBER)

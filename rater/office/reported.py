@@ -7,6 +7,7 @@ among the calls that were charged live, which have other ids and slightly other 
 import asyncio
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
@@ -14,6 +15,7 @@ from typing import NamedTuple
 from rater.cdr import Cdr
 from rater.charging.call import Call
 from rater.charging.correcting import charge_reported, correct_times
+from rater.charging.payers import is_public
 from rater.charging.recovery import open_holds
 from rater.errors import RaterError
 from rater.ledger.book import Book, Hold
@@ -57,12 +59,14 @@ class ReportedUsage:
         self._source = source
         self.zone_is_sure = True  # False once the time zone of a record had to be assumed
         self._scratch: dict[str, Book] | None = {} if dry_run else None
+        self._plans: set[str] = set()
         self._open: dict[str, list[tuple[str, Hold]]] = {}
 
     async def prepare(self) -> None:
         """In this order, every call that a daemon knows of is either open or in the archive."""
         office = self._office
         await office.directory.sync()
+        self._plans = {period.plan for each in office.directory.accounts.values() for period in each.plans}
         await office.late.drain()
         for account, hold in (await open_holds(office.ledger)).values():
             if not hold.ticket:
@@ -98,6 +102,8 @@ class ReportedUsage:
             call.account, call.line = account.name, record.line
         else:
             own_number = usage.caller if usage.direction == "out" else usage.number
+            if record.times_caller and not record.endpoint and is_public(own_number):
+                own_number = ""  # an outside caller who was forwarded does not pay
             payers.assign(call, record.account, record.line or record.endpoint, own_number)
         if usage.direction == "out" and usage.number:
             payers.note_on_net(call)
@@ -120,7 +126,7 @@ class ReportedUsage:
             if self._is_open(record, call):
                 return Outcome(Fate.OPEN)
             try:
-                numbers = {usage.number, self._in_full(call, usage)}
+                numbers = self._spellings(call, usage)
                 twin = find_twin(self._office.archive, record, call, numbers, self.zone_is_sure)
             except TimeZoneSuspectError as error:
                 return Outcome(Fate.REJECTED, problem=str(error))
@@ -142,18 +148,21 @@ class ReportedUsage:
             for account, hold in self._open.get(number_tail(record.usage.number), ())
         )
 
-    def _in_full(self, call: Call, usage: Usage) -> str:
-        account = self._office.directory.accounts.get(call.account)
-        try:
-            if account:
-                line = account.lines.get(call.line)
-                caller = line.numbers[0] if line and line.numbers else usage.caller
-                return normalise(
-                    self._office.catalog.get(account.plan_at(usage.start_us)), usage.number, caller
-                )
-        except RaterError:
-            pass
-        return usage.number
+    def _spellings(self, call: Call, usage: Usage) -> set[str]:
+        """How a CDR may have the number. With no account, any plan in use may have written it."""
+        accounts = self._office.directory.accounts
+        caller, plans = usage.caller, self._plans
+        if account := accounts.get(call.account):
+            line = account.lines.get(call.line)
+            caller, plans = (
+                line.numbers[0] if line and line.numbers else caller,
+                {account.plan_at(usage.start_us)},
+            )
+        numbers = {usage.number}
+        for plan in plans:
+            with suppress(RaterError):
+                numbers.add(normalise(self._office.catalog.get(plan), usage.number, caller))
+        return numbers
 
     def _id(self, record: UsageRecord) -> str:
         """From the record alone, so that it holds when accounts change or the file comes in another way."""

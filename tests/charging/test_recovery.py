@@ -23,8 +23,8 @@ async def feed_switch_file(world, *calls):
     await feed.prepare()
     records = [
         UsageRecord(
-            1, Usage(call.answered_us // 10**6 * 10**6, call.number, round(call.seconds)), account=call.account,
-            unique_id=call.origin, times_caller=True,
+            1, Usage(call.answered_us // 10**6 * 10**6, call.number, round(call.seconds)),
+            account=call.account, unique_id=call.origin, times_caller=True,
         )
         for call in calls
     ]  # fmt: skip

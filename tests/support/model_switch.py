@@ -141,8 +141,8 @@ class Link:
     def carry(self, event, call, picked_up=False):
         leg = Leg(
             id=call.id, switch=NAME, origin=call.origin, trunk="trunk", number=call.number, caller="1001",
-            account_code=call.account, endpoint="1001", dialled_us=call.dialled_us, answered_us=call.answered_us,
-            ended_us=call.ended_us, picked_up=picked_up,
+            account_code=call.account, endpoint="1001", dialled_us=call.dialled_us,
+            answered_us=call.answered_us, ended_us=call.ended_us, picked_up=picked_up,
         )  # fmt: skip
 
         def deliver():
