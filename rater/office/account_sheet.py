@@ -14,7 +14,7 @@ from rater.sheets.cells import CellError, parse_flag, parse_phone, plain, quoted
 from rater.sheets.header import Columns, squash
 from rater.sheets.numbers import currency_in
 from rater.sheets.options import ReadOptions
-from rater.sheets.table import Table, open_table
+from rater.sheets.table import Table, is_remark, open_table
 
 _ACCOUNT_TITLES = {
     "account": ["account code", "account name", "customer", "name"],
@@ -73,12 +73,23 @@ def read_account_sheet(path: Path, options: ReadOptions) -> AccountSheet:
             if isinstance(record, Problem):
                 sheet.problems.append(record)
                 continue
+            if _is_no_account(record[1]):
+                sheet.notes.append(f"Line {record[0]} is left out, as it is a total or a comment.")
+                continue
             try:
                 sheet.rows.append(_row(*record, readers))
             except CellError as error:
                 sheet.problems.append(Problem(record[0], str(error)))
         sheet.notes += table.grid.notes
     return sheet
+
+
+def _is_no_account(cells: dict[str, str]) -> bool:
+    """With a plan or a line, even "Total" is a customer."""
+    name = cells["account"]
+    if not name or any(cells.get(field) for field in ("plan", "line", "endpoints", "numbers")):
+        return False
+    return is_remark([name]) or not squash(name)
 
 
 def _unused_columns(table: Table) -> list[str]:

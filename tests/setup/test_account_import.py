@@ -160,3 +160,9 @@ def test_a_workbook_s_numbers_and_dates_are_read_exactly(rater, tmp_path):
     assert balances() == {"4711": "0.10"}
     assert account.start_us == parse_time("2026-03-04T00:00+01:00", "start")
     assert account.lines["1001"].numbers == ["+31201234567"]
+
+
+def test_a_row_of_totals_does_not_become_an_account(load):
+    said = load("account,balance,extension\nacme,5,\nTotal,6,1001\n# checked,,\n---,,\nTotal:,11,\n").stderr
+    assert balances() == {"acme": "5.00", "Total": "6.00"}
+    assert [line.split()[1] for line in said.splitlines() if "is left out" in line] == ["4", "5", "6"]

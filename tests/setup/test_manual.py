@@ -1,7 +1,9 @@
 """The manual and the example settings say what the code does."""
 
 import re
+import sqlite3
 import tomllib
+from contextlib import closing
 
 import msgspec
 import msgspec.inspect
@@ -9,10 +11,17 @@ import pytest
 import yaml
 
 from rater.daemon.daemon import Daemon
+from rater.ledger.embedded import server_program
+from rater.ledger.settings import StoreSettings
+from rater.office.audit import audit
+from rater.office.office import Office
+from rater.records.archive import ARCHIVE_FILE
 from rater.settings import Settings, load_settings
 from rater.setup.first_settings import new_switch, settings_text
 from rater.shipped import DEPLOY
+from tests.support.offices import FIXED, add_account, make_settings, use
 from tests.support.programs import ROOT
+from tests.support.redis_servers import RedisServer
 
 KINDS = ["asterisk", "freeswitch"]
 
@@ -84,3 +93,23 @@ def test_the_deployment_page_has_every_rule():
         (r["alert"], r["labels"]["severity"]) for group in groups for r in group["rules"] if "alert" in r
     ]
     assert re.findall(r"^\| `(Rater\w+)` \|.*\| (\w+) \|$", page("deployment.md"), re.MULTILINE) == rules
+
+
+async def test_the_steps_for_an_own_redis_give_a_clean_audit(tmp_path):
+    [statement] = re.findall(r"```sql\n(.*)\n```", page("operating.md"))
+    with RedisServer(server_program(), tmp_path / "r") as server:
+        store = StoreSettings(url=f"redis://{server.address}", timeout_seconds=20)
+        old, new = (make_settings(tmp_path / name, store=store) for name in ("old", "new"))
+        new.data_dir.mkdir(parents=True)
+        with closing(sqlite3.connect(new.data_dir / ARCHIVE_FILE, isolation_level=None)) as copy:
+            async with Office.open(old) as office:
+                await add_account(office, "allbest/per-minute", credit="10")
+                await office.exporter.drain()
+                with closing(sqlite3.connect(old.data_dir / ARCHIVE_FILE)) as archive:
+                    archive.backup(copy)
+                await use(office, "2026-03-02T10:00Z", FIXED, 60)  # between the two copies
+                await office.exporter.drain()
+            copy.execute(statement)
+        async with Office.open(new) as office:
+            report = await audit(office)
+    assert (report.faults, report.cdrs) == ([], 1)
