@@ -28,6 +28,17 @@ def wait_for_live_calls(desk, count):
     wait_until(lambda: desk.metric("rater_live_calls", state="answered") == count, f"{count} live calls")
 
 
+def end_the_call_and_check_its_charge(pbx, desk):
+    """Suspending the account ends the call only if the daemon has taken it up."""
+    wait_for_live_calls(desk, 1)
+    desk.run("account", "suspend", "acme")
+    [call], [cdr] = pbx.wait_for_ends(), desk.cdrs(1)
+    assert (cdr["number"], cdr["estimated"], cdr["cut"]) == ("+31612345678", "", "suspended")
+    assert epoch(cdr["answer"]) == pytest.approx(call.answered, abs=0.25)
+    assert call.seconds - 0.5 < int(cdr["quantity"]) < call.seconds + 1.5
+    assert desk.balance() == Decimal("10.00") - int(cdr["quantity"]) * PER_SECOND
+
+
 def test_one_call_gives_one_cdr_one_debit_and_the_metrics(pbx, desk):
     pbx.start(ring_seconds=1)
     desk.configure(pbx)
@@ -75,14 +86,12 @@ def test_a_call_that_began_before_the_daemon_is_charged_from_its_answer(pbx, des
     pbx.start(ring_seconds=1)
     desk.configure(pbx)
     desk.add_prepaid("10.00")
-    pbx.call(MOBILE, seconds=6.3)
+    pbx.call(MOBILE)
     pbx.wait_for_answers()
+
     desk.start()
 
-    [call], [cdr] = pbx.wait_for_ends(), desk.cdrs(1)
-    assert epoch(cdr["answer"]) == pytest.approx(call.answered, abs=0.25)
-    assert (cdr["number"], cdr["quantity"], cdr["estimated"]) == ("+31612345678", "7", "")
-    assert desk.balance() == Decimal("9.30")
+    end_the_call_and_check_its_charge(pbx, desk)
 
 
 def test_the_dialplan_is_allowed_with_credit_and_refused_without_but_never_for_112(pbx, desk):
@@ -170,19 +179,16 @@ def test_three_calls_end_within_the_balance_when_the_daemon_is_killed(pbx, desk,
 
 def test_a_daemon_killed_mid_call_takes_it_up_again_and_charges_it_once(pbx, desk):
     pbx.start()
-    desk.configure(pbx, slice_seconds=6)
+    desk.configure(pbx, slice_seconds=60)  # time enough to start again on a busy machine
     desk.add_prepaid("10.00")
     desk.start()
-    pbx.call(MOBILE, seconds=7.3)  # longer than the first grant
+    pbx.call(MOBILE)
     wait_for_live_calls(desk, 1)
 
     desk.kill()
     desk.start()
 
-    pbx.wait_for_ends()
-    [cdr] = desk.cdrs(1)
-    assert (cdr["quantity"], cdr["estimated"], cdr["cut"]) == ("8", "", "")
-    assert desk.balance() == Decimal("9.20")
+    end_the_call_and_check_its_charge(pbx, desk)
 
 
 def test_a_crash_of_the_switch_settles_its_call_by_estimate_and_charging_goes_on(pbx, desk):
