@@ -45,12 +45,6 @@ class LiveAsterisk(LiveSwitch):
         # The state holds a Unix socket, whose path must be short.
         self._state = tempfile.TemporaryDirectory(prefix="asterisk-")
 
-    def edit(self, name, old, new):
-        """Change a setting, as a user would."""
-        text = (self.etc / name).read_text()
-        assert old in text
-        (self.etc / name).write_text(text.replace(old, new))
-
     def launch(self, when_down):
         if when_down != "refuse":
             self.edit("rater.conf", "RATER_WHEN_DOWN=refuse", f"RATER_WHEN_DOWN={when_down}")

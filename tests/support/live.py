@@ -26,9 +26,16 @@ class LiveSwitch:
     def __init__(self, folder):
         self.folder = folder
         self.settings = {}  # the keys of its [[switch]] table, authorise_listen included
+        self.etc = None  # the folder of its configuration
         self.process = None
         self.trunk = None
         self._sipps = []
+
+    def edit(self, name, old, new):
+        """Change a setting, as a user would."""
+        text = (self.etc / name).read_text()
+        assert old in text
+        (self.etc / name).write_text(text.replace(old, new))
 
     def launch(self, when_down):
         """Start the switch, with the snippet set to "allow" or "refuse", and return its Popen."""
