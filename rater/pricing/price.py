@@ -43,8 +43,8 @@ def price(match: Match, quantity: int, covered: int = 0) -> tuple[int, int]:
 
     tariff = match.tariff
     denominator *= tariff.smallest_nanos
-    steps, rest = divmod(numerator, denominator)
-    if rest:
+    steps = numerator // denominator
+    if rest := numerator % denominator:
         rounding = tariff.rounding
         if rounding == "half-up":
             steps += 2 * rest >= denominator

@@ -25,35 +25,33 @@ def search(tariff: Tariff, book: str, number: str, usage: Usage, bands: Bands = 
         if priced_as[0] == "+":
             number = priced_as + number[len(priced_as) :]
         else:
-            place = priced_as[:2], priced_as[3:]
-            if rate := _first(tariff, tariff.place_rows(place), book, number, usage, bands):
-                return *rate, number
+            rows = tariff.place_rows((priced_as[:2], priced_as[3:]))
+            if found := _first(tariff, rows, number, book, number, usage, bands):
+                return found
 
     found = None
-    for prefix, index in reversed([*tariff.keys_along(number)]):
-        if rate := _first(tariff, tariff.rows(index), book, number, usage, bands):
-            found = rate[0], rate[1], prefix
-            if len(prefix) > _LONGEST_CALLING_CODE:
-                return found
-            break
+    keys = [*tariff.keys_along(number)]
+    while keys and not found:
+        prefix, index = keys.pop()
+        found = _first(tariff, tariff.rows(index), prefix, book, number, usage, bands)
+    if found and len(prefix) > _LONGEST_CALLING_CODE:
+        return found
 
     if header.has_places and tariff.numbering and number[:1] == "+" and len(number) >= _SHORTEST_NUMBER:
         place, used = tariff.numbering.place(number)
-        if rate := _first(tariff, tariff.place_rows(place), book, number, usage, bands):
+        if by_place := _first(tariff, tariff.place_rows(place), number[:used], book, number, usage, bands):
             if not found:
-                return rate[0], rate[1], number[:used]
-            beyond_code = len(found[2]) - 1 - len(tariff.numbering.countries[place[0]].calling_code)
-            if beyond_code < 0 or (beyond_code == 0 and found[1].layer <= rate[1].layer):
-                return rate[0], rate[1], number[:used]
+                return by_place
+            beyond_code = len(prefix) - 1 - len(tariff.numbering.countries[place[0]].calling_code)
+            if beyond_code < 0 or (beyond_code == 0 and found[1].layer <= by_place[1].layer):
+                return by_place
 
-    if not found and (rate := _first(tariff, tariff.catch_all, book, number, usage, bands)):
-        return rate[0], rate[1], ""
-    return found
+    return found or _first(tariff, tariff.catch_all, "", book, number, usage, bands)
 
 
 def _first(
-    tariff: Tariff, rows: list[Row], book: str, number: str, usage: Usage, bands: Bands
-) -> Rate | None:
+    tariff: Tariff, rows: list[Row], prefix: str, book: str, number: str, usage: Usage, bands: Bands
+) -> Found | None:
     best = None
     best_caller_digits = 0
     for row in rows:
@@ -70,14 +68,14 @@ def _first(
         if best and (rule.layer < best[1].layer or when is None or not when.callers):
             break
         if when is None:
-            return row, rule
+            return row, rule, prefix
         if _holds(tariff, when, number, usage, bands):
             if not when.callers:
-                return row, rule
+                return row, rule, prefix
             # Among rows for certain callers, the longest caller's prefix wins.
             caller_digits = _longest_prefix(read_number(tariff, usage.caller), when.callers)
             if caller_digits > best_caller_digits:
-                best, best_caller_digits = (row, rule), caller_digits
+                best, best_caller_digits = (row, rule, prefix), caller_digits
     return best
 
 
