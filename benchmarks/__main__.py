@@ -5,7 +5,6 @@ The exit status is 1 if a result is wrong. A missed target is only reported.
 
 import argparse
 import gc
-import importlib
 import os
 import platform
 import shlex
@@ -15,12 +14,22 @@ from pathlib import Path
 
 import uvloop
 
+from benchmarks import authorising, calls_up, failover, flatness, pricing, whole_calls
 from benchmarks.bench import Bench
 from tests.support.namespace import loopback_only
 from tests.support.programs import RATER
 
 ROWS = {
-    "calls": "whole_calls",
+    "quote": pricing.quote,
+    "file": pricing.file,
+    "calls": whole_calls.calls,
+    "authorise": authorising.authorise,
+    "calls-up": calls_up.calls_up,
+    "deck": pricing.deck,
+    "in-a-row": flatness.in_a_row,
+    "ten-times": flatness.ten_times,
+    "failover": failover.failover,
+    "parts": pricing.parts,
 }
 
 
@@ -65,9 +74,8 @@ def main():
             + (", quick sizes" if options.quick else "")
         )
         for row in options.only or ROWS:
-            module = importlib.import_module(f"benchmarks.{ROWS[row]}")
-            print(f"\n{row}: {module.__doc__.splitlines()[0]}", flush=True)
-            uvloop.run(module.measure(bench))
+            print(f"\n{row}: {ROWS[row].__doc__}", flush=True)
+            uvloop.run(ROWS[row](bench))
             gc.collect()
     print()
     for label, figure, target, verdict in bench.verdicts:

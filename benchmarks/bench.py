@@ -9,6 +9,8 @@ from tests.support.programs import RATER
 
 
 class Bench:
+    FLAT = 1.25  # the most that something may grow and still be called flat
+
     def __init__(self, folder, quick, deck_file=None, cgr_engine=None, launcher=RATER):
         self.folder = folder
         self.quick = quick
@@ -32,7 +34,7 @@ class Bench:
         return quick if self.quick else full
 
     def say(self, label, text):
-        print(f"  {label:<44}{text}", flush=True)
+        print(f"  {label:<46}{text}", flush=True)
 
     def say_cpu(self, seconds, calls):
         parts = ", ".join(f"{name} {spent / calls * 1e6:,.0f}" for name, spent in seconds.items())

@@ -43,6 +43,14 @@ class Rig:
                 raise SystemExit(f"{done:.0f} of {self.traffic.ended} calls were rated\n{self.site.log()}")
             await asyncio.sleep(0.05)
 
+    async def exported(self):
+        await self.settled()
+        deadline = time.monotonic() + 300
+        while (await self.site.metrics())["rater_export_lag_seconds"]:
+            if time.monotonic() > deadline:
+                raise SystemExit(f"the export does not catch up\n{self.site.log()}")
+            await asyncio.sleep(0.2)
+
     async def check(self):
         """With the daemon stopped: its CDR files, the balances and the audit against our own sums."""
         if self.site.process.wait():

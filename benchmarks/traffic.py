@@ -1,4 +1,4 @@
-"""The simulated Asterisk as a load generator. It shares the cores with what it measures, so it does little."""
+"""The simulated Asterisk as a load generator. It shares the cores with rater, so it does little."""
 
 import asyncio
 from collections import Counter, deque
@@ -20,7 +20,6 @@ class Traffic(SimulatedAsterisk):
         super().__init__()
         self.owed_micros = Counter()
         self.ended = 0
-        self.timers = 0
         self.unguarded = set()  # serials of the calls that have had no timer yet
         self._progress = asyncio.Event()
 
@@ -35,7 +34,6 @@ class Traffic(SimulatedAsterisk):
             else:
                 others.append(action)
         if replies:
-            self.timers += len(replies)
             client.say(b"".join(replies).decode())
             self._progress.set()
         client.unread = b"\r\n\r\n".join([*others, unread])

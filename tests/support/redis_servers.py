@@ -1,7 +1,6 @@
-"""Real Redis or Valkey servers on loopback: alone, under Sentinel, and as a cluster."""
+"""A real Redis or Valkey server on loopback."""
 
 import signal
-import socket
 import subprocess
 from contextlib import suppress
 
@@ -16,23 +15,25 @@ DURABLE = {"appendonly": "yes", "appendfsync": "always", "save": '""', "maxmemor
 
 
 class RedisServer:
-    """`options` are lines of its configuration file. Our own client comes in by a Unix socket."""
+    """`options` and `lines` go in its configuration file. Our own client comes in by a Unix socket."""
 
-    def __init__(self, program, folder, options=DURABLE, lines=(), tls=None, sentinel=False):
+    def __init__(self, program, folder, options=DURABLE, lines=(), security=None, sentinel=False):
         self.port = free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.folder = folder
         self.process = None
         self._command = [program, "redis.conf", *(["--sentinel"] if sentinel else [])]
-        listen = {"port": self.port}
-        if tls:
-            listen = {"port": 0, "tls-port": self.port, "tls-replication": "yes", "tls-cluster": "yes", **tls}
-        options = {"bind": "127.0.0.1", "unixsocket": "s", **listen, **options}
+        options = {"bind": "127.0.0.1", "unixsocket": "s", "port": self.port, **options}
+        if not sentinel:
+            options["repl-diskless-sync-delay"] = 0
+        if security:
+            options |= {"port": 0, "tls-port": self.port}
+            lines = [*lines, *(security.sentinel_lines if sentinel else security.server_lines)]
         folder.mkdir(parents=True)
         text = [*(f"{name} {value}" for name, value in options.items()), *lines]
         (folder / "redis.conf").write_text("\n".join(text) + "\n")
         self._client = None
-        self.login = {}
+        self._password = security and security.ADMIN_PASSWORD
 
     def start(self):
         with (self.folder / "log").open("a") as log:
@@ -46,12 +47,20 @@ class RedisServer:
             protocol=2,
             decode_responses=True,
             retry=Retry(NoBackoff(), 1),
-            **self.login,
+            password=self._password,
         )
         return self._client.execute_command(*command)
 
     def info(self, name):
         return self.ask("INFO")[name]
+
+    def is_in_step(self):
+        return self.info("role") == "slave" and self.info("master_link_status") == "up"
+
+    def cut_from_primary(self):
+        """As a broken network would: this replica hears no more, though both servers run on."""
+        self.ask("CONFIG", "SET", "masterauth", "not-the-password")
+        self.ask("CLIENT", "KILL", "TYPE", "master")
 
     def freeze(self):
         self.process.send_signal(signal.SIGSTOP)
@@ -75,6 +84,6 @@ class RedisServer:
 
     def _answers(self):
         assert self.process.poll() is None, (self.folder / "log").read_text()
-        with suppress(redis.RedisError, socket.error):
+        with suppress(redis.RedisError):
             return self.ask("PING")
         return False

@@ -1,0 +1,44 @@
+"""The store on a cluster of three nodes with no replicas."""
+
+import pytest
+
+from rater.errors import StoreDownError
+from rater.ledger.keys import PARTITIONS, partition_key
+from rater.ledger.settings import StoreSettings
+from rater.ledger.store import PartlyDownError, Store
+from tests.support.redis_groups import Cluster
+from tests.support.waiting import eventually
+
+KEYS = [partition_key(partition, "probe") for partition in range(PARTITIONS)]
+
+
+@pytest.fixture
+def cluster(valkey, folder):
+    with Cluster(valkey, folder, replicated=False) as nodes:
+        yield nodes
+
+
+async def test_a_node_that_hangs_fails_only_its_own_partitions_and_is_waited_for_once(cluster):
+    # One address is enough to find the others, and here it is that of the node that fails.
+    url = f"valkey+cluster://{cluster.primaries[1].address}"
+    store = await Store.open(StoreSettings(url=url, replicas=0), None)
+    try:
+        await store.run([("SET", key, key) for key in KEYS])
+        cluster.primaries[1].freeze()
+        for _ in range(2):
+            with pytest.raises(PartlyDownError, match=cluster.primaries[1].address) as caught:
+                await store.run([("INCR", f"{key}:count") for key in KEYS])
+        assert caught.value.replies == [caught.value if cluster.first_home(key) == 1 else 2 for key in KEYS]
+
+        cluster.primaries[1].thaw()
+        await eventually(lambda: not store.failed_nodes)
+        assert await store.run([("GET", key) for key in KEYS]) == [key.encode() for key in KEYS]
+        its_own = next(key for key in KEYS if cluster.first_home(key) == 1)
+        assert await store.run([("GET", f"{its_own}:count")]) in ([None], [b"1"])
+    finally:
+        await store.close()
+
+
+async def test_a_cluster_node_named_as_a_single_server_gets_advice(cluster):
+    with pytest.raises(StoreDownError, match=r"begin \[store\] url with redis\+cluster://"):
+        await Store.open(StoreSettings(url=f"redis://{cluster.primaries[0].address}"), None)
