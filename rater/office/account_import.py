@@ -6,11 +6,11 @@ one step with its opening balance. What is there already is left alone, so a rep
 
 import asyncio
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import msgspec
 
@@ -29,6 +29,7 @@ from rater.tariff.catalog import resolve_plan
 from rater.tariff.compiled import Tariff
 from rater.times import now_us, parse_time
 
+T = TypeVar("T")
 _AT_ONCE = 500
 
 
@@ -45,6 +46,7 @@ class RowOutcome:
 class _Draft:
     stored: Account | None
     account: Account
+    outcome: RowOutcome  # of its first row
     opening_nanos: int = 0
 
 
@@ -80,18 +82,13 @@ class AccountImport:
                 self._drafts.append(await self._draft(rows))
             except _RowError as error:
                 self.problems.append(error.problem)
+        await self._draft_openings()
         self.outcomes.sort(key=lambda outcome: outcome.line_number)
         self.problems.sort(key=lambda problem: problem.line)
 
     async def store(self) -> None:
         changed = [draft for draft in self._drafts if draft.account != draft.stored or draft.opening_nanos]
-        for first in range(0, len(changed), _AT_ONCE):
-            await asyncio.gather(
-                *(
-                    self._office.ledger.do(draft.account.name, partial(self._commit, draft))
-                    for draft in changed[first : first + _AT_ONCE]
-                )
-            )
+        await self._each(changed, self._commit)
 
     def _commit(self, draft: _Draft, book: Book) -> None:
         if book.account != draft.stored or (draft.opening_nanos and book.counters.get("seq")):
@@ -116,7 +113,7 @@ class AccountImport:
                 raise FieldError(
                     "currency", f"the file says {code[:20]}, and the plan is in {tariff.currency}."
                 )
-            await self._draft_balance(draft, parse_amount(balance, "balance"), outcomes[0])
+            draft.opening_nanos = parse_amount(balance, "balance")
         # Add-ons last, as some belong to a line and some to the account.
         for part in (self._draft_line, self._draft_addons):
             for row, outcome in zip(rows, outcomes, strict=True):
@@ -137,10 +134,10 @@ class AccountImport:
                 raise FieldError("plan", "a new account needs one. Fill in that column, or give --plan.")
             account = await draft_account(office, NewAccount(**terms))
             outcome.changes.append("new account")
-            return _Draft(None, account), await office.tariff(account.plans[0].plan)
+            return _Draft(None, account, outcome), office.catalog.get(account.plans[0].plan)
 
         plan = stored.plan_at(now_us())
-        tariff = await office.tariff(plan)
+        tariff = office.catalog.get(plan)
         terms.setdefault("plan", plan)
         new = NewAccount(**terms)
         if resolve_plan(new.plan) != plan:
@@ -150,22 +147,32 @@ class AccountImport:
         wanted = copy.deepcopy(stored)
         apply_change(wanted, new, tariff)
         account = wanted if self._accepts(stored, wanted, outcome) else copy.deepcopy(stored)
-        return _Draft(stored, account), tariff
+        return _Draft(stored, account, outcome), tariff
 
-    async def _draft_balance(self, draft: _Draft, nanos: int, outcome: RowOutcome) -> None:
+    def _check_opening(self, draft: _Draft, book: Book) -> Literal["due", "booked", "too late"]:
+        if not book.counters.get("seq"):
+            return "due"
+        return "booked" if book.seen(_opening_key(book.name, draft.opening_nanos)) else "too late"
+
+    async def _draft_openings(self) -> None:
         """An opening balance can only be the first entry of a journal."""
-        if not nanos:
-            return
-        if draft.stored:
-            key = _opening_key(draft.account.name, nanos)
-            booked, entries = await self._office.ledger.do(
-                draft.account.name, lambda book: (book.seen(key), book.counters.get("seq", 0))
+        drafts = [draft for draft in self._drafts if draft.opening_nanos]
+        for draft, state in zip(drafts, await self._each(drafts, self._check_opening), strict=True):
+            if state == "due":
+                draft.outcome.changes.append("opening balance")
+                continue
+            draft.opening_nanos = 0
+            if state == "too late":
+                draft.outcome.kept.append("balance")
+
+    async def _each(self, drafts: list[_Draft], step: Callable[[_Draft, Book], T]) -> list[T]:
+        results: list[T] = []
+        for first in range(0, len(drafts), _AT_ONCE):
+            some = drafts[first : first + _AT_ONCE]
+            results += await asyncio.gather(
+                *(self._office.ledger.do(draft.account.name, partial(step, draft)) for draft in some)
             )
-            if entries:
-                outcome.kept += [] if booked else ["balance"]
-                return
-        draft.opening_nanos = nanos
-        outcome.changes.append("opening balance")
+        return results
 
     def _draft_line(self, account: Account, tariff: Tariff, row: SheetRow, outcome: RowOutcome) -> None:
         if not row.line:

@@ -4,6 +4,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import aclosing, suppress
 from typing import Any
 
+from msgspec.structs import replace
 from redis.asyncio import Redis
 from redis.exceptions import ResponseError
 
@@ -66,8 +67,8 @@ def _judge(where: str, facts: dict[str, Any]) -> Iterator[Result]:
         yield Result("store", "fail", f"{name} at {where} is too old", "Use Redis 6.2 or later, or Valkey.")
     else:
         yield passed("store", f"{name} at {where}")
-    yield _durability(facts)
-    yield _eviction(facts)
+    for result in (_durability(facts), _eviction(facts)):
+        yield result if result.level == "ok" else replace(result, detail=f"{where}: {result.detail}")
 
 
 def _durability(facts: dict[str, Any]) -> Result:

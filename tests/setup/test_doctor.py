@@ -11,6 +11,7 @@ from tests.support.freeswitch import SimulatedFreeSwitch
 from tests.support.offices import add_account, write_plan
 from tests.support.programs import free_port
 from tests.support.receivers import mail_receiver, web_receiver
+from tests.support.redis_groups import Cluster
 from tests.support.redis_servers import DURABLE, RedisServer
 from tests.support.sites import Site
 from tests.support.waiting import eventually
@@ -136,3 +137,15 @@ async def test_another_program_on_the_daemon_s_port_is_a_failure(tmp_path):
     async with web_receiver() as other:
         found = await results(tmp_path / "rater.toml", f'[http]\nlisten = "{other.url.split("/")[2]}"\n')
     assert (found["daemon"].level, "not rater" in found["daemon"].detail) == ("fail", True)
+
+
+async def test_in_a_cluster_each_node_is_checked(tmp_path):
+    path = tmp_path / "rater.toml"
+    with Cluster(server_program(), tmp_path / "c", replicated=False) as cluster:
+        careless = cluster.primaries[-1]
+        careless.ask("CONFIG", "SET", "appendonly", "no")
+        path.write_text(f'{NO_HTTP}[store]\nurl = "{cluster.url}"\ntimeout_seconds = 20\n')
+        found = [result async for result in examine(path)]
+    [failure] = [result for result in found if result.level == "fail"]
+    assert (failure.check, careless.address in failure.detail) == ("durability", True)
+    assert [result.check for result in found].count("replicas") == 3
