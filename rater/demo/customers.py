@@ -45,7 +45,7 @@ BAKERY = Customer(
     "bakery", "allbest/per-minute", {"1001": "+31205550101"}, _FROM_HOLLAND, credit_limit="100.00"
 )
 STUDIO = Customer(
-    "studio", "telfort/opmaat", {"2001": "+31655550201", "2002": "+31655550202"}, _FROM_HOLLAND, pool_units=3
+    "studio", "telfort/opmaat", {"2001": "+31655550201", "2002": "+31655550202"}, _FROM_HOLLAND, pool_units=2
 )
 CLINIC = Customer(
     "clinic",

@@ -1,6 +1,7 @@
 """What the demo prints. Every figure is read back from the ledger or the archive."""
 
 import asyncio
+import errno
 from collections import Counter
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from rater.records.archive import Archive
 
 _ROW = "  {:<9}{:<16}{:<23.22}{:>6}{:>12}{:>10}  {}"
 _TOTAL = "  {:<9}{:<24}{:>7}{:>10}{:>16}{:>12}"
+_ROWS_ON_A_SCREEN = 20
 _NEXT_STEPS = """\
   rater init      writes the settings, and prints what to paste into Asterisk or FreeSWITCH
   rater doctor    checks the login, the permissions, the clock, the trunks and the tariffs
@@ -29,16 +31,25 @@ class _Totals:
     amount_nanos: int = 0
 
 
+class _Screen(Console):
+    def on_broken_pipe(self) -> None:
+        # Rich would exit on the spot, while the daemon is still to be stopped.
+        raise BrokenPipeError(errno.EPIPE, "the output was closed")
+
+
 class Narrator:
     def __init__(self, office: Office) -> None:
         self._office = office
-        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
+        self._console = _Screen(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._told: set[str] = set()
+        self._rows = 0
+        self._way_in = ""
 
     def say(self, text: str = "", style: str = "") -> None:
         self._console.print(text, style=style)
 
     def welcome(self, url: str, token: str, pbx_port: int, endless: bool) -> None:
+        self._way_in = f"The console is at {url}/; log in with {token}" if endless else ""
         self.say("rater demo", "bold")
         self.say(f"The real daemon and store, attached to a simulated Asterisk on port {pbx_port}.")
         self.say("Answers are backdated, so that long calls take a moment.\n")
@@ -75,6 +86,10 @@ class Narrator:
         )
         self.say(row.rstrip(), "red" if cdr.cut or cdr.reason else "green" if bundles else "")
         await self._alerts()
+        self._rows += 1
+        if self._way_in and self._rows % _ROWS_ON_A_SCREEN == 0:
+            self.say(f"\n{self._way_in}\n", "dim")
+            self.heading()
 
     def refused(self, cue: Cue, reason: str) -> None:
         self.say(_ROW.format(cue.account, cue.number, "-", "-", "-", "-", f"refused: {reason}"), "red")
@@ -83,8 +98,9 @@ class Narrator:
         """Of the CDRs that came after `after_seq`. False if the audit finds a fault."""
         report = await audit(self._office)
         totals, kinds = await asyncio.to_thread(_add_up, self._office.archive, after_seq)
+        calls = kinds["rated"] + kinds["unrated"]
         self.say(
-            f"\nSummary: {kinds['rated'] + kinds['unrated']} calls in the archive; {kinds['rated']} rated, "
+            f"\nSummary: {calls} call{'s' * (calls != 1)} in the archive; {kinds['rated']} rated, "
             f"{kinds['unrated']} unrated, {kinds['cut']} cut.",
             "bold",
         )

@@ -54,6 +54,7 @@ async def _demo(calls: int | None, listen: str) -> bool:
         stack.push_async_callback(pbx.stop)
         settings = Settings(
             data_dir=folder / "state",
+            tariffs_dir=folder / "tariffs",
             switch=[pbx.settings(SWITCH)],
             http=HttpSettings(listen=listen),
             log=LogSettings(level="error"),

@@ -14,7 +14,7 @@ class Plans:
 
     def __init__(self, office: Office) -> None:
         self._directory = office.directory
-        self._folder = Path(os.path.abspath(office.settings.data_dir.parent / "tariffs"))
+        self._folder = Path(os.path.abspath(office.settings.tariffs_dir))
         self._builtin = builtin_plans()
         self._used: set[str] = set()
 

@@ -16,6 +16,7 @@ from aiohttp import web
 from rater.office.office import Office
 from rater.web.access import Access
 from rater.web.back_office import BackOffice
+from rater.web.call_list import CallList
 from rater.web.engine import Engine
 from rater.web.lanes import Lane, ThreadLane
 from rater.web.plans import Plans
@@ -43,6 +44,7 @@ class Desk:
         self.office = office
         self.engine = engine
         self.plans = Plans(office)
+        self.call_list = CallList(office)
         self.searches = ThreadLane("searches", 2)
         self.lookups = ThreadLane("look-ups", 2)
         self.back_office = BackOffice(office.settings)

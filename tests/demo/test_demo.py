@@ -84,3 +84,13 @@ def test_a_wrong_flag_is_named(flags):
     assert done.returncode
     assert flags[0] in done.stderr
     assert "Traceback" not in done.stderr
+
+
+def test_it_stops_quietly_when_its_reader_has_seen_enough(scratch):
+    command = [*RATER, "demo", "--keep-running", "--listen", "127.0.0.1:0"]
+    environment = os.environ | {"TMPDIR": str(scratch)}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, env=environment) as demo:
+        assert any(b" 3:05 " in line for line in demo.stdout)
+        demo.stdout.close()
+        assert demo.stderr.read() == b""
+    assert not list(scratch.iterdir())

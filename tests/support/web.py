@@ -14,8 +14,6 @@ from rater.web.tokens import Tokens
 from tests.support.offices import make_settings
 from tests.support.waiting import eventually
 
-ANY_PORT = HttpSettings(listen="127.0.0.1:0")
-
 
 class Reply(NamedTuple):
     status: int
@@ -72,6 +70,12 @@ class Client:
         return (await self.get(f"accounts/{name}"))["balance"]
 
 
+def _settings(folder, **tables):
+    return make_settings(
+        folder, http=HttpSettings(listen="127.0.0.1:0"), tariffs_dir=folder / "tariffs", **tables
+    )
+
+
 def _http():
     return aiohttp.ClientSession(
         cookie_jar=aiohttp.CookieJar(unsafe=True), connector=aiohttp.TCPConnector(limit=0)
@@ -79,10 +83,10 @@ def _http():
 
 
 @asynccontextmanager
-async def serving(folder, **tables):
+async def serving(folder):
     """The server alone, with no switch and no exporter."""
     async with (
-        Office.open(make_settings(folder, http=ANY_PORT, **tables)) as office,
+        Office.open(_settings(folder)) as office,
         serve_http(office, Daemon(office)) as url,
         _http() as http,
     ):
@@ -95,7 +99,7 @@ async def serving_calls(folder):
     pbx = SimulatedAsterisk()
     await pbx.start()
     try:
-        async with Office.open(make_settings(folder, http=ANY_PORT, switch=[pbx.settings()])) as office:
+        async with Office.open(_settings(folder, switch=[pbx.settings()])) as office:
             daemon = Daemon(office)
             async with daemon.running(), _http() as http:
                 await eventually(lambda: not daemon.not_ready(), "the switch to connect")

@@ -114,3 +114,10 @@ async def test_invoices_are_shown_closed_once_and_listed(api):
     assert [each["total"] for each in first["invoices"] + rest["invoices"]] == ["55.94", "37.70"]
     assert rest["cursor"] is None
     assert (await api("GET", "invoices", month="March")).fault == (400, "month")
+
+
+async def test_a_message_is_charged_once_also_before_it_is_archived(api):
+    await api.add_account(plan="telfort/opmaat")
+    record = {"account": "acme", "start": "2026-03-17T12:00:00Z", "number": "0612345678", "quantity": 1}
+    replies = [await api.post("usage", records=[record | {"service": "sms"}]) for _ in range(2)]
+    assert [reply["results"][0]["fate"] for reply in replies] == ["charged", "charged before"]

@@ -4,6 +4,7 @@ import threading
 
 import pytest
 
+from rater.web import call_list
 from rater.web.back_office import BackOffice
 from rater.web.lanes import MOST_WAITING
 from rater.web.replies import RefusedError
@@ -63,3 +64,15 @@ async def test_the_back_office_is_a_process_that_is_replaced_when_it_dies(api, m
     assert second != first
     with pytest.raises(ProcessLookupError):
         os.kill(second, 0)
+
+
+async def test_a_busy_daemon_lists_its_calls_once_for_many_consoles(api, monkeypatch):
+    monkeypatch.setattr(call_list, "BUSY_CALLS", 2)
+    monkeypatch.setattr(call_list, "_CALLS_PER_SECOND_SHARED", 0.001)
+    await api.add_account()
+    totals = []
+    for number in range(3):
+        await api.post("calls/authorise", **CALL | {"id": str(number)})
+        totals.append((await api.get("calls", limit=1))["total"])
+    assert totals == [1, 2, 2]
+    assert len((await api.get("calls", limit=10))["calls"]) == 3

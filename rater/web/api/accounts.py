@@ -1,6 +1,5 @@
 """Accounts, their plans, lines and add-ons. Every change is answered with the account as it then is."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from typing import Annotated
 
@@ -51,11 +50,10 @@ class LineEndQuery(Query, kw_only=True):
 @routes("GET", "/accounts")
 async def list_accounts(desk: Desk, query: AccountsQuery) -> AccountPage:
     """List accounts by name, with their balances."""
-    ledger, search = desk.office.ledger, query.search.casefold()
     async with desk.books.turn():
-        names = [name for name in await ledger.names() if name > query.cursor and search in name.casefold()]
-        page = await asyncio.gather(*(ledger.do(name, views._summary) for name in names[: query.limit]))
-    return AccountPage(page, page[-1].name if len(names) > query.limit else None)
+        found = await views.list_accounts(desk.office, query.cursor, query.limit + 1, query.search)
+    page = found[: query.limit]
+    return AccountPage(page, page[-1].name if len(found) > query.limit else None)
 
 
 @routes("POST", "/accounts", status=201)

@@ -4,7 +4,7 @@ import msgspec
 
 from rater.charging.recovery import open_holds
 from rater.errors import ConflictError, NotFoundError
-from rater.office import remote_calls, views
+from rater.office import remote_calls
 from rater.office.remote_calls import RemoteCall, RemoteEnd, RemoteVerdict
 from rater.office.views import LiveCall
 from rater.web.routes import Desk, PageSize, Query, Routes
@@ -52,8 +52,7 @@ async def show_status(desk: Desk) -> Status:
 @routes("GET", "/calls")
 async def list_calls(desk: Desk, query: CallsQuery) -> LiveCalls:
     """List live calls with their cost so far, the longest first."""
-    async with desk.books.turn():
-        return LiveCalls(*await views.live_calls(desk.office, query.limit))
+    return LiveCalls(*await desk.call_list.longest(query.limit))
 
 
 @routes("POST", "/calls/{call}/hangup", status=202)

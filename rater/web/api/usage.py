@@ -65,7 +65,11 @@ async def charge_usage(desk: Desk, body: UsageBatch) -> UsageResults:
             raise FieldError(f"records[{index}].{error.field}", error.message) from None
     async with desk.feeds.turn():
         feed = ReportedUsage(desk.office, "api", body.dry_run)
-        await feed.prepare()
+        if any(record.usage.service == "call" for record in records):
+            await feed.prepare()
+        else:
+            # Only a call can have been charged live, and reading all the open ones is costly.
+            await desk.office.directory.sync()
         outcomes = await feed.charge(records)
     return UsageResults(
         [UsageResult(each.fate, cdr_view(each.cdr) if each.cdr else None) for each in outcomes]

@@ -7,7 +7,7 @@ import { h, paint, svg } from "./dom.js";
 import { card, empty, heading, money, muted, tile } from "./parts.js";
 import { count, day, plural } from "./words.js";
 
-const SHOWN_CALLS = 6;
+const SHOWN_CALLS = 5;
 const PERIODS = [7, 30, 90, 365];
 
 export function overviewPage(visit) {
