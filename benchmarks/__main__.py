@@ -9,9 +9,10 @@ import os
 import platform
 import shlex
 import tempfile
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
+import pytest
 import uvloop
 
 from benchmarks import authorising, calls_up, failover, flatness, pricing, whole_calls
@@ -54,13 +55,25 @@ def read_options():
     return options
 
 
+@contextmanager
+def private_network():
+    try:
+        with loopback_only():
+            yield
+    except (pytest.skip.Exception, pytest.fail.Exception):
+        raise SystemExit(
+            "--cgr-engine needs a network namespace. Run this as root, or under `unshare -rn`."
+        ) from None
+
+
 def main():
     options = read_options()
     # Loads hold millions of objects, and a collection would show up as latency.
     gc.disable()
+    failed = []
     with (
         # The peer gets no network but loopback, and rater is measured in the same one.
-        loopback_only() if options.cgr_engine else nullcontext(),
+        private_network() if options.cgr_engine else nullcontext(),
         tempfile.TemporaryDirectory(prefix="rater-", dir=options.scratch) as folder,
     ):
         os.environ["RATER_CACHE_DIR"] = f"{folder}/cache"
@@ -75,11 +88,17 @@ def main():
         )
         for row in options.only or ROWS:
             print(f"\n{row}: {ROWS[row].__doc__}", flush=True)
-            uvloop.run(ROWS[row](bench))
+            try:
+                uvloop.run(ROWS[row](bench))
+            except SystemExit as wrong:
+                print(f"  WRONG: {wrong}", flush=True)
+                failed.append(row)
             gc.collect()
     print()
     for label, figure, target, verdict in bench.verdicts:
         print(f"{label:<46}{figure:>12}  {target:<18}{verdict}")
+    if failed:
+        raise SystemExit(f"These rows failed their checks: {', '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -102,7 +102,12 @@ async def _with_rater(bench, accounts, loads):
             stage(*live)
         return waited
 
-    async with running_rig(bench, accounts, switch={"authorise_listen": f"127.0.0.1:{port}"}) as rig:
+    # A slow answer is to show as a long wait, not as a refusal.
+    tables = {
+        "switch": {"authorise_listen": f"127.0.0.1:{port}"},
+        "charging": {"authorise_deadline_seconds": 9},
+    }
+    async with running_rig(bench, accounts, **tables) as rig:
         await rig.traffic.run(loads[0])
         await rig.exported()
         bare = await _bare_write(bench, rig.store.port, loads[1])

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from hashlib import sha1
 from typing import Any
 
+from hiredis import pack_command
 from redis.asyncio import Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
-from redis.exceptions import NoScriptError, RedisError
+from redis.exceptions import NoScriptError, RedisError, ResponseError
 
 from rater.ledger.url import Endpoint
 
@@ -49,7 +50,9 @@ class Server:
 
         `closing` are run last, also when some of the commands have to be sent again.
         """
-        replies = await self._exchange([*commands, *closing] if closing else commands)
+        if not commands:
+            return []
+        replies = await self._exchange([*commands, *closing])
         unknown = [
             at
             for at, reply in enumerate(replies)
@@ -67,10 +70,27 @@ class Server:
         return replies
 
     async def _exchange(self, commands: Sequence[Command]) -> list[Any]:
-        pipeline = self.redis.pipeline(transaction=False)
-        for command in commands:
-            pipeline.execute_command(*command)
-        return await pipeline.execute(raise_on_error=False)
+        """The client's own pipeline packs commands in Python, and takes twice as long."""
+        # A name can be two words. Hiredis's type hints allow for commands of one word only.
+        spelt_out: list[Any] = [(*str(name).split(), *words) for name, *words in commands]
+        packed = b"".join(map(pack_command, spelt_out))
+        replies = []
+        pool: Any = self.redis.connection_pool
+        connection = await pool.get_connection()
+        try:
+            await connection.send_packed_command(packed, check_health=False)
+            for command in commands:
+                try:
+                    replies.append(await self.redis.parse_response(connection, str(command[0])))
+                except ResponseError as error:
+                    replies.append(error)
+        except BaseException:
+            # Replies may still come, and would be taken for those of the next exchange.
+            await connection.disconnect(nowait=True)
+            raise
+        finally:
+            await pool.release(connection)
+        return replies
 
 
 def raise_first_error(replies: list[Any]) -> list[Any]:

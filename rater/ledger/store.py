@@ -60,7 +60,8 @@ class Store:
             redis = connect((embedded.socket_path, 0), {}, settings.timeout_seconds)
             store = cls(Server(redis), str(embedded.folder), embedded)
         try:
-            await store.revive()
+            # A command can do without the nodes of a cluster that it does not need.
+            await store._get_ready(whole=isinstance(store._servers, Server))
         except BaseException:
             await store.close()
             raise
@@ -87,23 +88,7 @@ class Store:
 
     async def revive(self) -> None:
         """Raise StoreDownError unless all the store answers. An embedded one that died is started again."""
-        if self.embedded:
-            await asyncio.to_thread(self.embedded.start)
-        if isinstance(self._servers, Router):
-            with self.reachable():
-                await self._servers.start()
-        # The keys of the partitions lead to every node of a cluster.
-        partitions = [("EXISTS", partition_key(partition, "accounts")) for partition in range(PARTITIONS)]
-        found, *_ = await self.run([("GET", FORMAT_KEY), *partitions])
-        if found is None:
-            _, found = await self.run([("SET", FORMAT_KEY, STORE_FORMAT, "NX"), ("GET", FORMAT_KEY)])
-        elif not self.embedded and isinstance(self._servers, Server):
-            await self.run([("PERSIST", FORMAT_KEY)])  # a replica refuses this, and a full server does not
-        if found != str(STORE_FORMAT).encode():
-            raise RaterError(
-                f"the store at {self.where} has format {found.decode(errors='replace')}, and this rater "
-                f"reads format {STORE_FORMAT}. Upgrade rater."
-            )
+        await self._get_ready(whole=True)
 
     async def close(self) -> None:
         await (self.redis.aclose() if isinstance(self._servers, Server) else self._servers.close())
@@ -127,6 +112,25 @@ class Store:
         except CLIENT_ERRORS as error:
             advice = _ADVICE.get(type(error), "") if isinstance(self._servers, Server) else ""
             raise StoreDownError(f"the store at {self.where} cannot be used: {error}{advice}") from error
+
+    async def _get_ready(self, whole: bool) -> None:
+        if self.embedded:
+            await asyncio.to_thread(self.embedded.start)
+        if isinstance(self._servers, Router):
+            with self.reachable():
+                await self._servers.start()
+        # The keys of the partitions lead to every node of a cluster.
+        partitions = [("EXISTS", partition_key(p, "accounts")) for p in range(PARTITIONS) if whole]
+        found, *_ = await self.run([("GET", FORMAT_KEY), *partitions])
+        if found is None:
+            _, found = await self.run([("SET", FORMAT_KEY, STORE_FORMAT, "NX"), ("GET", FORMAT_KEY)])
+        elif not self.embedded and isinstance(self._servers, Server):
+            await self.run([("PERSIST", FORMAT_KEY)])  # a replica refuses this, and a full server does not
+        if found != str(STORE_FORMAT).encode():
+            raise RaterError(
+                f"the store at {self.where} has format {found.decode(errors='replace')}, and this rater "
+                f"reads format {STORE_FORMAT}. Upgrade rater."
+            )
 
     async def _send(self, commands: Sequence[Command], confirm: bool) -> list[Any]:
         with self.reachable():

@@ -14,7 +14,9 @@ Endpoint = tuple[str, int]
 Kind = Literal["single", "sentinel", "cluster"]
 
 _SCHEME = re.compile(r"(?:redis|valkey)(s?)(?:\+(sentinel|cluster))?|unix")
-_ENDPOINT = re.compile(r"(?:([\w.-]+)|\[([\w:.%]+)\])(?::([0-9]{1,5}))?")
+_ENDPOINT = re.compile(
+    r"(?:((?:[\w-]{1,63}\.)*[\w-]{1,63}\.?)|\[([0-9a-fA-F:.]{2,45})\])(?::([0-9]{1,5}))?", re.ASCII
+)
 _TLS_FILES = ("ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
 _SENTINEL_LOGIN = ("sentinel_username", "sentinel_password")
 

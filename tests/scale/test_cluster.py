@@ -3,7 +3,7 @@
 import pytest
 
 from rater.errors import StoreDownError
-from rater.ledger.keys import PARTITIONS, partition_key
+from rater.ledger.keys import FORMAT_KEY, PARTITIONS, partition_key
 from rater.ledger.settings import StoreSettings
 from rater.ledger.store import PartlyDownError, Store
 from tests.support.redis_groups import Cluster
@@ -39,6 +39,20 @@ async def test_a_node_that_hangs_fails_only_its_own_partitions_and_is_waited_for
         await store.close()
 
 
+async def test_the_other_nodes_can_be_used_by_a_command_that_starts_while_one_is_down(cluster):
+    failed = (cluster.first_home(FORMAT_KEY) + 1) % 3
+    cluster.primaries[failed].kill()
+    store = await Store.open(StoreSettings(url=cluster.url, replicas=0), None)
+    try:
+        others = [key for key in KEYS if cluster.first_home(key) != failed]
+        assert await store.run([("INCR", key) for key in others]) == [1] * len(others)
+        with pytest.raises(PartlyDownError):
+            await store.revive()
+    finally:
+        await store.close()
+
+
 async def test_a_cluster_node_named_as_a_single_server_gets_advice(cluster):
     with pytest.raises(StoreDownError, match=r"begin \[store\] url with redis\+cluster://"):
-        await Store.open(StoreSettings(url=f"redis://{cluster.primaries[0].address}"), None)
+        stranger = cluster.primaries[cluster.first_home(FORMAT_KEY) - 1]
+        await Store.open(StoreSettings(url=f"redis://{stranger.address}"), None)

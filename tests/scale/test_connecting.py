@@ -45,6 +45,7 @@ def test_servers_and_sentinels_each_get_their_own_login_and_neither_is_shown():
         ("redis://me:hush#@db", "%23"),
         ("redis://me:hush", "host:port"),
         ("redis://me:hush@", "host:port"),
+        ("redis://me:hush@db..example", "host:port"),
         ("redis://me:hush@db:70000", "host:port"),
         ("redis://me:hush@a,b", "several hosts"),
         ("redis://me:hush@db/zero", "must be a number"),
