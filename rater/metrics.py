@@ -14,7 +14,8 @@ _ROUND_TRIP = (0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.
 
 
 class Metrics(Collector):
-    def __init__(self) -> None:
+    def __init__(self, reasons: Iterable[str] = ()) -> None:
+        """The series of the `reasons` start at zero, or Prometheus would miss their first increase."""
         self.registry = registry = CollectorRegistry()
         self.rating_seconds = Histogram(
             "rater_rating_seconds",
@@ -38,7 +39,9 @@ class Metrics(Collector):
         self.sources: list[Callable[[], Iterable[Metric]]] = []
         self._usage: dict[tuple[str, str, str, str], list[int]] = {}
         self._unrated = self._estimated = 0
-        self._cut: dict[str, int] = {}
+        self._cut = dict.fromkeys(reasons, 0)
+        for reason in self._cut:
+            self.refusals.labels(reason)
         registry.register(self)
         ProcessCollector(registry=registry)
 

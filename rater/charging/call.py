@@ -17,6 +17,10 @@ UNKNOWN_ACCOUNT = "unknown-account"
 STORE_DOWN = "store-down"
 BY_OPERATOR = "operator"
 NOT_RENEWED = "not-renewed"
+REASONS = (
+    NO_CREDIT, LIMIT_REACHED, SUSPENDED, BARRED, TOO_MANY_CALLS, NO_PRICE, UNKNOWN_ACCOUNT, STORE_DOWN,
+    BY_OPERATOR, NOT_RENEWED,
+)  # fmt: skip
 
 
 class Call(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 _HEARD = shared_key("heard")
 # A hangup may be on its way when the listing that lacks its channel arrives.
 HANGUP_GRACE_SECONDS = 0.5
+_SCAN_ACCOUNTS = 100
 _SILENT_US = 120 * SECOND_US
 _LONGEST_RING_US = 300 * SECOND_US
 
@@ -174,5 +175,12 @@ class Recovery:
 async def open_holds(ledger: Ledger) -> dict[str, tuple[str, Hold]]:
     """Every hold of every daemon, by its id, with its account."""
     names = await ledger.names("open")
-    holds = await asyncio.gather(*(ledger.do(name, lambda book: list(book.holds.values())) for name in names))
-    return {hold.id: (name, hold) for name, some in zip(names, holds, strict=True) for hold in some}
+    found: dict[str, tuple[str, Hold]] = {}
+    # A few accounts at a time, so that calls do not wait behind the scan.
+    for first in range(0, len(names), _SCAN_ACCOUNTS):
+        some = names[first : first + _SCAN_ACCOUNTS]
+        holds = await asyncio.gather(
+            *(ledger.do(name, lambda book: list(book.holds.values())) for name in some)
+        )
+        found.update((hold.id, (name, hold)) for name, held in zip(some, holds, strict=True) for hold in held)
+    return found

@@ -16,8 +16,10 @@ from rater.times import SECOND_US
 # The switch may hold a timer for the leg, but not one that we know.
 UNKNOWN_DEADLINE = -1
 
-_MIN_LEAD_US = 1_500_000
-_MAX_LEAD_US = 10 * SECOND_US
+# FreeSWITCH's timer can fire 0.75 s early.
+_MIN_LEAD_US = 2_500_000
+# Long enough to restart the daemon or the store in.
+_MAX_LEAD_US = 60 * SECOND_US
 # A top-up, or the end of another call, may yet extend a call that was given no more.
 _RETRY_US = 400_000
 # Our own hangup is only the backstop for the switch's timer.
@@ -59,10 +61,10 @@ class Session:
         now_us = self.switch.now_us()
         if self.call.answered_us:
             deadline_us = self.call.answered_us + self.granted * SECOND_US
-            lead_us = min(_MAX_LEAD_US, max(_MIN_LEAD_US, (deadline_us - now_us) // 3))
+            lead_us = min(_MAX_LEAD_US, max(_MIN_LEAD_US, (deadline_us - now_us) // 5))
         else:
             deadline_us = now_us + max(self.granted, MIN_SLICE_SECONDS) * SECOND_US
-            lead_us = (deadline_us - now_us) // 2
+            lead_us = max(_MIN_LEAD_US, (deadline_us - now_us) // 2)
         if deadline_us != self.deadline_us:
             self.deadline_us, self.renew_us = deadline_us, deadline_us - lead_us
             self.switch.set_deadline(self.leg, deadline_us)
@@ -71,7 +73,8 @@ class Session:
             self.wait_for_credit(now_us)
 
     def wait_for_credit(self, now_us: int) -> None:
-        self._wake_in(max(self.renew_us, min(now_us + _RETRY_US, self.deadline_us + _BACKSTOP_US)) - now_us)
+        retry_us = now_us + max(_RETRY_US, (self.deadline_us - now_us) // 4)
+        self._wake_in(max(self.renew_us, min(retry_us, self.deadline_us + _BACKSTOP_US)) - now_us)
 
     def end(self, reason: str) -> None:
         """Have the switch end the leg, and say so again until it has."""

@@ -8,7 +8,7 @@ from msgspec import Meta
 
 class ChargingSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     slice_seconds: Annotated[int, Meta(ge=3, le=3600)] = 300
-    authorise_deadline_seconds: Annotated[float, Meta(gt=0, le=30)] = 1.0
+    authorise_deadline_seconds: Annotated[float, Meta(gt=0, le=2.5)] = 1.0  # the snippets wait 3 s
     # What happens to calls that need credit while it cannot be checked.
     store_down: Literal["refuse", "allow"] = "refuse"
     unknown_account: Literal["refuse", "allow"] = "allow"

@@ -7,6 +7,7 @@ from pathlib import Path
 import msgspec
 
 from rater.charging.call import Call
+from rater.disk import write_whole
 from rater.errors import RaterError
 
 SPOOL_FORMAT = 1
@@ -29,17 +30,7 @@ class Spool:
 
     def write(self, calls: list[Call]) -> None:
         path = self._folder / f"{time.time_ns()}-{os.getpid()}.calls"
-        unfinished = path.with_suffix(".new")
-        with unfinished.open("wb") as file:
-            file.write(msgspec.msgpack.encode({"format": SPOOL_FORMAT, "calls": calls}))
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.rename(path)
-        folder = os.open(self._folder, os.O_RDONLY)
-        try:
-            os.fsync(folder)
-        finally:
-            os.close(folder)
+        write_whole(path, msgspec.msgpack.encode({"format": SPOOL_FORMAT, "calls": calls}))
 
     def read(self, path: Path) -> list[Call]:
         try:

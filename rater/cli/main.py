@@ -1,6 +1,7 @@
 """The entry point. A command's module is imported only when it is run, to start quickly."""
 
 import importlib
+import io
 import os
 import sys
 from pathlib import Path
@@ -81,6 +82,9 @@ def _build(command: str) -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Results are often files, which are UTF-8 whatever the locale.
+        sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     try:
         arguments = _take_config(sys.argv[1:])
         _build(arguments[0] if arguments else "")(arguments, prog_name="rater")

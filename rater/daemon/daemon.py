@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from rater.alerts.courier import Courier
+from rater.charging.call import REASONS
 from rater.charging.charger import Charger
 from rater.daemon.chores import Chores
 from rater.daemon.export_process import exporting
@@ -33,7 +34,7 @@ class Daemon:
     def __init__(self, office: Office, stopping: asyncio.Event | None = None) -> None:
         self.office = office
         self.url = ""
-        self.metrics = Metrics()
+        self.metrics = Metrics(REASONS)
         self.charger = Charger(office.ledger, office.payers, office.rules, office.late, self.metrics)
         self.stopping = stopping or asyncio.Event()
         self.failure: BaseException | None = None

@@ -7,7 +7,6 @@ each client, and `server` held by the server itself, so that two never write one
 
 import fcntl
 import os
-import pwd
 import shutil
 import socket
 import subprocess
@@ -17,9 +16,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from rater.disk import check_owner
 from rater.errors import RaterError, StoreDownError
 
 _START_SECONDS = 120
+_STOP_SECONDS = 30
 _MAX_SOCKET_PATH = 100
 _OPTIONS = {
     "port": "0",
@@ -43,7 +44,7 @@ class EmbeddedServer:
     def __init__(self, folder: Path) -> None:
         self.folder = folder.absolute()
         self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        self._check_owner()
+        check_owner(self.folder, root_may_own=False)
         self._process: subprocess.Popen[bytes] | None = None
         self._shortcut: Path | None = None
         self.socket_path = str(self.folder / "store.sock")
@@ -78,14 +79,26 @@ class EmbeddedServer:
         if self._shortcut:
             shutil.rmtree(self._shortcut)
 
-    def _check_owner(self) -> None:
-        # Files that root made here would lock the daemon's own user out.
-        owner = self.folder.stat().st_uid
-        if owner != os.geteuid():
-            name = str(owner)
-            with suppress(KeyError):
-                name = pwd.getpwuid(owner).pw_name
-            raise RaterError(f"{self.folder} belongs to the user {name}. Run this with `sudo -u {name}`.")
+    @contextmanager
+    def stopped(self) -> Iterator[None]:
+        """Keep the daemon and the commands out, and stop a server that a killed daemon left behind."""
+        server = self._open_lock("server")
+        try:
+            with self._door():
+                if not _try_lock(self._users):
+                    raise RaterError("rater is running on this data, or a command is. Stop it first.")
+                deadline = time.monotonic() + _STOP_SECONDS
+                while not _try_lock(server):
+                    if time.monotonic() > deadline:
+                        raise RaterError(f"the store in {self.folder} does not stop. See its server.log.")
+                    self._ask(b"SHUTDOWN")
+                    time.sleep(0.02)
+                yield
+                fcntl.flock(self._users, fcntl.LOCK_UN)
+                fcntl.flock(server, fcntl.LOCK_UN)
+        finally:
+            os.close(server)
+            self.leave()
 
     def _open_lock(self, name: str) -> int:
         return os.open(self.folder / f"{name}.lock", os.O_RDWR | os.O_CREAT, 0o600)

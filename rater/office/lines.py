@@ -127,7 +127,10 @@ def _check_unique(account: Account, line: Line, directory: Directory) -> None:
     """Or a call could be charged to the wrong customer."""
     others = [(account, each) for each in account.lines.values() if each is not line]
     others += [owner for owner in directory.sharing(line) if owner[0].name != account.name]
+    taken = {*line.numbers, *line.endpoints}
     for other_account, other in others:
+        if taken.isdisjoint(other.numbers) and taken.isdisjoint(other.endpoints):
+            continue
         if other.end_us is not None and other.end_us <= max(line.start_us, now_us()):
             continue
         owner = f"line {other.name} of {other_account.name}"

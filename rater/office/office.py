@@ -9,6 +9,7 @@ from rater.charging.late import LateCalls
 from rater.charging.payers import Payers
 from rater.charging.rules import Rules
 from rater.charging.spool import Spool
+from rater.disk import check_owner
 from rater.ledger.directory import Directory
 from rater.ledger.ledger import Ledger
 from rater.ledger.store import Store
@@ -35,6 +36,7 @@ class Office:
     @classmethod
     @asynccontextmanager
     async def open(cls, settings: Settings) -> AsyncIterator[Self]:
+        check_owner(settings.data_dir)
         settings.data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
         store = await Store.open(settings.store, settings.data_dir)
         try:

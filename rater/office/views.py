@@ -142,7 +142,7 @@ def _pricer(office: Office, hold: Hold) -> Step[LiveCall]:
             pass
         else:
             number, destination = meter.match.number, meter.match.destination
-            cost = format_amount(meter.cost(seconds).amount_nanos)
+            cost = format_amount(meter.cost(seconds).amount_nanos, meter.match.tariff.places)
         return LiveCall(
             hold.id, book.name or hold.payer, hold.line, hold.caller, number, hold.trunk,
             _time(hold.answered_us or None), seconds, hold.granted, destination, cost,

@@ -16,6 +16,7 @@ from pathlib import Path
 import msgspec
 
 from rater.cdr import Cdr
+from rater.disk import sync, write_whole
 from rater.errors import RaterError
 from rater.records.archive import Archive
 from rater.records.formats import write_cdrs
@@ -111,7 +112,7 @@ class DailyFiles:
     def _finish(self, path: Path) -> None:
         names = (path.name if n == 1 else f"{path.stem}.{n}{path.suffix}" for n in count(1))
         path.rename(next(target for name in names if not (target := self._folder / name).exists()))
-        _sync_folder(self._folder)
+        sync(self._folder)
 
     def _append(self, position: _Position, kind: str, cdrs: list[Cdr]) -> None:
         if not cdrs:
@@ -122,7 +123,7 @@ class DailyFiles:
             file.flush()
             os.fsync(file.fileno())
             if name not in position.sizes:
-                _sync_folder(self._current)
+                sync(self._current)
             position.sizes[name] = file.tell()
 
     def _load(self) -> _Position | None:
@@ -139,18 +140,4 @@ class DailyFiles:
         return position
 
     def _save(self, position: _Position) -> None:
-        draft = self._position_path.with_suffix(".new")
-        with draft.open("wb") as file:
-            file.write(msgspec.json.encode(position))
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(self._position_path)
-        _sync_folder(self._current)
-
-
-def _sync_folder(folder: Path) -> None:
-    descriptor = os.open(folder, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+        write_whole(self._position_path, msgspec.json.encode(position))

@@ -18,13 +18,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from rater.disk import sync
 from rater.errors import RaterError, StoreDownError
 from rater.ledger.account import Account
 from rater.ledger.store import Store
 from rater.office.office import Office
 from rater.records.archive import ARCHIVE_FILE
 from rater.settings import Settings
-from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, check_room, sync, writing_backup
+from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, check_room, writing_backup
 from rater.shipped import TARIFFS
 from rater.tariff.sources import load_sources
 from rater.times import format_time, now_us, to_datetime

@@ -1,7 +1,7 @@
 """The backup file: a ZIP whose manifest gives its format, and each member's size and SHA-256."""
 
+import errno
 import hashlib
-import os
 import re
 import shutil
 import zipfile
@@ -13,6 +13,7 @@ from typing import IO
 
 import msgspec
 
+from rater.disk import sync
 from rater.errors import RaterError
 from rater.records.archive import ARCHIVE_FILE
 from rater.web.tokens import FIRST_FILE, TOKENS_FILE
@@ -54,15 +55,6 @@ def check_room(folder: Path, size_bytes: int) -> None:
         )
 
 
-def sync(path: Path) -> None:
-    """Make a file, or the names in a folder, outlast a power cut."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 class BackupWriter:
     def __init__(self, bundle: zipfile.ZipFile, manifest: Manifest) -> None:
         self.manifest = manifest
@@ -97,6 +89,10 @@ def read_backup(path: Path, folder: Path | None = None) -> Manifest:
         except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError) as error:
             cause = str(error.args[0]) if error.args else "it ends too soon"
             raise RaterError(f"{path} is damaged, or is no backup of rater ({cause[:200]}).") from None
+        except OSError as error:
+            if error.errno != errno.EINVAL:
+                raise
+            raise RaterError(f"{path} is damaged: it points outside itself.") from None
 
 
 def _manifest(bundle: zipfile.ZipFile, path: Path) -> Manifest:

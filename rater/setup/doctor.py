@@ -12,12 +12,12 @@ import aiohttp
 from rater.alerts.channel import Channel, DeliveryError
 from rater.alerts.courier import make_channels
 from rater.alerts.kinds import TEST
+from rater.disk import check_owner
 from rater.errors import RaterError
 from rater.ledger.entries import Alert
 from rater.office.office import Office
 from rater.records.archive import Archive
 from rater.settings import Settings, load_settings
-from rater.setup.data_folder import check_owner
 from rater.setup.results import Level, Result, failed, guarded, passed, warned
 from rater.setup.store_checks import check_store
 from rater.switch.asterisk.diagnose import diagnose as diagnose_asterisk

@@ -1,35 +1,30 @@
 """Putting a backup in place. It is tried aside first, and what was there is moved, never deleted."""
 
-import fcntl
 import filecmp
 import os
 import shutil
 import tempfile
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
 
 from rater.charging.recovery import Recovery
+from rater.disk import check_owner, sync
 from rater.errors import RaterError
-from rater.ledger.embedded import EmbeddedServer, _try_lock
+from rater.ledger.embedded import EmbeddedServer
 from rater.office.audit import Audit, audit
 from rater.office.office import Office
 from rater.records.archive import ARCHIVE_FILE
 from rater.settings import Settings
 from rater.setup.backup import require_embedded
-from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, Manifest, read_backup, sync
-from rater.setup.data_folder import check_owner
+from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, Manifest, read_backup
 from rater.times import now_us, to_datetime
 
 _LOG_FOLDER = "store/appendonlydir"
 # In the order of moving out; they move in the other way round. Without the store, nothing looks usable.
 _STATE = (_LOG_FOLDER, ARCHIVE_FILE, f"{ARCHIVE_FILE}-wal", f"{ARCHIVE_FILE}-shm", "spool", *TOKEN_MEMBERS)
 _TABLE_SUFFIXES = (".toml", ".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xls", ".ods")
-_STOP_SECONDS = 30
 
 
 @dataclass
@@ -42,29 +37,6 @@ class Restored:
     differing: dict[Path, Path] = field(default_factory=dict)
 
 
-class _IdleServer(EmbeddedServer):
-    @contextmanager
-    def stopped(self) -> Iterator[None]:
-        """Keep the daemon and the commands out, and stop a server that a killed daemon left behind."""
-        server = self._open_lock("server")
-        try:
-            with self._door():
-                if not _try_lock(self._users):
-                    raise RaterError("rater is running on this data, or a command is. Stop it first.")
-                deadline = time.monotonic() + _STOP_SECONDS
-                while not _try_lock(server):
-                    if time.monotonic() > deadline:
-                        raise RaterError(f"the store in {self.folder} does not stop. See its server.log.")
-                    self._ask(b"SHUTDOWN")
-                    time.sleep(0.02)
-                yield
-                fcntl.flock(self._users, fcntl.LOCK_UN)
-                fcntl.flock(server, fcntl.LOCK_UN)
-        finally:
-            os.close(server)
-            self.leave()
-
-
 async def restore(settings: Settings, backup: Path, tariff_folders: list[Path], replace: bool) -> Restored:
     """Missing tariff files are put back where they were, if that is inside one of `tariff_folders`."""
     require_embedded(settings)
@@ -72,7 +44,7 @@ async def restore(settings: Settings, backup: Path, tariff_folders: list[Path], 
     check_owner(data_dir)
     data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
     with (
-        _IdleServer(data_dir / "store").stopped(),
+        EmbeddedServer(data_dir / "store").stopped(),
         tempfile.TemporaryDirectory(dir=data_dir, prefix=".restore-") as scratch,
     ):
         if not replace and any((data_dir / name).exists() for name in (_LOG_FOLDER, ARCHIVE_FILE)):

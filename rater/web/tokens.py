@@ -17,6 +17,7 @@ from typing import Literal
 
 import msgspec
 
+from rater.disk import sync
 from rater.errors import ConflictError, FieldError, NotFoundError, RaterError
 from rater.times import now_us
 from rater.tomlfile import suggest
@@ -150,8 +151,4 @@ def _write_private(path: Path, content: bytes) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(folder)
-    finally:
-        os.close(folder)
+    sync(path.parent)
