@@ -49,9 +49,11 @@ def read_options():
     )
     add("--under", default="", metavar="COMMAND", help="run the daemon under this, such as a profiler")
     options = parser.parse_args()
-    for path in (options.cgr_engine, options.deck, options.scratch):
-        if path and not path.exists():
-            parser.error(f"{path} does not exist")
+    for path in (options.cgr_engine, options.deck):
+        if path and not path.is_file():
+            parser.error(f"there is no file {path}")
+    if options.scratch and not options.scratch.is_dir():
+        parser.error(f"there is no folder {options.scratch}")
     return options
 
 

@@ -42,7 +42,7 @@ class Deck:
     def read(cls, path: Path):
         """A CSV file with a header row, then NPANXX and the price of a minute in its first two columns."""
         prices = {}
-        with path.open(newline="") as file:
+        with path.open(newline="", errors="replace") as file:
             rows = csv.reader(file)
             next(rows, None)
             for row in filter(None, rows):
