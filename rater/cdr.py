@@ -32,6 +32,7 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
 
     # What a re-rate needs besides the above.
     dialled: str = ""  # the number before the tariff normalised it
+    payer_number: str = ""  # of the party that should pay, where no line was found
     roaming: str = ""
     on_net: str = ""
 
@@ -72,7 +73,11 @@ COLUMNS = (
 
 def cdr_row(cdr: Cdr) -> list[str]:
     """The values of `COLUMNS`, as text."""
-    bundles = "; ".join(f"{key.partition('|')[0]}: {units}" for key, units in cdr.bundles.items())
+    bundles = (
+        "; ".join(f"{key.partition('|')[0]}: {units}" for key, units in cdr.bundles.items())
+        if cdr.bundles
+        else ""
+    )
     return [
         cdr.id, cdr.account, cdr.line, cdr.plan, cdr.service, cdr.direction, cdr.caller, cdr.number,
         cdr.trunk, format_time(cdr.answer_us), format_time(cdr.end_us), str(cdr.quantity), str(cdr.billed),

@@ -52,6 +52,8 @@ class Allowance:
 
 
 def allowance_of(book: Book, account: Account, line_name: str, at_us: int, catalog: Catalog) -> Allowance:
+    if line_name not in account.lines:
+        line_name = ""  # phones that are no line count as one
     known: Allowance | None = book.memo.get(line_name)
     if (
         known is None

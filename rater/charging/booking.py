@@ -94,9 +94,15 @@ def count(book: Book, cdr: Cdr, meter: Meter, sign: int) -> dict[str, int]:
     return takes
 
 
+def oldest_counted_month(now_us: int) -> str:
+    return f"{first_of_month(to_datetime(now_us).date(), -KEEP_MONTHS):%Y-%m}"
+
+
 def _prune(book: Book, now_us: int) -> None:
-    today = to_datetime(now_us).date()
-    oldest_month, oldest_day = f"{first_of_month(today, -KEEP_MONTHS):%Y-%m}", str(first_of_month(today, -1))
+    oldest_month, oldest_day = (
+        oldest_counted_month(now_us),
+        str(first_of_month(to_datetime(now_us).date(), -1)),
+    )
     for counter in [counter for counter in book.counters if "|" in counter]:
         period = counter.rpartition("|")[2]
         if period < (oldest_day if len(period) == len(oldest_day) else oldest_month):

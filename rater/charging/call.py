@@ -28,6 +28,7 @@ class Call(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     switch: str
     account: str = ""  # empty if nobody was found to pay
     payer: str = ""  # the account code that the switch gave, then
+    payer_number: str = ""  # and the number
     line: str = ""  # with no account, the endpoint
     trunk: str = ""
     number: str = ""
@@ -51,6 +52,7 @@ class Call(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
             switch=hold.switch,
             account=account,
             payer=hold.payer,
+            payer_number=hold.payer_number,
             line=hold.line,
             trunk=hold.trunk,
             number=hold.number,

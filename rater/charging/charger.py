@@ -1,4 +1,4 @@
-"""Turns leg events into ledger steps, and their outcome into commands for the switch.
+"""Turns leg events into ledger steps, whose outcome the `Enforcer` acts on.
 
 Every event, timer and account change leads to `_advance`, which runs one step for the call as it then
 stands: a grant while it lasts, the settlement once it has ended. Steps are idempotent, so it does no
@@ -6,13 +6,13 @@ harm to advance too often, or for two daemons to do the same.
 """
 
 import asyncio
-import logging
 import time
 from collections.abc import Coroutine, Set
 from functools import partial
 
-from rater.charging.call import BY_OPERATOR, LIMIT_REACHED, NO_CREDIT, NOT_RENEWED, Call, call_id
-from rater.charging.granting import Grant, grant, grant_offline
+from rater.charging.call import BY_OPERATOR, Call, call_id
+from rater.charging.enforcer import Enforcer
+from rater.charging.granting import Grant, grant
 from rater.charging.late import TRUST_SECONDS, LateCalls
 from rater.charging.payers import Payers
 from rater.charging.recovery import Recovery
@@ -20,17 +20,14 @@ from rater.charging.rules import Rules
 from rater.charging.session import UNKNOWN_DEADLINE, Session
 from rater.charging.settling import Settled, settle
 from rater.charging.tickets import Tickets
-from rater.errors import StoreDownError
+from rater.errors import ConflictError, StoreDownError
 from rater.ledger.book import Book
 from rater.ledger.ledger import Ledger
 from rater.metrics import Metrics
 from rater.switch.legs import Leg, Switch
-from rater.times import SECOND_US, now_us, started_seconds
-
-log = logging.getLogger(__name__)
+from rater.times import SECOND_US, now_us
 
 _TRUST_US = int(TRUST_SECONDS * SECOND_US)
-_YIELD_US = 2 * SECOND_US
 
 
 class Charger:
@@ -48,8 +45,7 @@ class Charger:
         self._rules = rules
         self._late = late
         self._metrics = metrics
-        self._by_account: dict[str, set[Session]] = {}
-        self._offline: set[Session] = set()
+        self._enforcer = Enforcer(payers.directory, rules, metrics, self._advance)
         self._tasks: set[asyncio.Task[None]] = set()
 
     def dialled(self, leg: Leg) -> None:
@@ -85,11 +81,11 @@ class Charger:
         self._spawn(self.recovery.reconcile(switch, channel_ids, asked_us))
 
     def account_changed(self, name: str) -> None:
-        for session in self._by_account.get(name, ()):
+        for session in self._enforcer.by_account.get(name, ()):
             self._advance(session)
 
     def store_is_back(self) -> None:
-        offline, self._offline = self._offline, set()
+        offline, self._enforcer.offline = self._enforcer.offline, set()
         for session in offline:
             self._advance(session)
 
@@ -97,6 +93,8 @@ class Charger:
         session = self.sessions.get(call_id)
         if session is None or session.call.ended_us:
             return False
+        if self._rules.is_emergency(self._payers.directory.accounts.get(session.call.account), session.call):
+            raise ConflictError(f"{call_id!r} is an emergency call, which rater never ends.")
         session.end(BY_OPERATOR)
         return True
 
@@ -132,7 +130,7 @@ class Charger:
             answered_us=leg.answered_us,
             picked_up=leg.picked_up,
         )
-        session = self.sessions[key] = Session(leg, self.switches[leg.switch], call, self._wake)
+        session = self.sessions[key] = Session(leg, self.switches[leg.switch], call, self._enforcer.wake)
         if abs(now_us() - call.dialled_us) < _TRUST_US:
             session.trusted_until = time.monotonic() + TRUST_SECONDS
         if not leg.picked_up and self._payers.assign(call, leg.account_code, leg.endpoint, leg.payer_number):
@@ -167,7 +165,7 @@ class Charger:
     def _enrol(self, session: Session, known: bool = False) -> None:
         if not known:
             self._payers.note_on_net(session.call, not session.leg.trunk, session.leg.called_endpoint)
-        self._by_account.setdefault(session.call.account, set()).add(session)
+        self._enforcer.add(session)
 
     def _lost(self, session: Session, alive_us: int) -> None:
         self._finish(session, max(alive_us, session.call.answered_us, session.call.dialled_us), True)
@@ -216,7 +214,7 @@ class Charger:
                 self._forget(session)
                 return
             if not call.ended_us and not call.cut:
-                self._apply(session, outcome)
+                self._enforcer.apply(session, outcome)
         elif call.ended_us:
             if isinstance(outcome, Settled) and (outcome != Settled.BEFORE_BY_ESTIMATE or call.estimated):
                 self._forget(session)
@@ -227,7 +225,7 @@ class Charger:
             self._spawn(self._ask_archive(session))
             return
         elif not call.cut:
-            self._go_offline(session)
+            self._enforcer.apply_offline(session)
         session.busy = False
         if session.again:
             self._advance(session)
@@ -246,91 +244,11 @@ class Charger:
             session.busy = False
             self._advance(session)
 
-    def _apply(self, session: Session, given: Grant) -> None:
-        call = session.call
-        if given.refusal:
-            self._refuse(session, given.refusal)
-            return
-        session.admitted, session.granted, session.short = True, given.seconds, given.short
-        call.answered_us = given.answered_us or call.answered_us
-        if given.had_timer and not session.deadline_us:
-            session.deadline_us = UNKNOWN_DEADLINE
-        now = session.switch.now_us()
-        if given.seconds is not None and call.answered_us:
-            left_us = call.answered_us + given.seconds * SECOND_US - now
-            if given.short and left_us <= 0:
-                session.end(given.short)
-                return
-            if given.short in (NO_CREDIT, LIMIT_REACHED) and left_us < _YIELD_US:
-                self._end_ringing(call.account, given.short)
-        if call.unchecked and (
-            given.seconds is None or given.seconds >= started_seconds(call.answered_us, now)
-        ):
-            call.unchecked = False
-        session.guard()
-
-    def _refuse(self, session: Session, reason: str) -> None:
-        self._metrics.refusals.labels(reason).inc()
-        log.info(
-            "call refused", extra={"call": session.call.id, "account": session.call.account, "reason": reason}
-        )
-        session.end(reason)
-
-    def _end_ringing(self, account: str, reason: str) -> None:
-        """The last credit goes to a conversation in progress, not to a phone that rings."""
-        for other in self._by_account.get(account, ()):
-            if other.granted and not (other.call.answered_us or other.call.ended_us or other.call.cut):
-                self._refuse(other, reason)
-
-    def _go_offline(self, session: Session) -> None:
-        call = session.call
-        self._offline.add(session)
-        now = session.switch.now_us()
-        given = grant_offline(self._rules, self._payers.directory.accounts.get(call.account), call, now)
-        if given.short and session.admitted:
-            session.short = given.short
-            # It keeps the time it has. A call that nothing limited so far is not cut by our outage.
-            if session.granted is None or given.refusal or now < session.renew_us:
-                if session.deadline_us == UNKNOWN_DEADLINE:
-                    session.guard()
-                return
-        if given.refusal:
-            self._refuse(session, given.refusal)
-            return
-        session.admitted, session.granted = True, given.seconds
-        call.unchecked = call.unchecked or bool(given.short)
-        session.guard()
-
-    def _wake(self, session: Session) -> None:
-        session.timer = None
-        if not session.switch.connected:
-            if session.call.cut:
-                session.end(session.call.cut)
-            return  # `listed` takes it up again
-        now = session.switch.now_us()
-        if session.call.cut:
-            session.end(session.call.cut)
-        elif not session.call.answered_us:
-            session.guard()
-        elif now > session.deadline_us > 0:
-            session.end(session.short or NOT_RENEWED)
-        else:
-            # Time that was let run unreserved is not in the hold.
-            session.beyond = 0 if session.call.unchecked else session.granted or 0
-            session.wait_for_credit(now)
-            self._advance(session)
-
     def _forget(self, session: Session) -> None:
-        session.stop_timer()
         if self.sessions.get(session.call.id) is session:
             del self.sessions[session.call.id]
-        self._offline.discard(session)
+        self._enforcer.remove(session)
         self.recovery.unsettled.discard(session)
-        peers = self._by_account.get(session.call.account)
-        if peers is not None:
-            peers.discard(session)
-            if not peers:
-                del self._by_account[session.call.account]
 
     def _spawn(self, work: Coroutine[object, object, None]) -> None:
         task = asyncio.create_task(work)

@@ -11,7 +11,15 @@ import msgspec
 from rater.cdr import Cdr
 from rater.charging import notices
 from rater.charging.allowance import BUNDLE
-from rater.charging.booking import count, enter, priced_cdr, record, reported_cdr, unpriced_cdr
+from rater.charging.booking import (
+    count,
+    enter,
+    oldest_counted_month,
+    priced_cdr,
+    record,
+    reported_cdr,
+    unpriced_cdr,
+)
 from rater.charging.meter import Meter
 from rater.charging.rules import Rules
 from rater.charging.settling import chargeable
@@ -54,7 +62,9 @@ def correct_times(book: Book, rules: Rules, old: Cdr, answer_us: int, end_us: in
     true = msgspec.structs.replace(old, answer_us=answer_us, end_us=end_us, quantity=elapsed, estimated=False)
 
     def priced(usage: Usage, meter: Meter) -> Cdr:
-        usage.quantity = chargeable(meter, elapsed, old.granted)
+        usage.quantity = chargeable(
+            meter, elapsed if old.granted is None else min(elapsed, old.granted), None
+        )
         return priced_cdr(old.id, usage, meter, meter.cost(usage.quantity))
 
     try:
@@ -96,6 +106,9 @@ def _correct(
         limits = rules.meter(book, facts.line, usage, {}).limits
         own |= dict.fromkeys([BALANCE, *(limit.counter for limit, _ in limits)], old.amount_nanos)
     meter = rules.meter(book, facts.line, usage, own)
+    if meter.allowance.month <= oldest_counted_month(now_us):
+        # Its bundles' counters are pruned, and would look unused.
+        meter.pots = [(pot, left and own.get(pot.counter, 0)) for pot, left in meter.pots]
     new = priced(usage, meter)
     _carry_over(facts, new)
     unchanged = (new.amount_nanos, new.bundles, new.estimated) == (
@@ -135,6 +148,7 @@ def _next_revision_id(old: Cdr) -> str:
 
 def _carry_over(facts: Cdr, priced: Cdr) -> None:
     priced.account, priced.line, priced.trunk = facts.account, facts.line, facts.trunk
+    priced.payer_number = facts.payer_number
     priced.switch, priced.source, priced.granted = facts.switch, facts.source, facts.granted
     priced.origin, priced.end_us, priced.estimated = facts.origin, facts.end_us, facts.estimated
     if facts.service == "call":

@@ -1,5 +1,6 @@
 """The ledger step that lets a call start or go on, by reserving a slice of credit for it."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from rater.charging import notices
@@ -34,6 +35,8 @@ class Grant(NamedTuple):
     settled: bool = False  # it has been charged already, by us or another daemon
     max_seconds: int | None = None
     had_timer: bool = False  # the dialplan or an earlier run gave the switch a deadline
+    claims: Collection[str] = ()  # the counters that it has reserved from
+    lacks: frozenset[str] = frozenset()  # those that ran short
 
 
 def grant(
@@ -82,7 +85,8 @@ def grant(
         claims = meter.claims(cost)
         if seconds <= max(beyond, elapsed):
             short = meter.shortage
-        if not seconds:
+        # A limit that comes during a call ends it. The hold stays as it is, so the time used is still owed.
+        if not seconds or (seconds < elapsed and ran_unlimited(old)):
             if calls == 1:
                 notices.ran_out(book, book.existing(), meter, now_us)
             return Grant(refusal=short)
@@ -94,6 +98,7 @@ def grant(
         switch=call.switch,
         line=call.line,
         payer=call.payer,
+        payer_number=call.payer_number,
         trunk=call.trunk,
         number=call.number,
         caller=call.caller,
@@ -110,7 +115,17 @@ def grant(
     if hold != old:
         book.put_hold(hold)
     had_timer = earlier is not None and earlier.granted is not None
-    return Grant(seconds, "", short, answered_us, False, max_seconds, had_timer)
+    return Grant(
+        seconds,
+        "",
+        short,
+        answered_us,
+        False,
+        max_seconds,
+        had_timer,
+        claims,
+        meter.lacks if meter and short else frozenset(),
+    )
 
 
 def grant_offline(rules: Rules, account: Account | None, call: Call, now_us: int) -> Grant:
@@ -124,6 +139,10 @@ def grant_offline(rules: Rules, account: Account | None, call: Call, now_us: int
         return Grant(refusal=STORE_DOWN, short=STORE_DOWN)
     elapsed = started_seconds(call.answered_us, now_us) if call.answered_us else 0
     return Grant(elapsed + rules.settings.slice_seconds, short=STORE_DOWN)
+
+
+def ran_unlimited(hold: Hold | None) -> bool:
+    return hold is not None and hold.granted is None and bool(hold.answered_us)
 
 
 def _take_ticket(book: Book, call: Call) -> Hold | None:
@@ -184,6 +203,9 @@ def _slice(meter: Meter, have: int, needed: int, calls: int, slice_seconds: int)
         or (cost.amount_nanos - meter.own_nanos) * share > room_nanos - meter.own_nanos
     ):
         left = meter.longest(needed + min(slice_seconds * share, LONGEST_CALL_SECONDS)) - needed
+        if bundled := max(0, meter.bundled - needed):
+            # Or parallel calls would pay for what one of them has reserved, and will not use.
+            left = min(left, max(bundled, MIN_SLICE_SECONDS))
         seconds = needed + min(left, slice_seconds, max(left // share, MIN_SLICE_SECONDS))
         cost = meter.cost(seconds)
     if cost.billed > seconds:

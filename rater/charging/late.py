@@ -90,9 +90,10 @@ class LateCalls:
                 correct_times(book, self._rules, old, call.answered_us, call.ended_us, now_us())
             return True
 
-        return await self._ledger.do(
-            old.account if old and old.amount_nanos is not None else call.account, step
-        )
+        account = old.account if old and old.amount_nanos is not None else call.account
+        if account != call.account:
+            await self._ledger.do(call.account, lambda book: book.drop_hold(call.id))
+        return await self._ledger.do(account, step)
 
     async def _write(self) -> None:
         try:

@@ -72,6 +72,19 @@ class Meter:
             return self.cost(LONGEST_CALL_SECONDS).amount_nanos > 0
         return True
 
+    @property
+    def bundled(self) -> int:
+        """What is left in its bundles that are not unlimited."""
+        return sum(left or 0 for _, left in self.pots)
+
+    @property
+    def lacks(self) -> frozenset[str]:
+        """The counters that keep it from going on."""
+        tight = [limit.counter for limit, room_nanos in self.limits if room_nanos == self.room_nanos]
+        return frozenset(
+            [*(tight or [BALANCE]), *(pot.counter for pot, left in self.pots if left is not None)]
+        )
+
     def cost(self, quantity: int) -> Cost:
         amount_nanos, billed = price(self.match, quantity)
         if not self.pots or not billed:

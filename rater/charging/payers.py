@@ -30,8 +30,10 @@ class Payers:
                 owners = [owner for owner in owners if owner[0] is account]
         if len(owners) == 1:
             call.account, call.line = owners[0][0].name, owners[0][1].name
+            call.payer_number = ""
         else:
             call.account, call.line = account.name if account else "", endpoint or number
+            call.payer_number = number
         call.payer = "" if call.account else account_code
         return bool(call.account)
 

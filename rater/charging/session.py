@@ -5,7 +5,7 @@ answer it is the end of the paid time. So at no moment would our death leave a c
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 from rater.charging.call import Call
 from rater.charging.granting import MIN_SLICE_SECONDS
@@ -29,7 +29,7 @@ _REPEAT_HANGUP_US = 2 * SECOND_US
 
 class Session:
     __slots__ = (
-        "admitted", "again", "beyond", "busy", "call", "deadline_us", "granted", "leg", "pinned",
+        "admitted", "again", "beyond", "busy", "call", "claims", "deadline_us", "granted", "leg", "pinned",
         "renew_us", "short", "switch", "timer", "trusted_until", "wake",
     )  # fmt: skip
 
@@ -44,6 +44,7 @@ class Session:
         self.trusted_until = 0.0  # until then, Redis alone can tell whether it was charged before
         self.admitted = False
         self.granted: int | None = None
+        self.claims: Collection[str] = ()  # the counters that it has reserved from
         self.beyond = 0  # the grant that is running out
         self.short = ""
         self.deadline_us = 0
@@ -55,7 +56,7 @@ class Session:
         if self.granted is None:
             self.stop_timer()
             if self.deadline_us:
-                self.deadline_us = 0
+                self.deadline_us = 0 if self.switch.connected else UNKNOWN_DEADLINE
                 self.switch.clear_deadline(self.leg)
             return
         now_us = self.switch.now_us()
@@ -73,8 +74,11 @@ class Session:
             self.wait_for_credit(now_us)
 
     def wait_for_credit(self, now_us: int) -> None:
-        retry_us = now_us + max(_RETRY_US, (self.deadline_us - now_us) // 4)
-        self._wake_in(max(self.renew_us, min(retry_us, self.deadline_us + _BACKSTOP_US)) - now_us)
+        left_us = self.deadline_us - now_us
+        retry_us = max(_RETRY_US, abs(left_us) // 4)
+        if left_us >= 0:
+            retry_us = min(retry_us, left_us + _BACKSTOP_US)
+        self._wake_in(max(self.renew_us - now_us, min(retry_us, _MAX_LEAD_US // 4)))
 
     def end(self, reason: str) -> None:
         """Have the switch end the leg, and say so again until it has."""

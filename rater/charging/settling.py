@@ -5,6 +5,7 @@ from enum import Enum, auto
 from rater.charging import notices
 from rater.charging.booking import enter, priced_cdr, unpriced_cdr
 from rater.charging.call import NOT_RENEWED, Call, estimate_mark
+from rater.charging.granting import ran_unlimited
 from rater.charging.meter import Meter
 from rater.charging.rules import Pinned, Rules, usage_of
 from rater.errors import NoPriceError
@@ -37,17 +38,22 @@ def settle(book: Book, rules: Rules, call: Call, now_us: int, pinned: Pinned | N
     if call.estimated and granted is not None and not call.unchecked:
         ended_us = min(ended_us, answered_us + granted * SECOND_US)
     elapsed = started_seconds(answered_us, ended_us)
+    in_full = call.unchecked or ran_unlimited(hold)
+    if call.source == "api" and rules.settings.store_down == "allow":
+        # Nothing remembers that we let it pass its reservation in an outage, but it did.
+        in_full = in_full or granted is None or elapsed > granted + CUT_DELAY_SECONDS
     usage = usage_of(call, answered_us, elapsed)
     try:
         meter = rules.meter(book, call.line, usage, hold.claims if hold else {}, pinned)
-        usage.quantity = elapsed if call.unchecked else chargeable(meter, elapsed, granted)
+        usage.quantity = elapsed if in_full else chargeable(meter, elapsed, granted)
         cdr = priced_cdr(call.id, usage, meter, meter.cost(usage.quantity))
     except NoPriceError as error:
         meter, cdr = None, unpriced_cdr(book, rules, call.id, usage, str(error))
 
     cdr.account, cdr.line, cdr.caller = book.name or call.payer, call.line, usage.caller
     cdr.trunk, cdr.switch, cdr.origin, cdr.source = call.trunk, call.switch, call.origin, call.source
-    cdr.end_us, cdr.estimated, cdr.granted = ended_us, call.estimated, None if call.unchecked else granted
+    cdr.end_us, cdr.estimated, cdr.granted = ended_us, call.estimated, None if in_full else granted
+    cdr.payer_number = call.payer_number
     short = hold.short if hold else ""
     if call.cut:
         cdr.cut = call.cut

@@ -47,9 +47,7 @@ def _local_zone(office: Office, name: str) -> tzinfo:
     return zones.pop()
 
 
-async def _charge_file(
-    feed: ReportedUsage, file: UsageFile, account: str
-) -> tuple[Counter[str], Counter[str]]:
+async def _charge_file(feed: ReportedUsage, file: UsageFile) -> tuple[Counter[str], Counter[str]]:
     counts: Counter[str] = Counter()
     amounts: Counter[str] = Counter()
     writer, entries = CsvWriter(sys.stdout), iter(file)
@@ -60,8 +58,6 @@ async def _charge_file(
             problems = [entry for entry in batch if isinstance(entry, Problem)]
             counts.update(entry.reason for entry in batch if not isinstance(entry, UsageRecord | Problem))
             counts[Fate.REJECTED] += len(problems)
-            for record in records:
-                record.account = record.account or account
             for record, outcome in zip(records, await feed.charge(records), strict=True):
                 counts[outcome.fate] += 1
                 if outcome.problem:
@@ -99,7 +95,7 @@ def charge(
     async def act(office: Office) -> Counter[str]:
         if account:
             await get_account(office, account)
-        feed = ReportedUsage(office, dry_run=dry_run)
+        feed = ReportedUsage(office, dry_run=dry_run, account=account)
         zones: dict[str, tzinfo] = {}
 
         def local_zone(name: str, plan: str) -> tzinfo:
@@ -111,7 +107,7 @@ def charge(
         )
         await feed.prepare()
         with open_usage(file, options) as usage:
-            counts, amounts = await _charge_file(feed, usage, account)
+            counts, amounts = await _charge_file(feed, usage)
             for note in usage.notes:
                 say(note)
         await office.exporter.drain()

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable, Coroutine
 from rater.charging.charger import Charger
 from rater.charging.reminders import remind
 from rater.errors import RaterError, StoreDownError
+from rater.ledger.store import PartlyDownError
 from rater.office.fair_use import alert_once, fair_use_plans, fair_use_report
 from rater.office.office import Office
 from rater.times import now_us
@@ -60,6 +61,7 @@ class Chores:
             if ledger.outage:
                 self._tell_outage(ledger.outage)
                 await ledger.revive()
+            if self._told_outage and not ledger.store.failed_nodes:
                 directory.forget_position()
                 self._told_outage = False
                 log.info("the store is back")
@@ -67,7 +69,8 @@ class Chores:
             self._charger.store_is_back()
             await directory.sync()
         except StoreDownError as error:
-            ledger.outage = error
+            if not isinstance(error, PartlyDownError):
+                ledger.outage = error
             self._tell_outage(error)
 
     def _tell_outage(self, error: StoreDownError) -> None:

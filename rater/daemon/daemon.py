@@ -96,8 +96,8 @@ class Daemon:
         await asyncio.to_thread(office.archive.identity)
         await office.directory.sync()
         for account in office.directory.accounts.values():
-            plan = account.plan_at(now_us())
-            if plan not in self._plans:
+            coming = [period.plan for period in account.plans if period.start_us > now_us()]
+            for plan in {account.plan_at(now_us()), *coming} - self._plans:
                 try:
                     await self._open_plan(plan)
                 except RaterError as error:

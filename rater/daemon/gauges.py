@@ -52,7 +52,16 @@ class Gauges:
             reconnects.add_metric([name], switch.reconnects)
             skipped.add_metric([name], switch.skipped_events)
         yield from (live, connected, problem, reconnects, skipped)
-        yield GaugeMetricFamily("rater_store_up", "1 while Redis answers.", office.ledger.outage is None)
+        yield GaugeMetricFamily(
+            "rater_store_up",
+            "1 while Redis answers.",
+            office.ledger.outage is None and not office.store.failed_nodes,
+        )
+        yield GaugeMetricFamily(
+            "rater_store_unreplicated_nodes",
+            "Primaries that go on with too few replicas.",
+            len(office.store.unreplicated_nodes),
+        )
         yield GaugeMetricFamily("rater_archive_up", "1 while the archive answers.", self._archive_up)
         yield GaugeMetricFamily(
             "rater_export_lag_seconds", "Age of the oldest record not exported.", self._lag_seconds

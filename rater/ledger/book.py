@@ -27,6 +27,7 @@ class Hold(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     switch: str
     line: str = ""
     payer: str = ""  # the account code, where no such account exists
+    payer_number: str = ""
     trunk: str = ""
     number: str = ""
     caller: str = ""

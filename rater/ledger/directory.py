@@ -7,6 +7,7 @@ from rater.ledger.account import Account, Line
 from rater.ledger.book import decode_account
 from rater.ledger.keys import PARTITIONS, account_key, partition_key
 from rater.ledger.ledger import Ledger
+from rater.ledger.store import PartlyDownError
 
 Owner = tuple[Account, Line]
 
@@ -32,8 +33,10 @@ class Directory:
         self._syncs_begun = self._syncs_done = 0
 
     def by_endpoint(self, switch: str, endpoint: str, at_us: int) -> list[Owner]:
-        owners = self._endpoints.get(f"{switch}/{endpoint}") or self._endpoints.get(endpoint)
-        return _in_service(owners, at_us) if owners else []
+        for key in (f"{switch}/{endpoint}", endpoint):
+            if key in self._endpoints and (owners := _in_service(self._endpoints[key], at_us)):
+                return owners
+        return []
 
     def by_number(self, number: str, at_us: int, normalise: Callable[[Account], str]) -> list[Owner]:
         """`normalise` writes the number in full, as it would be read in that account's country."""
@@ -70,13 +73,19 @@ class Directory:
 
     async def _read_changes(self) -> None:
         cursors = self._cursors
-        news = await self._ledger.store.run(
-            [("XRANGE", key, b"(" + cursor, "+") for key, cursor in zip(_CHANGES, cursors, strict=True)]
-        )
+        failure = None
+        try:
+            news = await self._ledger.store.run(
+                [("XRANGE", key, b"(" + cursor, "+") for key, cursor in zip(_CHANGES, cursors, strict=True)]
+            )
+        except PartlyDownError as error:
+            news, failure = [[] if reply is error else reply for reply in error.replies], error
         await self._read(list({fields[b"account"].decode() for entries in news for _, fields in entries}))
         for partition, entries in enumerate(news):
             if entries:
                 cursors[partition] = entries[-1][0]
+        if failure:
+            raise failure
 
     async def _read(self, names: Sequence[str]) -> None:
         for first in range(0, len(names), _READ_AT_ONCE):

@@ -20,7 +20,7 @@ from rater.cdr import Cdr
 from rater.errors import RaterError, StoreDownError
 from rater.ledger.book import Book
 from rater.ledger.keys import PARTITIONS, account_key, partition_key, partition_of
-from rater.ledger.store import Store
+from rater.ledger.store import PartlyDownError, Store
 
 log = logging.getLogger(__name__)
 
@@ -132,6 +132,9 @@ class Ledger:
                 _report(batch[name], results[name])
                 continue
             stale = self._books.pop(name, None)
+            if isinstance(reply, PartlyDownError):
+                _report(batch[name], [reply] * len(batch[name]))
+                continue
             if stale:
                 self._conflicts[name] = self._conflicts.get(name, 0) + 1
             if reply != _NOT_OUR_TURN:
@@ -171,7 +174,14 @@ class Ledger:
             packer = msgpack.Packer(use_bin_type=False)
             calls.append((keys, packer.pack(self._me) + packer.pack(steps)))
         began = time.perf_counter()
-        replies = await self.store.commit(calls)
+        try:
+            replies = await self.store.commit(calls)
+        except PartlyDownError as error:
+            # No outage: the accounts on the other nodes of the cluster go on.
+            replies = [
+                [error] * len(names) if reply is error else reply
+                for names, reply in zip(by_partition.values(), error.replies, strict=True)
+            ]
         self.on_round(time.perf_counter() - began)
         return [
             pair

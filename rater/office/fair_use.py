@@ -1,6 +1,7 @@
 """Fair use of an unlimited plan: who is far over the mean, and what the operator can do about it."""
 
 import asyncio
+import logging
 import re
 from dataclasses import dataclass
 from datetime import date
@@ -10,7 +11,7 @@ from rater.charging.allowance import BUNDLE, first_of_month
 from rater.charging.booking import KEEP_MONTHS
 from rater.charging.correcting import BACK_BILL, back_bill
 from rater.charging.notices import crossed, raise_alert
-from rater.errors import ConflictError, FieldError
+from rater.errors import ConflictError, FieldError, RaterError
 from rater.ledger.account import Account
 from rater.ledger.book import Book
 from rater.office.accounts import change_plan, edit_account, get_account, open_plan
@@ -19,6 +20,8 @@ from rater.office.rerate import fresh_batches
 from rater.records.search import CdrFilter
 from rater.tariff.terms import FairUse
 from rater.times import midnight_us, now_us, to_datetime
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -48,8 +51,14 @@ class FairUseReport:
 
 
 async def fair_use_plans(office: Office, accounts: list[Account]) -> list[str]:
-    plans = sorted({period.plan for account in accounts for period in account.plans})
-    return [plan for plan in plans if (await office.tariff(plan)).terms.fair_use]
+    found = []
+    for plan in sorted({period.plan for account in accounts for period in account.plans}):
+        try:
+            if (await office.tariff(plan)).terms.fair_use:
+                found.append(plan)
+        except RaterError as error:
+            log.warning("a plan is left out of fair use", extra={"error": str(error)})
+    return found
 
 
 async def fair_use_report(office: Office, plan: str, until: str = "", months: int = 0) -> FairUseReport:

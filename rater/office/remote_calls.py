@@ -1,17 +1,21 @@
 """Authorising, renewing and ending calls for a switch that asks over the API, such as Kamailio."""
 
+from contextlib import suppress
+
 import msgspec
 
 from rater.charging.call import Call
 from rater.charging.granting import Grant, grant_offline
 from rater.charging.remote import end_remote, grant_remote
 from rater.errors import ConflictError, FieldError, StoreDownError
+from rater.ledger.keys import SEEN_SECONDS, shared_key
 from rater.office import fields
 from rater.office.office import Office
 from rater.times import SECOND_US, now_us, parse_time
 
 _SWITCH = "api/calls"  # no switch in the settings can have this name
 _LONGEST_SECONDS = 7 * 86_400
+_KEEP_PAYER_SECONDS = 86_400  # from the latest request
 
 
 class RemoteCall(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -40,16 +44,16 @@ class RemoteVerdict(msgspec.Struct):
 
 async def authorise(office: Office, remote: RemoteCall) -> RemoteVerdict:
     """Also renews: once the call is answered, asking near the end of the grant extends it."""
-    call = await _call(office, remote)
-    account = office.directory.accounts.get(call.account)
-    try:
-        given = await grant_remote(office.ledger, office.late, office.rules, call)
-    except StoreDownError:
-        given = grant_offline(office.rules, account, call, now_us())
+    call = _call(office, remote)
+    given = Grant()
+    if not office.rules.is_emergency(office.directory.accounts.get(call.account), call):
+        try:
+            await _fix_payer(office, remote, call)
+            given = await grant_remote(office.ledger, office.late, office.rules, call)
+        except StoreDownError:
+            given = grant_offline(office.rules, office.directory.accounts.get(call.account), call, now_us())
     if given.settled:
-        if not office.rules.is_emergency(account, call):
-            raise ConflictError(f"the call {remote.id!r} has ended. Give each call an id of its own.")
-        given = Grant()
+        raise ConflictError(f"the call {remote.id!r} has ended. Give each call an id of its own.")
     slice_seconds = office.settings.charging.slice_seconds
     return RemoteVerdict(
         not given.refusal, given.refusal or given.short, given.seconds, given.max_seconds, slice_seconds
@@ -60,15 +64,17 @@ async def end_call(office: Office, remote: RemoteEnd) -> str:
     """Gives the id that its CDR has, if it was answered."""
     if not 0 <= remote.seconds <= _LONGEST_SECONDS:
         raise FieldError("seconds", f"it must be from 0 to {_LONGEST_SECONDS}.")
-    call = await _call(office, remote)
+    call = _call(office, remote)
     if remote.seconds and not call.answered_us:
         raise FieldError("answer", "give the time of the answer, since the call lasted.")
     call.ended_us = call.answered_us + remote.seconds * SECOND_US if call.answered_us else now_us()
+    with suppress(StoreDownError):
+        await _fix_payer(office, remote, call, ended=True)
     await end_remote(office.late, call)
     return call.id
 
 
-async def _call(office: Office, remote: RemoteCall) -> Call:
+def _call(office: Office, remote: RemoteCall) -> Call:
     for name in ("id", "number", "account", "endpoint", "caller", "trunk"):
         if not fields.check_text(getattr(remote, name), name) and name in ("id", "number"):
             raise FieldError(name, "it must not be empty.")
@@ -84,12 +90,26 @@ async def _call(office: Office, remote: RemoteCall) -> Call:
     )
     if call.answered_us > now_us() + 60 * SECOND_US:
         raise FieldError("answer", "it is in the future. Give the time with its offset.")
-    clues = (remote.account, remote.endpoint, remote.caller)
-    if not office.payers.assign(call, *clues) and not office.ledger.outage:
-        try:
-            await office.directory.sync()
-        except StoreDownError:
-            return call
-        office.payers.assign(call, *clues)
-    office.payers.note_on_net(call)
+    _find_payer(office, remote, call)
     return call
+
+
+def _find_payer(office: Office, remote: RemoteCall, call: Call) -> None:
+    office.payers.assign(call, remote.account, remote.endpoint, remote.caller)
+    office.payers.note_on_net(call)
+
+
+async def _fix_payer(office: Office, remote: RemoteCall, call: Call, ended: bool = False) -> None:
+    """Whoever was found at the first request pays, even if lines change during the call."""
+    if office.ledger.outage:
+        return
+    if not call.account:
+        await office.directory.sync()
+        _find_payer(office, remote, call)
+    key = shared_key(f"payer:{call.id}")
+    found = msgspec.msgpack.encode([call.account, call.line])
+    keep_seconds = SEEN_SECONDS if ended else _KEEP_PAYER_SECONDS
+    _, first, _ = await office.store.run(
+        [("SET", key, found, "NX", "EX", keep_seconds), ("GET", key), ("EXPIRE", key, keep_seconds)]
+    )
+    call.account, call.line = msgspec.msgpack.decode(first, type=tuple[str, str])

@@ -54,7 +54,11 @@ _Work = tuple[str, Step[Cdr | None]]  # an account, and the step to run on it
 class ReportedUsage:
     """One feed. `prepare` it, then `charge` its records in batches of at most BATCH_RECORDS."""
 
-    def __init__(self, office: Office, source: str = "file", dry_run: bool = False) -> None:
+    def __init__(
+        self, office: Office, source: str = "file", dry_run: bool = False, account: str = ""
+    ) -> None:
+        """`account` pays for the records that name none."""
+        self._account = account
         self._office = office
         self._source = source
         self.zone_is_sure = True  # False once the time zone of a record had to be assumed
@@ -97,14 +101,15 @@ class ReportedUsage:
     def _payer(self, record: UsageRecord) -> Call:
         usage, payers = record.usage, self._office.payers
         call = Call(id="", switch="", number=usage.number, answered_us=usage.start_us)
-        account = payers.directory.accounts.get(record.account)
+        code = record.account or self._account
+        account = payers.directory.accounts.get(code)
         if account and record.line in account.lines:
             call.account, call.line = account.name, record.line
         else:
             own_number = usage.caller if usage.direction == "out" else usage.number
             if record.times_caller and not record.endpoint and is_public(own_number):
                 own_number = ""  # an outside caller who was forwarded does not pay
-            payers.assign(call, record.account, record.line or record.endpoint, own_number)
+            payers.assign(call, code, record.line or record.endpoint, own_number)
         if usage.direction == "out" and usage.number:
             payers.note_on_net(call)
         return call
@@ -167,17 +172,19 @@ class ReportedUsage:
     def _id(self, record: UsageRecord) -> str:
         """From the record alone, so that it holds when accounts change or the file comes in another way."""
         usage = record.usage
+        payer = (record.account, record.line or record.endpoint, usage.caller)
+        payer = payer if any(payer) else (self._account, "", "")
         facts: tuple[object, ...]
         if record.unique_id:
             # The same in whichever time zone the file is read.
             facts = (record.unique_id, number_tail(usage.number), usage.start_us % _QUARTER_HOUR_US)
         elif record.id:
             # Many files count their rows from 1, so an id alone is not enough.
-            facts = (record.id, usage.service, number_tail(usage.number), usage.start_us)
+            facts = (record.id, *payer, usage.service, number_tail(usage.number), usage.start_us)
         else:
             facts = (
-                record.account, record.line or record.endpoint, usage.caller, usage.service, usage.direction,
-                number_tail(usage.number), usage.start_us, usage.quantity, usage.roaming,
+                *payer, usage.service, usage.direction, number_tail(usage.number), usage.start_us,
+                usage.quantity, usage.roaming,
             )  # fmt: skip
         digest = hashlib.blake2b(
             "\0".join(map(str, facts)).encode(errors="replace"), digest_size=10
@@ -203,6 +210,7 @@ def _draft(cdr_id: str, record: UsageRecord, call: Call, source: str) -> Cdr:
         id=cdr_id,
         account=call.account or call.payer,
         line=call.line,
+        payer_number=call.payer_number,
         service=usage.service,
         direction=usage.direction,
         caller=usage.caller,

@@ -67,7 +67,7 @@ def _with_payer(office: Office, cdr: Cdr) -> Cdr:
     if cdr.amount_nanos is not None or (account and cdr.line in account.lines):
         return cdr
     call = Call(id=cdr.id, switch=cdr.switch, number=cdr.dialled or cdr.number, answered_us=cdr.answer_us)
-    if not office.payers.assign(call, cdr.account, cdr.line, cdr.caller or cdr.line):
+    if not office.payers.assign(call, cdr.account, cdr.line, cdr.payer_number):
         return cdr
     office.payers.note_on_net(call)
     return msgspec.structs.replace(

@@ -45,7 +45,7 @@ def find_twin(
     for cdr in around if record.times_caller else ():
         # The row may start with a prompt before the leg, or be the part of it after a transfer.
         if cdr.answer_us < end_us + SECOND_US and (
-            start_us + SECOND_US < cdr.end_us or _same_channel(record, cdr)
+            start_us + SECOND_US < cdr.end_us or (cdr.estimated and _same_channel(record, cdr))
         ):
             return cdr
     for cdr in () if zone_is_sure else around:
@@ -71,8 +71,15 @@ def _may_be(record: UsageRecord, call: Call, cdr: Cdr) -> bool:
         by_id = (record.unique_id and cdr.origin) or (record.id and cdr.id.count(":") > 1)
         same = cdr.account == (call.account or call.payer) and cdr.line == call.line
         return not by_id and same and cdr.quantity == record.usage.quantity
-    # After a forward or transfer a switch's file may name another payer than we did.
-    return record.times_caller or cdr.account in (call.account or cdr.account, "")
+    if _same_channel(record, cdr):
+        return True  # even if, after a forward or transfer, the file names another payer than we did
+    if cdr.account not in (call.account or cdr.account, ""):
+        return False
+    if not (record.unique_id and cdr.origin):
+        return True
+    # Another channel: through a Local or loopback channel the same call, but mostly another to that number.
+    off_us = record.usage.start_us - cdr.answer_us if cdr.estimated else record_end_us(record) - cdr.end_us
+    return (off_us + NEAR_US) % _QUARTER_HOUR_US <= 2 * NEAR_US and cdr.line in (call.line or cdr.line, "")
 
 
 def _distance(record: UsageRecord, cdr: Cdr) -> tuple[bool, int]:

@@ -9,7 +9,7 @@ from rater.charging.call import Call
 from rater.charging.recovery import open_holds
 from rater.charging.rules import usage_of
 from rater.errors import NoPriceError, RaterError
-from rater.ledger.account import Account, Line, Subscription
+from rater.ledger.account import Line, Subscription
 from rater.ledger.book import BALANCE, Book, Hold
 from rater.ledger.ledger import Step
 from rater.money import format_amount
@@ -185,7 +185,7 @@ def _view(office: Office, book: Book, at_us: int) -> AccountView:
         lines=[_line(line, at_us) for line in account.lines.values()],
     )
     try:
-        allowances = {line: work_out(account, line, at_us, office.catalog) for line in _users(book, account)}
+        allowances = {line: work_out(account, line, at_us, office.catalog) for line in account.lines or [""]}
     except RaterError as error:
         view.problem = str(error)
         return view
@@ -195,14 +195,6 @@ def _view(office: Office, book: Book, at_us: int) -> AccountView:
     view.call_seconds_this_month = book.counters.get(f"used|call||{first.month}", 0)
     view.caps, view.bundles = _caps(book, allowances), _bundles(book, allowances)
     return view
-
-
-def _users(book: Book, account: Account) -> list[str]:
-    """Its lines, and the phones that used a bundle without being set up as one."""
-    counted = (
-        name.split("|", 2)[2].rpartition("|")[0] for name in book.counters if name.startswith("bundle|")
-    )
-    return list(dict.fromkeys([*account.lines, *filter(None, counted)])) or [""]
 
 
 def _bundles(book: Book, allowances: dict[str, Allowance]) -> list[BundleView]:

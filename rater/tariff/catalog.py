@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,6 +19,7 @@ __all__ = ["Catalog", "builtin_plans", "resolve_plan"]
 
 # More than this is compiled in another process, which takes its memory with it when it ends.
 _MAX_SOURCE_BYTES_IN_PROCESS = 2**20
+_QUICK_SECONDS, _RETRY_FACTOR = 1, 100
 
 
 def _default_cache_dir() -> Path:
@@ -30,13 +32,14 @@ class Catalog:
     def __init__(self, cache_dir: Path | None = None) -> None:
         self._cache_dir = cache_dir or _default_cache_dir()
         self._opened: dict[str, Tariff] = {}
+        self._broken: dict[str, tuple[RaterError, float]] = {}
 
     def get(self, plan: str) -> Tariff:
         tariff = self._opened.get(plan)
         if tariff is None:
             plan_file(plan)
             name = resolve_plan(plan)
-            tariff = self._opened.get(name) or self._open(name, apart=False)
+            tariff = self._opened.get(name) or self._open_unless_broken(name)
             self._opened[name] = self._opened[plan] = tariff
         return tariff
 
@@ -45,6 +48,7 @@ class Catalog:
 
         Meant for a thread: the compile runs in another process, so it never holds this one's interpreter.
         """
+        self._broken.clear()
         broken = {}
         for old in set(self._opened.copy().values()):
             if old.is_current():
@@ -56,6 +60,18 @@ class Catalog:
             else:
                 self._opened.update({plan: new for plan, was in self._opened.copy().items() if was is old})
         return broken
+
+    def _open_unless_broken(self, plan: str) -> Tariff:
+        """A plan that takes long to fail is not compiled anew for every call on it."""
+        began = time.monotonic()
+        if plan in self._broken and began < self._broken[plan][1]:
+            raise self._broken[plan][0].with_traceback(None)
+        try:
+            return self._open(plan, apart=False)
+        except RaterError as error:
+            if (seconds := time.monotonic() - began) > _QUICK_SECONDS:
+                self._broken[plan] = (error, began + _RETRY_FACTOR * seconds)
+            raise
 
     def _open(self, plan: str, apart: bool) -> Tariff:
         # Two installations of rater may share the folder.

@@ -20,7 +20,7 @@ from rater.sheets.blocks import Problem
 from rater.sheets.writing import csv_cell, csv_cells, csv_line
 from rater.tariff.compiled import Tariff
 from rater.tariff.rules import Rule
-from rater.times import DAY_US, SECOND_US, format_time
+from rater.times import SECOND_US, format_time
 from rater.usage.plans import PlanChoice
 from rater.usage.record import UsageRecord
 
@@ -29,8 +29,6 @@ _OWN_COLUMNS = (
     "destination", "amount", "rule", "prefix", "bundle",
 )  # fmt: skip
 _MAX_TEMPLATES = 10_000
-_MINUTES = [f"{minute // 60:02}:{minute % 60:02}:" for minute in range(1440)]
-_SECONDS = [f"{second:02}+00:00" for second in range(60)]
 _prefix_cell = lru_cache(maxsize=16_384)(csv_cell)
 _amount = lru_cache(maxsize=16_384)(format_amount)
 
@@ -43,21 +41,6 @@ class Totals:
     def add(self, other: "Totals") -> None:
         self.amount_nanos.update(other.amount_nanos)
         self.unrated += other.unrated
-
-
-@lru_cache(maxsize=4096)
-def _day_text(day: int) -> str:
-    return format_time(day * DAY_US)[:11]
-
-
-def _times(moments_us: Iterable[int]) -> list[str]:
-    """`format_time` of each, four times as fast for whole seconds."""
-    texts = []
-    for moment_us in moments_us:
-        second = moment_us // SECOND_US
-        whole = f"{_day_text(second // 86_400)}{_MINUTES[second // 60 % 1440]}{_SECONDS[second % 60]}"
-        texts.append(format_time(moment_us) if moment_us % SECOND_US else whole)
-    return texts
 
 
 def _end_us(record: UsageRecord) -> int:
@@ -108,8 +91,8 @@ class FileRater:
             "caller": csv_cells([usage.caller for usage in usages]),
             "number": csv_cells([found.number for found in matches]),
             "trunk": csv_cells([record.trunk for record in records]),
-            "answer": _times([usage.start_us for usage in usages]),
-            "end": _times(map(_end_us, records)),
+            "answer": [format_time(usage.start_us) for usage in usages],
+            "end": map(format_time, map(_end_us, records)),
             "quantity": quantities,
             "billed": [billed for _, billed, _ in prices],
             "destination": csv_cells([found.destination for found in matches]),

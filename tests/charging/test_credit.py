@@ -5,6 +5,7 @@ from decimal import Decimal as D
 
 import pytest
 
+from rater.errors import ConflictError
 from rater.office import accounts, addons
 from rater.office.accounts import AccountChange, CapTerms
 from rater.office.rerate import rerate_cdrs
@@ -318,44 +319,43 @@ async def test_a_reloaded_tariff_leaves_a_running_call_at_its_price(world):
     assert [amount(cdr) for cdr in await world.cdrs()] == [2, 2]
 
 
-@pytest.mark.parametrize("action", ["alert", "suspend"])
+@pytest.mark.parametrize("limit", [{"prepaid": True}, {"credit_limit": "1"}])
 @in_world
-async def test_a_burst_of_costly_calls_is_told_once_and_can_end_them_all(world, action):
-    world.settings.fraud.action = action
-    await add_account(world.office, "allbest/per-minute")
+async def test_a_limit_that_ends_a_call_leaves_the_time_already_talked_owed(world, limit):
+    await a_euro_a_minute(world, None)
+    await world.call()
+    await sleep(290)
+    await accounts.change_account(world.office, "acme", AccountChange(**limit))
+    await sleep(1)
+    assert [amount(cdr) for cdr in await world.cdrs()] == [5]
+
+
+@in_world
+async def test_the_cap_of_one_class_spares_a_ringing_call_of_another(world):
+    await add_account(
+        world.office, "allbest/per-minute", credit="100", caps=[CapTerms(amount="0.10", tag="international")]
+    )
     await world.start()
-    await gather(*(world.call("00881631234567") for _ in range(30)))
-    assert await all_alerts(world.office) == []
-    await gather(*(world.call("00881631234567") for _ in range(5)))
-    assert len(await all_alerts(world.office, "costly-calls")) == 1
-    assert len(world.switch.up) == (0 if action == "suspend" else 35)
+    abroad, ringing = await world.call(GERMANY), world.switch.dial(FIXED)
+    await sleep(60)
+    assert abroad.ended_us
+    assert not ringing.ended_us
 
 
 @in_world
-async def test_spending_is_a_spike_only_against_what_is_usual_for_the_account(world):
-    await add_account(world.office, write_plan(world.folder, "60"))
+async def test_a_ringing_call_leaves_most_of_a_pool_to_others(world):
+    await add_account(world.office, "telfort/opmaat", credit="100", start="2026-03-01")
+    await add_line(world.office, "1001", "pool")
+    await use(world.office, "2026-03-01T12:00Z", FIXED, 6000 - 300, line="1001")
     await world.start()
-    spikes = []
-    for minutes in (1, 2, 9):
-        await world.call(seconds=minutes * 60)
-        spikes.append(len(await all_alerts(world.office, "spending-spike")))
-        world.daemons[-1].kill()
-        await sleep(3600)
-        await world.start()
-    assert spikes == [1, 1, 2]
+    world.switch.dial(FIXED)
+    await world.call(seconds=120)
+    assert await balance(world.office) == 100
 
 
 @in_world
-async def test_balance_alerts_fire_once_for_each_crossing(world):
-    await a_euro_a_minute(world, None, credit_limit="10", low_balance="1.50")
-    for minutes in (7, 1, 1):
-        await world.call(seconds=minutes * 60)
-    await accounts.top_up(world.office, "acme", "9")
-    await world.call(seconds=9 * 60)
-    told = [(alert.kind, alert.details["balance"]) for alert in await all_alerts(world.office)]
-    assert told == [
-        ("limit", "-8.00"),
-        ("low-balance", "-9.00"),
-        ("low-balance", "-9.00"),
-        ("limit", "-9.00"),
-    ]
+async def test_not_even_the_operator_ends_an_emergency_call(world):
+    daemon = await a_euro_a_minute(world, "0")
+    call = await world.call("112")
+    with pytest.raises(ConflictError, match="emergency"):
+        daemon.charger.hang_up(f"pbx:{call.id}")

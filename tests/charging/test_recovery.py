@@ -5,9 +5,8 @@ from asyncio import gather, sleep
 import pytest
 
 from rater.ledger.keys import partition_key, partition_of
-from rater.office.reported import Fate, ReportedUsage
-from rater.pricing.usage import Usage
-from rater.usage.record import UsageRecord
+from rater.office import accounts
+from rater.office.reported import Fate
 from tests.support.model_world import in_world
 from tests.support.offices import FIXED, add_account, amount, balance, write_plan
 from tests.support.virtual_time import real_work
@@ -16,19 +15,6 @@ from tests.support.virtual_time import real_work
 async def a_cent_a_second(world, credit="10", **terms):
     await add_account(world.office, write_plan(world.folder, "0.60", "1/1"), credit=credit, **terms)
     return await world.start()
-
-
-async def feed_switch_file(world, *calls):
-    feed = ReportedUsage(world.office)
-    await feed.prepare()
-    records = [
-        UsageRecord(
-            1, Usage(call.answered_us // 10**6 * 10**6, call.number, round(call.seconds)),
-            account=call.account, unique_id=call.origin, times_caller=True,
-        )
-        for call in calls
-    ]  # fmt: skip
-    return [outcome.fate for outcome in await feed.charge(records)]
 
 
 async def forget_charged_ids(world):
@@ -59,14 +45,14 @@ async def test_a_call_that_ends_during_a_crash_is_estimated_and_then_corrected_b
     daemon.kill()
     await sleep(10)
     world.switch.hang_up(call)
-    assert await feed_switch_file(world, call) == [Fate.OPEN]
+    assert await world.feed_switch_file(call) == [Fate.OPEN]
     await sleep(600)
     await world.start()
     (estimate,) = await world.cdrs()
     assert estimate.estimated
     assert 18 <= estimate.quantity <= 20
-    assert await feed_switch_file(world, call, call) == [Fate.CORRECTED, Fate.REPEAT]
-    assert await feed_switch_file(world, call) == [Fate.REPEAT]
+    assert await world.feed_switch_file(call, call) == [Fate.CORRECTED, Fate.REPEAT]
+    assert await world.feed_switch_file(call) == [Fate.REPEAT]
     assert [(cdr.quantity, cdr.estimated) for cdr in await world.cdrs()] == [(30, False)]
     assert str(await balance(world.office)) == "9.70"
 
@@ -243,3 +229,54 @@ async def test_credit_is_not_granted_while_the_calls_cannot_be_seen(world):
     daemon.link.drop()
     assert not (await daemon.authorise("asker", FIXED)).allowed
     assert (await daemon.authorise("asker", "112")).allowed
+
+
+@in_world
+async def test_a_daemon_that_alone_loses_the_store_leaves_running_calls_to_the_other(world):
+    await a_cent_a_second(world, "100")
+    cut_off = await world.start()
+    call = await world.call()
+    await sleep(5)
+    cut_off.store.down = True
+    await sleep(400)
+    assert not call.ended_us
+
+
+@in_world
+async def test_a_limit_lifted_while_the_link_is_down_frees_the_call_once_it_is_back(world):
+    daemon = await a_cent_a_second(world)
+    call = await world.call()
+    await sleep(5)
+    daemon.link.connected = False
+    await accounts.change_account(world.office, "acme", accounts.AccountChange(prepaid=False))
+    await sleep(0.3)
+    daemon.link.connected = True
+    daemon.link.drop()
+    await sleep(3)
+    assert call.timer is None
+
+
+@pytest.mark.parametrize("account", ["acme", "globex"])
+@in_world
+async def test_a_missed_call_is_not_taken_for_a_live_one_to_the_same_number(world, account):
+    await add_account(world.office, "allbest/per-minute", "globex")
+    (await a_cent_a_second(world)).kill()
+    picked_up = await world.call()
+    missed = await world.call(seconds=30, account=account)
+    await world.start()
+    await sleep(10)
+    world.switch.hang_up(picked_up)
+    await sleep(1)
+    assert await world.feed_switch_file(picked_up, missed) == [Fate.REPEAT, Fate.CHARGED]
+
+
+@in_world
+async def test_a_file_cannot_stretch_an_estimate_past_its_grant(world):
+    daemon = await a_cent_a_second(world, "100")
+    call = await world.call()
+    await sleep(20)
+    daemon.kill()
+    await sleep(700)
+    await world.start()
+    await world.feed_switch_file(call, seconds=600)
+    assert [cdr.quantity for cdr in await world.cdrs()] == [300]

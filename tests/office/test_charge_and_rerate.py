@@ -9,12 +9,14 @@ import pytest
 
 from rater.charging.charger import Charger
 from rater.metrics import Metrics
+from rater.office.rerate import rerate_cdrs
+from rater.records.search import CdrFilter
 from rater.switch.asterisk.recording import Recording
 from rater.switch.settings import SwitchSettings
-from rater.times import now_us
+from rater.times import format_time, now_us
 from tests.support.installation import Installation
 from tests.support.leg_log import LegLog
-from tests.support.offices import add_account, all_cdrs, write_plan
+from tests.support.offices import FIXED, add_account, add_line, all_cdrs, use, write_plan
 from tests.support.programs import DATA
 from tests.support.waiting import eventually
 
@@ -109,3 +111,25 @@ async def test_calls_charged_live_are_not_charged_again_from_the_switchs_own_fil
     # The file is in UTC and the plan is not, so this reads every time an hour early.
     await to_thread(rater.attempt, "charge", "Master.csv")
     assert len(await all_cdrs(office)) == 30
+
+
+def test_a_rows_identity_is_its_own_cells_not_the_flags(rater):
+    for name in ("acme", "globex"):
+        rater.run("account", "add", name, "--plan", "telfort/opmaat", "--start", "2026-01-01")
+    rater.run("line", "add", "acme", "sim")
+    by_line = write(rater, "start,line,service,number,quantity\n2026-03-02T10:00Z,sim,sms,0612345678,1\n")
+    assert [len(rater.rows("charge", by_line, *flags)) for flags in ([], ["--account", "acme"])] == [1, 0]
+    counted = write(rater, "id,start,service,number,quantity\n1,2026-03-02T00:00Z,data,,1048576\n")
+    assert [len(rater.rows("charge", counted, "--account", name)) for name in ("acme", "globex")] == [1, 1]
+
+
+async def test_a_bundle_whose_counters_are_pruned_does_not_refund_old_calls(office):
+    await add_account(office, "telfort/opmaat", start="2020-01-01")
+    await add_line(office, "a", "pool")
+    await use(office, format_time(now_us()), FIXED, 1, line="a")
+    await use(office, "2020-01-10", FIXED, 6000, line="a")
+    outside = await use(office, "2020-01-11", FIXED, 6000, line="a")
+    assert outside.amount == "12.0000"
+    await office.ledger.do("acme", lambda book: book.set_counter("pruned-day", 0))
+    await use(office, format_time(now_us()), FIXED, 1, line="a")
+    assert [new async for _, new, _ in rerate_cdrs(office, CdrFilter(), False) if new] == []

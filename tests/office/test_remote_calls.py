@@ -3,10 +3,11 @@ from asyncio import sleep
 import pytest
 
 from rater.errors import ConflictError
+from rater.office.lines import LineChange, change_line
 from rater.office.remote_calls import RemoteCall, RemoteEnd, authorise, end_call
 from rater.times import format_time, now_us
 from tests.support.model_world import in_world
-from tests.support.offices import FIXED, add_account, balance, write_plan
+from tests.support.offices import FIXED, add_account, add_line, balance, write_plan
 
 CALL = {"id": "abc@proxy", "number": FIXED, "account": "acme"}
 
@@ -43,3 +44,39 @@ async def test_a_client_that_falls_silent_is_estimated_and_its_late_report_corre
     assert [(cdr.estimated, cdr.billed) for cdr in await world.cdrs()] == [(True, 60)]
     await end_call(office, RemoteEnd(**answered, seconds=42))
     assert [(cdr.estimated, cdr.quantity) for cdr in await world.cdrs()] == [(False, 42)]
+
+
+@in_world
+async def test_the_payer_stays_when_its_endpoint_is_handed_on_during_the_call(world):
+    office, plan = world.office, write_plan(world.folder, "1.00")
+    for name, endpoint in (("acme", "1001"), ("globex", "2001")):
+        await add_account(office, plan, name, credit="10")
+        await add_line(office, "desk", account=name, endpoints=[endpoint])
+    call = {"id": "abc", "number": FIXED, "endpoint": "1001", "answer": format_time(now_us())}
+    await authorise(office, RemoteCall(**call))
+    for name, endpoint in (("acme", "1009"), ("globex", "1001")):
+        await change_line(office, name, "desk", LineChange(endpoints=[endpoint]))
+    await office.directory.sync()
+    await end_call(office, RemoteEnd(**call, seconds=30))
+    assert [cdr.account for cdr in await world.cdrs()] == ["acme"]
+
+
+@in_world
+async def test_a_call_allowed_in_an_outage_is_owed_in_full(world):
+    world.settings.charging.store_down = "allow"
+    await add_account(world.office, write_plan(world.folder, "1.00"), credit="1")
+    daemon = await world.start()
+    daemon.store.down = True
+    answered = CALL | {"answer": format_time(now_us())}
+    assert (await authorise(daemon.office, RemoteCall(**answered))).allowed
+    await end_call(daemon.office, RemoteEnd(**answered, seconds=240))
+    daemon.store.down = False
+    await sleep(3)
+    assert [cdr.quantity for cdr in await world.cdrs()] == [240]
+
+
+@in_world
+async def test_an_emergency_call_waits_for_nothing(world):
+    asked_us = now_us()
+    assert (await authorise(world.office, RemoteCall(id="help", number="112"))).allowed
+    assert now_us() == asked_us

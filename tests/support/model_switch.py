@@ -194,6 +194,8 @@ class Link:
 class FaultyStore:
     """The real store, behind a wire that can be cut before or after any round trip."""
 
+    failed_nodes = ()
+
     def __init__(self, store, at_each_edge=lambda: None, chance=None):
         self.redis, self.down, self.dead = store.redis, False, False
         self._store, self._at_each_edge, self._chance = store, at_each_edge, chance

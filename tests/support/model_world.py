@@ -8,7 +8,10 @@ from contextlib import asynccontextmanager
 from rater.ledger.store import Store
 from rater.office.audit import audit
 from rater.office.office import Office
+from rater.office.reported import ReportedUsage
+from rater.pricing.usage import Usage
 from rater.tariff.catalog import Catalog
+from rater.usage.record import UsageRecord
 from tests.support.model_switch import FaultyStore, ModelDaemon, ModelSwitch
 from tests.support.offices import FIXED, all_cdrs, make_settings
 from tests.support.virtual_time import real_work, run_in_virtual_time
@@ -51,6 +54,19 @@ class World:
             self.switch.hang_up(call)
             await asyncio.sleep(1)
         return call
+
+    async def feed_switch_file(self, *calls, seconds=None):
+        """Charge rows as Master.csv has them: timed by the caller, in whole seconds. Gives their fates."""
+        feed = ReportedUsage(self.office)
+        await feed.prepare()
+        records = [
+            UsageRecord(
+                1, Usage(call.answered_us // 10**6 * 10**6, call.number, seconds or round(call.seconds)),
+                account=call.account, unique_id=call.origin, times_caller=True,
+            )
+            for call in calls
+        ]  # fmt: skip
+        return [outcome.fate for outcome in await feed.charge(records)]
 
     async def cdrs(self):
         """All CDRs, once it is shown that the books agree and that no call is left open."""

@@ -23,7 +23,7 @@ async def test_a_live_call_shows_its_cost_and_can_be_hung_up(live, tmp_path):
     pbx.answer(call, ago_us=61 * SECOND_US)
 
     async def costs():
-        return [each["cost"] for each in (await api.get("calls"))["calls"]] == ["0.20"]
+        return [each["cost"] for each in (await api.get("calls"))["calls"]] == ["0.2000"]
 
     await eventually(costs)
     assert (await api("POST", f"calls/pbx1:{call.id}/hangup")).status == 202
