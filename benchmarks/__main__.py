@@ -17,6 +17,7 @@ import uvloop
 
 from benchmarks import authorising, calls_up, failover, flatness, pricing, whole_calls
 from benchmarks.bench import Bench
+from rater.errors import RaterError
 from tests.support.namespace import loopback_only
 from tests.support.programs import RATER
 
@@ -40,7 +41,12 @@ def read_options():
     add("--only", action="append", choices=ROWS, metavar="ROW", help=f"of {', '.join(ROWS)}; can be repeated")
     add("--quick", action="store_true", help="small loads, which show that it works and little more")
     add("--cgr-engine", type=Path, metavar="PATH", help="also measure this CGRateS v0.10 engine")
-    add("--deck", type=Path, metavar="CSV", help="NPANXX and price; otherwise 184,215 prefixes are made up")
+    add(
+        "--deck",
+        type=Path,
+        metavar="CSV",
+        help="with NPANXX and Rate; otherwise one is made up",
+    )
     add(
         "--scratch",
         type=Path,
@@ -92,7 +98,7 @@ def main():
             print(f"\n{row}: {ROWS[row].__doc__}", flush=True)
             try:
                 uvloop.run(ROWS[row](bench))
-            except SystemExit as wrong:
+            except (SystemExit, RaterError, AssertionError) as wrong:
                 print(f"  WRONG: {wrong}", flush=True)
                 failed.append(row)
             gc.collect()
@@ -104,4 +110,7 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except RaterError as error:
+        raise SystemExit(error) from None

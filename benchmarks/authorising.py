@@ -105,13 +105,23 @@ async def _with_rater(bench, accounts, loads):
     # A slow answer is to show as a long wait, not as a refusal.
     tables = {
         "switch": {"authorise_listen": f"127.0.0.1:{port}"},
-        "charging": {"authorise_deadline_seconds": 9},
+        "charging": {"authorise_deadline_seconds": 2.5},
     }
     async with running_rig(bench, accounts, **tables) as rig:
         await rig.traffic.run(loads[0])
         await rig.exported()
         bare = await _bare_write(bench, rig.store.port, loads[1])
+        cpu, before = rig.cpu_seconds(), await rig.site.metrics()
         alone = await p99_ms(bench, "rater, reserving", then_abandon, loads[1])
+        bench.say_cpu(rig.cpu_seconds() - cpu, len(loads[1]))
+        spent = await rig.site.metrics() - before
+        deciding_ms, commit_ms = (
+            spent[f"rater_{name}_seconds_sum"] / spent[f"rater_{name}_seconds_count"] * 1000
+            for name in ("authorise", "store")
+        )
+        bench.say(
+            "  by its own metrics, on average", f"{deciding_ms:.2f} ms to decide, {commit_ms:.2f} ms a commit"
+        )
         await p99_ms(bench, "rater, with the calls then made and exported", then_call, loads[2])
     return bare, alone
 

@@ -4,11 +4,16 @@ Calls are billed by the started minute at six decimals. That needs no rounding, 
 to the last digit, and it is the least work for one that prices increment by increment.
 """
 
-import csv
 import random
-from decimal import Decimal, InvalidOperation
+import re
 from pathlib import Path
 from typing import NamedTuple
+
+from rater.errors import RaterError
+from rater.sheets.blocks import Problem
+from rater.sheets.cells import CellError, parse_phone
+from rater.sheets.header import Columns
+from rater.sheets.table import open_table
 
 SIZE = 184_215
 LONGEST_SECONDS = 280  # within the first slice of credit
@@ -40,22 +45,24 @@ class Deck:
 
     @classmethod
     def read(cls, path: Path):
-        """A CSV file with a header row, then NPANXX and the price of a minute in its first two columns."""
+        """A table with the columns NPANXX and Rate, which is the price of a minute."""
         prices = {}
-        with path.open(newline="", errors="replace") as file:
-            rows = csv.reader(file)
-            next(rows, None)
-            for row in filter(None, rows):
+        with open_table(path, Columns({"npanxx": [], "rate": []}, required=["npanxx", "rate"])) as table:
+            numbers = table.numbers("rate")
+            for record in table.records():
+                if isinstance(record, Problem):
+                    raise RaterError(record.describe(table.name))
+                line, cells = record
                 try:
-                    micros = Decimal(row[1]) * 1_000_000
-                    readable = len(row[0]) == 6 and row[0].isdigit() and micros == int(micros) >= 0
-                except (IndexError, InvalidOperation, ValueError, OverflowError):
-                    readable = False
-                if not readable:
-                    raise SystemExit(f"{path}, line {rows.line_num}: write it like 201200,0.004356.")
-                prices.setdefault("1" + row[0], int(micros))
+                    exchange = parse_phone(cells["npanxx"], "NPANXX")
+                    micros = numbers.decimal(cells["rate"], "rate") * 1_000_000
+                    if not re.fullmatch("[0-9]{6}", exchange) or micros < 0 or micros != int(micros):
+                        raise CellError("write six digits, and a rate of at most six decimals.")
+                except CellError as error:
+                    raise RaterError(Problem(line, str(error)).describe(table.name)) from None
+                prices.setdefault("1" + exchange, int(micros))
         if not prices:
-            raise SystemExit(f"{path} has no prices.")
+            raise RaterError(f"{path} has no prices.")
         return cls(path.name, prices)
 
     def write_plan(self, folder: Path) -> Path:
