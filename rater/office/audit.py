@@ -34,6 +34,7 @@ async def audit(office: Office) -> Audit:
         await _check_holds(office, book, report)
         if book.account is not None:
             report.accounts += 1
+            await _check_nothing_lost(office, book, report)
             doubtful = await asyncio.to_thread(_check_account, office.archive, book, report)
             if doubtful:
                 # Newer CDRs and their entries may have been archived a moment apart.
@@ -84,6 +85,18 @@ def _check_account(archive: Archive, book: Book, report: Audit) -> dict[str, str
     for cdr_id, debit in charged.items():
         wrong[cdr_id] = f"{name}: {format_amount(debit)} was debited for {cdr_id}, which has no CDR."
     return wrong
+
+
+async def _check_nothing_lost(office: Office, book: Book, report: Audit) -> None:
+    """Entries beyond our copy of the book are either newer than it, or gone from the store."""
+    newest = await asyncio.to_thread(office.archive.recent_journal, book.name, 1)
+    if newest and newest[0].seq > book.counters.get("seq", 0):
+        stored = await office.ledger.do(book.name, lambda now: now.counters.get("seq", 0))
+        if newest[0].seq > stored:
+            report.faults.append(
+                f"{book.name}: the store has lost journal entries {stored + 1} to {newest[0].seq}, "
+                f"after which the balance was {format_amount(newest[0].balance_nanos)}."
+            )
 
 
 async def _check_holds(office: Office, book: Book, report: Audit) -> None:
