@@ -4,7 +4,9 @@ import asyncio
 import random
 import socket
 import time
-from contextlib import ExitStack
+from collections import defaultdict
+from contextlib import AsyncExitStack
+from functools import partial
 
 from benchmarks.deck import account_names
 from benchmarks.peer import running_peer, side_by_side
@@ -13,6 +15,10 @@ from tests.support.programs import free_port
 
 PER_SECOND = 500
 ACCOUNTS = 1000
+BARE = "A bare SET"
+OURS = "rater, reserving and then releasing"
+RESERVING = "CGRateS, reserving and then releasing"
+ASKING = "CGRateS, only asked"
 _STAGE_SECONDS = 0.2  # that a call rings, and then lasts
 # As Asterisk sends it.
 _REQUEST = (
@@ -26,22 +32,14 @@ _REQUEST = (
 )
 
 
-async def p99_ms(bench, label, ask, planned):
+async def paced(ask, planned):
     """Calls come at random, and whether or not earlier ones are answered. `ask` gives the seconds waited."""
-    chance, due, waits = random.Random(4), time.perf_counter(), []
-
-    async def note(call):
-        waits.append(await ask(call))
-
-    async with asyncio.TaskGroup() as group:
-        for call in planned:
-            due += chance.expovariate(PER_SECOND)
-            await asyncio.sleep(max(0, due - time.perf_counter()))
-            group.create_task(note(call))
-    waits.sort()
-    median, p99, most = (waits[int(share * (len(waits) - 1))] * 1000 for share in (0.5, 0.99, 1))
-    bench.say(label, f"median {median:.2f} ms, p99 {p99:.2f} ms, longest {most:.1f} ms")
-    return p99
+    chance, due, asked = random.Random(planned[0].number), time.perf_counter(), []
+    for call in planned:
+        due += chance.expovariate(PER_SECOND)
+        await asyncio.sleep(max(0, due - time.perf_counter()))
+        asked.append(asyncio.create_task(ask(call)))
+    return await asyncio.gather(*asked)
 
 
 def _connect(port):
@@ -56,113 +54,99 @@ async def _exchange(link, request):
     return await asyncio.get_running_loop().sock_recv(link, 1000)
 
 
-async def _bare_write(bench, port, planned):
-    with ExitStack() as links:
-        idle = []
+def _bare_writer(port, stack):
+    idle = []
 
-        async def write(call):
-            link = idle.pop() if idle else links.enter_context(_connect(port))
-            began = time.perf_counter()
-            if await _exchange(link, f"SET bare:{call.account} {call.number}\r\n".encode()) != b"+OK\r\n":
-                raise SystemExit("the store refused a write")
-            idle.append(link)
-            return time.perf_counter() - began
-
-        return await p99_ms(bench, "A bare SET", write, planned)
-
-
-async def _with_rater(bench, accounts, loads):
-    port = free_port()
-
-    async def authorise(call, origin):
-        """The connection is new for each call, and its making is part of the wait."""
-        request = _REQUEST.format(origin=origin, number=call.number, account=call.account).encode()
+    async def write(call):
+        link = idle.pop() if idle else stack.enter_context(_connect(port))
         began = time.perf_counter()
-        with _connect(port) as link:
-            verdict = await _exchange(link, request)
-            waited = time.perf_counter() - began
-            link.send(b"200 result=0\n")
-        if b"RATER_VERDICT=allowed" not in verdict or b"RATER_GRANT_SECONDS=300" not in verdict:
-            raise SystemExit(f"after {waited:.2f} s, a call that had credit got {verdict!r}")
-        return waited
-
-    async def then_abandon(call):
-        origin = rig.traffic.new_origin()
-        waited = await authorise(call, origin)
-        await asyncio.sleep(_STAGE_SECONDS)
-        rig.traffic.abandon(origin)
-        return waited
-
-    async def then_call(call):
-        origin = rig.traffic.new_origin()
-        waited = await authorise(call, origin)
-        live = rig.traffic.begin(call, origin)
-        for stage in (rig.traffic.pick_up, rig.traffic.finish):
-            await asyncio.sleep(_STAGE_SECONDS)
-            stage(*live)
-        return waited
-
-    # A slow answer is to show as a long wait, not as a refusal.
-    tables = {
-        "switch": {"authorise_listen": f"127.0.0.1:{port}"},
-        "charging": {"authorise_deadline_seconds": 2.5},
-    }
-    async with running_rig(bench, accounts, **tables) as rig:
-        await rig.traffic.run(loads[0])
-        await rig.exported()
-        bare = await _bare_write(bench, rig.store.port, loads[1])
-        cpu, before = rig.cpu_seconds(), await rig.site.metrics()
-        alone = await p99_ms(bench, "rater, reserving", then_abandon, loads[1])
-        bench.say_cpu(rig.cpu_seconds() - cpu, len(loads[1]))
-        spent = await rig.site.metrics() - before
-        deciding_ms, commit_ms = (
-            spent[f"rater_{name}_seconds_sum"] / spent[f"rater_{name}_seconds_count"] * 1000
-            for name in ("authorise", "store")
-        )
-        bench.say(
-            "  by its own metrics, on average", f"{deciding_ms:.2f} ms to decide, {commit_ms:.2f} ms a commit"
-        )
-        await p99_ms(bench, "rater, with the calls then made and exported", then_call, loads[2])
-    return bare, alone
-
-
-async def _with_peer(bench, accounts, loads):
-    async def timed(step, event):
-        began = time.perf_counter()
-        await step(event)
+        if await _exchange(link, f"SET bare:{call.account} {call.number}\r\n".encode()) != b"+OK\r\n":
+            raise SystemExit("the store refused a write")
+        idle.append(link)
         return time.perf_counter() - began
 
-    async def then_abandon(call):
-        event = peer.event(call)
-        waited = await timed(peer.initiate, event)
+    return write
+
+
+async def _ask_rater(traffic, port, goes_on, call):
+    """The connection is new for each call, and its making is part of the wait."""
+    origin = traffic.new_origin()
+    request = _REQUEST.format(origin=origin, number=call.number, account=call.account).encode()
+    began = time.perf_counter()
+    with _connect(port) as link:
+        verdict = await _exchange(link, request)
+        waited = time.perf_counter() - began
+        link.send(b"200 result=0\n")
+    if b"RATER_VERDICT=allowed" not in verdict or b"RATER_GRANT_SECONDS=300" not in verdict:
+        raise SystemExit(f"after {waited:.2f} s, a call that had credit got {verdict!r}")
+    if goes_on:
+        live = traffic.begin(call, origin)
+        for stage in (traffic.pick_up, traffic.finish):
+            await asyncio.sleep(_STAGE_SECONDS)
+            stage(*live)
+    else:
         await asyncio.sleep(_STAGE_SECONDS)
-        await peer.terminate(event, call._replace(seconds=0), with_cdr=False)
-        return waited
+        traffic.abandon(origin)
+    return waited
 
-    async def then_call(call):
-        event = peer.event(call)
-        waited = await timed(peer.initiate, event)
-        await asyncio.sleep(2 * _STAGE_SECONDS)
-        await peer.terminate(event, call)
-        return waited
 
-    async with running_peer(bench, accounts) as peer:
-        await side_by_side(peer.whole_call, loads[0])
-        asking = await p99_ms(
-            bench, "CGRateS, asked only", lambda call: timed(peer.authorise, peer.event(call)), loads[3]
-        )
-        reserving = await p99_ms(bench, "CGRateS, reserving", then_abandon, loads[1])
-        await p99_ms(bench, "CGRateS, with the calls then made", then_call, loads[2])
-    return asking, reserving
+async def _initiate_with_peer(peer, goes_on, call):
+    event, began = peer.event(call), time.perf_counter()
+    await peer.initiate(event)
+    waited = time.perf_counter() - began
+    await asyncio.sleep(_STAGE_SECONDS * (1 + goes_on))
+    await peer.terminate(event, call if goes_on else call._replace(seconds=0), with_cdr=goes_on)
+    return waited
+
+
+async def _only_ask_peer(peer, call):
+    event, began = peer.event(call), time.perf_counter()
+    await peer.authorise(event)
+    return time.perf_counter() - began
+
+
+def _p99(bench, label, waits):
+    waits = sorted(waits)
+    median, p99, most = (waits[int(share * (len(waits) - 1))] * 1000 for share in (0.5, 0.99, 1))
+    bench.say(label, f"median {median:.2f} ms, p99 {p99:.2f} ms, longest {most:.1f} ms")
+    return p99
 
 
 async def authorise(bench):
     """Authorisation over FastAGI at 500 calls a second."""
-    accounts, count = account_names(ACCOUNTS), PER_SECOND * bench.size(20, 3)
-    sizes = (5 * ACCOUNTS, count, count, count)  # the first is to warm up
-    loads = [bench.deck.calls(size, accounts, seed) for seed, size in enumerate(sizes)]
-    bare, ours = await _with_rater(bench, accounts, loads)
-    asking, reserving = await _with_peer(bench, accounts, loads) if bench.cgr_engine else (None, None)
-    bench.judge("Authorising p99, to a bare write's", ours / bare, at_most=3)
-    bench.judge("  to CGRateS's InitiateSession (reserves)", reserving and ours / reserving, below=1)
-    bench.judge("  to its AuthorizeEvent (writes nothing)", asking and ours / asking, below=1)
+    accounts, port, seconds = account_names(ACCOUNTS), free_port(), bench.size(20, 4)
+    warm_up = bench.deck.calls(5 * ACCOUNTS, accounts)
+    # A slow answer is to show as a long wait, not as a refusal.
+    patient = {"authorise_deadline_seconds": 2.5}
+    async with AsyncExitStack() as stack:
+        peer = bench.cgr_engine and await stack.enter_async_context(running_peer(bench, accounts))
+        rig = await stack.enter_async_context(
+            running_rig(bench, accounts, switch={"authorise_listen": f"127.0.0.1:{port}"}, charging=patient)
+        )
+        await rig.traffic.run(warm_up)
+        alone = {
+            BARE: _bare_writer(rig.store.port, stack),
+            OURS: partial(_ask_rater, rig.traffic, port, False),
+        }
+        with_calls = {
+            "rater, with the calls then made and exported": partial(_ask_rater, rig.traffic, port, True)
+        }
+        if peer:
+            await side_by_side(peer.whole_call, warm_up)
+            alone[RESERVING] = partial(_initiate_with_peer, peer, False)
+            alone[ASKING] = partial(_only_ask_peer, peer)
+            with_calls["CGRateS, with the calls then made"] = partial(_initiate_with_peer, peer, True)
+        await rig.exported()
+
+        # They take turns, a second each, so that the disk's slow moments fall on all alike.
+        waits = defaultdict(list)
+        planned = iter(bench.deck.calls(PER_SECOND * seconds * len(alone), accounts, seed=3))
+        for label, ask in [*alone.items()] * seconds:
+            waits[label] += await paced(ask, [next(planned) for _ in range(PER_SECOND)])
+        p99 = {label: _p99(bench, label, waits[label]) for label in alone}
+        for label, ask in with_calls.items():
+            _p99(bench, label, await paced(ask, bench.deck.calls(PER_SECOND * seconds, accounts, seed=4)))
+            await rig.exported()
+    bench.judge("Authorising p99, to a bare write's", p99[OURS] / p99[BARE], at_most=3)
+    bench.judge("  to CGRateS's InitiateSession", peer and p99[OURS] / p99[RESERVING], below=1)
+    bench.judge("  to its AuthorizeEvent, which writes nothing", peer and p99[OURS] / p99[ASKING], below=1)
