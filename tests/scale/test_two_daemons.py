@@ -39,6 +39,9 @@ def filed_ids(site):
 
 
 async def test_two_daemons_on_one_switch_and_archive_charge_each_call_once_and_both_file_it(sites, callers):
+    # A new folder begins where the other daemon's files have got to, so both must have begun.
+    positions = [site.folder / "state" / "cdrs" / "current" / ".position" for site in sites]
+    await eventually(lambda: all(position.exists() for position in positions), "both exporters")
     async with callers.calling(longest_seconds=1):
         await callers.each_gets_through(times=10)
     await callers.assert_charged_once(sites[1])
