@@ -7,7 +7,7 @@ import typer
 from msgspec import UNSET
 
 from rater.cli.account_import import import_accounts
-from rater.cli.output import AsJson, print_json, print_table, say
+from rater.cli.output import AsJson, counted, print_json, print_table, say
 from rater.cli.session import in_office
 from rater.errors import FieldError
 from rater.ledger.entries import JournalEntry
@@ -87,7 +87,9 @@ def _terms(
 def add(
     name: Name,
     plan: Annotated[str, typer.Option(help="A built-in plan or a tariff file.")],
-    prepaid: Annotated[bool, typer.Option("--prepaid", help="It can spend only what was paid in.")] = False,
+    prepaid: Annotated[
+        bool, typer.Option("--prepaid", help="It can spend only what was paid in, plus any --credit-limit.")
+    ] = False,
     credit_limit: CreditLimit = None,
     start: Annotated[str, typer.Option(metavar="DATE", help="Default: today.")] = "",
     low_balance: LowBalance = None,
@@ -210,7 +212,7 @@ def show(
         "Suspended": view.suspended,
         "Balance": f"{view.balance} {view.currency}",
         "Credit limit": view.credit_limit,
-        "Reserved": view.live_calls and f"{view.reserved} for {view.live_calls} live calls",
+        "Reserved": view.live_calls and f"{view.reserved} for {counted(view.live_calls, 'live call')}",
         "Available": view.available or "no limit",
         view.month: view.month and f"{view.spent_this_month} spent, {view.call_seconds_this_month} s called",
         "Calls at once": view.max_calls,

@@ -10,7 +10,7 @@ import typer
 
 from rater.cdr import COLUMNS, Cdr, cdr_row
 from rater.cli import file_flags as flags
-from rater.cli.output import say
+from rater.cli.output import counted, say
 from rater.cli.progress import progress_bar
 from rater.cli.session import in_office
 from rater.errors import FieldError
@@ -19,6 +19,7 @@ from rater.office.accounts import get_account
 from rater.office.office import Office
 from rater.office.reported import BATCH_RECORDS, Fate, ReportedUsage
 from rater.office.rerate import rerate_cdrs
+from rater.records.archive import Archive
 from rater.records.search import CdrFilter
 from rater.sheets.blocks import Problem
 from rater.sheets.writing import CsvWriter
@@ -47,7 +48,14 @@ def _local_zone(office: Office, name: str) -> tzinfo:
     return zones.pop()
 
 
-async def _charge_file(feed: ReportedUsage, file: UsageFile) -> tuple[Counter[str], Counter[str]]:
+def _correction_nanos(archive: Archive, new: Cdr) -> int:
+    old = next(each for each in archive.revisions(new.id) if each.revision == new.revision - 1)
+    return (new.amount_nanos or 0) - (old.amount_nanos or 0)
+
+
+async def _charge_file(
+    feed: ReportedUsage, file: UsageFile, archive: Archive
+) -> tuple[Counter[str], Counter[str]]:
     counts: Counter[str] = Counter()
     amounts: Counter[str] = Counter()
     writer, entries = CsvWriter(sys.stdout), iter(file)
@@ -66,6 +74,8 @@ async def _charge_file(feed: ReportedUsage, file: UsageFile) -> tuple[Counter[st
                     writer.row(cdr_row(outcome.cdr))
                     if outcome.fate == Fate.CHARGED:
                         amounts[outcome.cdr.currency] += outcome.cdr.amount_nanos or 0
+                    elif outcome.fate == Fate.CORRECTED and outcome.cdr.amount_nanos is not None:
+                        amounts[outcome.cdr.currency] += _correction_nanos(archive, outcome.cdr)
             for problem in problems:
                 say(problem.describe(file.name))
             advance(file.fraction_read)
@@ -103,11 +113,18 @@ def charge(
             return zones.get(name) or zones.setdefault(name, _local_zone(office, name or account))
 
         options = flags.usage_options(
-            read, local_zone, timezone, trunks, number_format, technical_prefix, extension_digits
+            read,
+            local_zone,
+            timezone,
+            trunks,
+            number_format,
+            technical_prefix,
+            extension_digits,
+            office.settings.switch,
         )
         await feed.prepare()
         with open_usage(file, options) as usage:
-            counts, amounts = await _charge_file(feed, usage)
+            counts, amounts = await _charge_file(feed, usage, office.archive)
             for note in usage.notes:
                 say(note)
         await office.exporter.drain()
@@ -115,7 +132,7 @@ def charge(
             names = ", ".join(sorted(set(map(str, zones.values()))))
             say(f"Times with no offset were read as {names}, the plan's zone. If not, give --timezone.")
         say(
-            f"{counts.total():,} rows: "
+            f"{counted(counts.total(), 'row')}: "
             + ("; ".join(f"{n:,} {fate}" for fate, n in counts.items()) or "none")
             + "."
         )
@@ -171,7 +188,7 @@ def rerate(
         for problem, count in problems.items():
             say(f"{count:,} left as they are: {problem}")
         say(
-            f"{looked:,} CDRs: {changed:,} {'would change' if dry_run else 'changed'}, "
+            f"{counted(looked, 'CDR')}: {changed:,} {'would change' if dry_run else 'changed'}, "
             f"by {_sums(amounts)} in all."
         )
 

@@ -1,19 +1,21 @@
 """The options of every command that reads a user's table, and of those that read usage files."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import timedelta, timezone, tzinfo
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import typer
+from msgspec.structs import replace
 
 from rater.errors import FieldError
 from rater.sheets.options import ReadOptions
 
 if TYPE_CHECKING:
-    from rater.usage.record import UsageOptions
+    from rater.switch.settings import SwitchSettings
+    from rater.usage.record import FindTrunk, UsageOptions
 
 
 def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -45,7 +47,9 @@ Timezone = Annotated[str, _reading("Of times with no offset. Default: the plan's
 TrunkPatterns = Annotated[
     list[str] | None,
     _reading(
-        "A switch's trunks. Default: trunk*, and every FreeSWITCH gateway.", "--trunks", metavar="PATTERN"
+        "A switch's trunks. Default: for charge, the settings'; else trunk*, and every FreeSWITCH gateway.",
+        "--trunks",
+        metavar="PATTERN",
     ),
 ]
 NumberFormat = Annotated[
@@ -121,30 +125,35 @@ def usage_options(
     number_format: str = "",
     technical_prefix: str = "",
     extension_digits: int = 4,
+    switches: "Sequence[SwitchSettings]" = (),
 ) -> "UsageOptions":
-    """`local_zone` gives the zone of a row's account and plan, where the flags name none."""
+    """`local_zone` gives the zone of a row's account and plan, and `switches` their trunks,
+    where the flags name none.
+    """
     from rater.switch.settings import SwitchSettings
-    from rater.switch.trunks import Trunks
+    from rater.switch.trunks import Dialling, Trunks
     from rater.usage.record import UsageOptions
 
     e164 = choice("--number-format", number_format, {"dialled": "", "e164": "e164"})
-    asterisk, freeswitch = (
-        Trunks(
-            SwitchSettings(
-                name="file",
-                kind="freeswitch" if is_freeswitch else "asterisk",
-                trunks=[pattern.strip() for text in trunks or [] for pattern in text.split(",")],
-                number_format="e164" if e164 else "dialled",
-                technical_prefix=technical_prefix,
-            )
-        )
-        for is_freeswitch in (False, True)
-    )
+    given: dict[str, Any] = {
+        "trunks": [pattern.strip() for text in trunks or [] for pattern in text.split(",")],
+        "number_format": number_format and (e164 or "dialled"),
+        "technical_prefix": technical_prefix,
+    }
+    given = {key: value for key, value in given.items() if value}
+
+    def finder(kind: Literal["asterisk", "freeswitch"]) -> "FindTrunk":
+        own = [each for each in switches if each.kind == kind] or [SwitchSettings(name="file", kind=kind)]
+        finds = [Trunks(replace(each, **given)).find for each in own]
+        if len(finds) == 1:
+            return finds[0]
+        return lambda name, technology: next(filter(None, (find(name, technology) for find in finds)), None)
+
     given_zone = parse_zone(zone) if zone else None
     return UsageOptions(
-        asterisk_trunks=asterisk.find,
-        freeswitch_trunks=freeswitch.find,
-        dialling=asterisk.default if e164 or technical_prefix else None,
+        asterisk_trunks=finder("asterisk"),
+        freeswitch_trunks=finder("freeswitch"),
+        dialling=Dialling(bool(e164), technical_prefix) if e164 or technical_prefix else None,
         local_zone=lambda account, plan: given_zone or local_zone(account, plan),
         extension_digits=extension_digits,
         read=read,

@@ -13,7 +13,7 @@ import typer
 
 from rater.cdr import COLUMNS
 from rater.cli import file_flags as flags
-from rater.cli.output import AsJson, print_json, print_table, say
+from rater.cli.output import AsJson, counted, print_json, print_table, say
 from rater.cli.progress import progress_bar
 from rater.errors import FieldError, RaterError
 from rater.money import format_amount
@@ -66,7 +66,7 @@ def _finish(file: UsageFile, counts: RowCounts, outcome: str, zone_was_given: bo
     if counts.local_zones and not zone_was_given:
         zones = ", ".join(sorted(counts.local_zones))
         say(f"Times with no offset were read in the plan's zone, {zones}. If they are not, give --timezone.")
-    say(f"{counts.records + counts.problems + counts.skipped.total():,} rows: {outcome}")
+    say(f"{counted(counts.records + counts.problems + counts.skipped.total(), 'row')}: {outcome}")
     if counts.skipped:
         say("Not priced: " + "; ".join(f"{n:,} {reason}" for reason, n in counts.skipped.most_common()) + ".")
     if counts.problems:
@@ -121,6 +121,8 @@ def _cost_tariff(catalog: Catalog, cost: str, currency: str, home: Tariff) -> Ta
     from rater.decks.importing import import_deck
     from rater.decks.options import DeckOptions
 
+    if cost != "-" and not Path(cost).exists():
+        raise FieldError("--cost", f"{cost!r} is neither a built-in plan nor a file. Check the path.")
     options = DeckOptions(currency=currency.upper(), fallback_currency=home.currency, country=home.country)
     with tempfile.TemporaryDirectory(prefix="rater-") as folder:
         try:
@@ -129,7 +131,7 @@ def _cost_tariff(catalog: Catalog, cost: str, currency: str, home: Tariff) -> Ta
             )
         except RaterError as error:
             raise RaterError(
-                f"{error}\nThat is for `rater tariff import`; give --cost the tariff it writes."
+                f"{error}\nTo give a deck flags, use `rater tariff import`, and give --cost its tariff."
             ) from None
     for sentence in [*report.notes, f"{report.deck_name}: {report.summary()}"]:
         say(sentence)

@@ -6,6 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from msgspec.structs import replace
 
 from rater.charging.charger import Charger
 from rater.metrics import Metrics
@@ -111,6 +112,35 @@ async def test_calls_charged_live_are_not_charged_again_from_the_switchs_own_fil
     # The file is in UTC and the plan is not, so this reads every time an hour early.
     await to_thread(rater.attempt, "charge", "Master.csv")
     assert len(await all_cdrs(office)) == 30
+
+
+async def test_the_sum_charged_includes_the_corrections_of_estimates(office, rater):
+    await add_account(office, write_plan(rater.folder, "1.00"))
+    minute = await use(office, "2026-03-02T10:00Z", FIXED, 60)
+    estimate = replace(minute, id="pbx1:1.2", estimated=True)
+    await office.ledger.do("acme", lambda book: book.cdrs.append(estimate))
+    file = write(rater, f"id,account,start,number,quantity\npbx1:1.2,acme,2026-03-02T10:00Z,{FIXED},180\n")
+    for flags in (["--dry-run"], []):
+        summary = (await to_thread(rater.run, "charge", file, *flags)).stderr
+        assert "1 row: 1 corrected an estimate" in summary
+        assert summary.endswith(" 2.00 EUR.\n")
+
+
+def test_a_switchs_file_is_read_by_the_trunks_in_the_settings_unless_flags_name_others(tmp_path):
+    switch = '[[switch]]\nname = "{}"\nsecret = "test-only"\ntrunks = ["{}"]\ntechnical_prefix = "{}"\n'
+    rater = Installation(
+        tmp_path, more=switch.format("a", "north", "") + switch.format("b", "south", "77") + "port = 5039\n"
+    )
+    rater.run("account", "add", "acme", "--plan", "allbest/per-minute")
+    row = (
+        '"acme","1001","0612345678","office","","PJSIP/1001-0000000{0}","PJSIP/{1}-0000001{0}","Dial",'
+        '"PJSIP/{2}@{1}","2026-03-02 1{0}:00:00","2026-03-02 1{0}:00:00","2026-03-02 1{0}:01:00",60,60,'
+        '"ANSWERED","DOCUMENTATION","1772445600.{0}",""\n'
+    )
+    calls = [(1, "north", "0611111111"), (2, "south", "770622222222"), (3, "trunk", "0633333333")]
+    file = write(rater, "".join(row.format(*call) for call in calls), "Master.csv")
+    assert [cdr["number"] for cdr in rater.rows("charge", file)] == ["+31611111111", "+31622222222"]
+    assert [cdr["number"] for cdr in rater.rows("charge", file, "--trunks", "trunk")] == ["+31633333333"]
 
 
 def test_a_rows_identity_is_its_own_cells_not_the_flags(rater):
