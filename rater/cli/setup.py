@@ -4,6 +4,7 @@ import asyncio
 import os
 import shlex
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Annotated
 
@@ -72,7 +73,10 @@ def _show(file: str, name: str) -> None:
     kind, switch = folder_of(file), None
     if kind != "systemd":
         switches = [each for each in load_settings().switch if each.kind == kind and name in ("", each.name)]
-        if len(switches) != 1:
+        if not switches:
+            named = f" named {name!r}" if name else ""
+            raise RaterError(f"{file} is for {kind}, and the settings have no such switch{named}.")
+        if len(switches) > 1:
             raise RaterError(f"{file} is for one {kind} switch, and {len(switches)} fit. Choose with --name.")
         [switch] = switches
     print(snippet(file, switch), end="")
@@ -102,11 +106,12 @@ def doctor(
         return results
 
     results = asyncio.run(run())
-    levels = [result.level for result in results]
+    levels = Counter[str](result.level for result in results)
     if as_json:
         print_json(results)
-    say(f"Passed: {levels.count('ok')}. Warnings: {levels.count('warning')}. Failed: {levels.count('fail')}.")
-    if "fail" in levels:
+    titles = {"ok": "Passed", "skipped": "Skipped", "warning": "Warnings", "fail": "Failed"}
+    say(" ".join(f"{title}: {levels[level]}." for level, title in titles.items()))
+    if levels["fail"]:
         raise typer.Exit(1)
 
 

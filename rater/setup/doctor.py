@@ -18,7 +18,7 @@ from rater.ledger.entries import Alert
 from rater.office.office import Office
 from rater.records.archive import Archive
 from rater.settings import Settings, load_settings
-from rater.setup.results import Level, Result, failed, guarded, passed, warned
+from rater.setup.results import Level, Result, failed, guarded, passed, skipped, warned
 from rater.setup.store_checks import check_store
 from rater.switch.asterisk.diagnose import diagnose as diagnose_asterisk
 from rater.switch.freeswitch.diagnose import diagnose as diagnose_freeswitch
@@ -31,6 +31,7 @@ _LEAST_FREE_BYTES = 100 * 2**20
 _LOW_FREE_BYTES = 2**30
 _MOST_LAG_SECONDS = 60
 _DAEMON_SECONDS = 5
+_TRY_TRUNKS = "Call out over each trunk, and see that `rater cdr export` names it in the column `trunk`."
 
 
 async def examine(path: Path, test_alert: bool = False) -> AsyncIterator[Result]:
@@ -169,8 +170,11 @@ async def _check_tariffs(office: Office) -> AsyncIterator[Result]:
 
 async def _check_switch(switch: SwitchSettings) -> AsyncIterator[Result]:
     for finding in await _DIAGNOSES[switch.kind](switch):
-        level: Level = "ok" if finding.ok else "fail"
-        yield Result(f"{switch.name} {finding.check}", level, finding.detail, finding.mend)
+        check = f"{switch.name} {finding.check}"
+        if finding.ok and finding.detail.startswith("not checked"):
+            yield skipped(check, finding.detail, _TRY_TRUNKS if finding.check == "trunks" else "")
+        else:
+            yield Result(check, "ok" if finding.ok else "fail", finding.detail, finding.mend)
 
 
 async def _check_alerts(settings: Settings, send: bool) -> AsyncIterator[Result]:
@@ -196,7 +200,7 @@ async def _try_channel(channel: Channel, send: bool) -> Result:
 
 async def _check_daemon(settings: Settings) -> AsyncIterator[Result]:
     if not settings.http.listen or not settings.http.address[1]:
-        yield passed("daemon", "not checked, as [http] listen names no port")
+        yield skipped("daemon", "not checked, as [http] listen names no port")
         return
     host, port = settings.http.address
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)

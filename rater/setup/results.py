@@ -7,7 +7,7 @@ import msgspec
 
 from rater.errors import RaterError
 
-Level = Literal["ok", "warning", "fail"]
+Level = Literal["ok", "skipped", "warning", "fail"]
 
 
 class Result(msgspec.Struct, frozen=True):
@@ -19,6 +19,10 @@ class Result(msgspec.Struct, frozen=True):
 
 def passed(check: str, detail: str) -> Result:
     return Result(check, "ok", detail)
+
+
+def skipped(check: str, detail: str, mend: str = "") -> Result:
+    return Result(check, "skipped", detail, mend)
 
 
 def warned(check: str, detail: str, mend: str) -> Result:

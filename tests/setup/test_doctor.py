@@ -3,6 +3,7 @@ from pathlib import Path
 
 import pytest
 
+from rater.demo.asterisk import SimulatedAsterisk
 from rater.ledger.embedded import server_program
 from rater.office.office import Office
 from rater.settings import load_settings
@@ -23,7 +24,7 @@ async def results(path, text=None, test_alert=False):
     if text is not None:
         path.write_text(text)
     found = [result async for result in examine(path, test_alert)]
-    assert all(result.mend for result in found if result.level != "ok"), found
+    assert all(result.mend for result in found if result.level in ("warning", "fail")), found
     return {result.check: result for result in found}
 
 
@@ -131,6 +132,16 @@ async def test_it_tells_a_ready_daemon_from_one_without_its_switch(tmp_path):
         daemon = (await results(site.config))["daemon"]
         await site.stop()
     assert (daemon.level, "not ready" in daemon.detail) == ("fail", True)
+
+
+async def test_a_check_that_could_not_be_made_does_not_pass(tmp_path):
+    pbx = SimulatedAsterisk()
+    await pbx.start()
+    with Site(tmp_path, pbx, {"trunks": ["DAHDI/*"]}) as site:
+        found = await results(site.config)
+    await pbx.stop()
+    assert levels(found, "pbx1 login", "pbx1 trunks") == ["ok", "skipped"]
+    assert "rater cdr export" in found["pbx1 trunks"].mend
 
 
 async def test_another_program_on_the_daemon_s_port_is_a_failure(tmp_path):
