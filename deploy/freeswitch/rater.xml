@@ -32,7 +32,7 @@
       <!-- The third setting: numbers that pass without asking. Add those of your country. -->
       <extension name="emergency">
         <condition field="destination_number" expression="^ask$"/>
-        <condition field="${rater_number}" expression="^(112|911|999|110)$">
+        <condition field="${rater_number}" expression="^(112|911|999|110|000)$">
           <action application="set" data="rater_status=emergency"/>
         </condition>
       </extension>

@@ -87,6 +87,14 @@ async def test_the_metrics_table_has_every_metric_and_no_other(office):
     assert set(documented) == {name for name in served if not name.endswith("_created")}
 
 
+def test_the_snippets_pass_the_default_emergency_numbers_without_asking():
+    [numbers] = DEFAULTS["charging", "emergency_numbers"]
+    asterisk = (DEPLOY / "asterisk" / "rater.conf").read_text()
+    [freeswitch] = re.findall(r'"\^\(([\d|]+)\)\$"', (DEPLOY / "freeswitch" / "rater.xml").read_text())
+    assert set(re.findall(r"exten => (\d+),1,Goto\(rater-pass", asterisk)) == set(numbers)
+    assert set(freeswitch.split("|")) == set(numbers)
+
+
 def test_the_deployment_page_has_every_rule():
     groups = yaml.safe_load((DEPLOY / "prometheus" / "rules.yml").read_text())["groups"]
     rules = [
