@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import logging
 import re
 import sys
 import zlib
@@ -32,6 +33,11 @@ from rater.tariff.compiled import Tariff
 from rater.times import started_seconds
 
 _CHUNK_BYTES = 256 * 1024
+# How a connection begins. A caller cannot forge either, as no value holds a raw line end.
+_GREETING = re.compile(
+    rb"Asterisk Call Manager/[\d.]{1,20}\r?\n(?=Response: )|Content-Type: auth/request\n\n"
+)
+_LONGEST_GREETING = 64
 _KIND = re.compile(
     rb"(?P<asterisk>Asterisk Call Manager/|(?:^|[\r\n])(?:Event|Response): \w+ *[\r\n])"
     rb"|(?P<freeswitch>Content-Type: (?:auth/request|command/reply|api/response|text/(?:event|rude)-))"
@@ -106,6 +112,20 @@ def _kind(capture: Path, start: bytes) -> Literal["asterisk", "freeswitch"]:
     return "asterisk" if found["asterisk"] else "freeswitch"
 
 
+def _by_kind(kind: str, chunks: Iterator[bytes]) -> Iterator[tuple[str, bytes]]:
+    """The bytes with the kind of switch that sent them, as recordings of both kinds may have been joined."""
+    rest = b""
+    for chunk in chunks:
+        data, start = rest + chunk, 0
+        for greeting in _GREETING.finditer(data):
+            yield kind, data[start : greeting.start()]
+            kind, start = "asterisk" if greeting[0].startswith(b"A") else "freeswitch", greeting.start()
+        end = max(start, len(data) - _LONGEST_GREETING)
+        yield kind, data[start:end]
+        rest = data[end:]
+    yield kind, rest
+
+
 def _settings(kind: str, trunks: list[str], number_format: str, technical_prefix: str) -> SwitchSettings:
     e164 = flags.choice("--number-format", number_format, {"dialled": "", "e164": "e164"})
     keys = {
@@ -132,21 +152,29 @@ def replay(
     on_net: Annotated[bool, typer.Option("--on-net", help="Also price calls from phone to phone.")] = False,
 ) -> None:
     """Price the calls in a recording of a switch, and write CDR CSV. Touches no account."""
+    logging.getLogger("rater.switch").addHandler(logging.NullHandler())  # the notes count what was skipped
     tariff = Catalog().get(plan)
     chunks = _chunks(capture)
     try:
         start = next(chunks, b"")
-        settings = _settings(_kind(capture, start), trunks or [], number_format, technical_prefix)
+        first_kind = _kind(capture, start)
+        ami, esl = (
+            _settings(kind, trunks or [], number_format, technical_prefix)
+            for kind in ("asterisk", "freeswitch")
+        )
         pricer = _Pricer(tariff, on_net)
-        recording = (AmiRecording if settings.kind == "asterisk" else EslRecording)(settings, pricer)
-        for chunk in chain([start], chunks):
-            recording.feed(chunk)
+        recordings: dict[str, AmiRecording | EslRecording] = {
+            "asterisk": AmiRecording(ami, pricer),
+            "freeswitch": EslRecording(esl, pricer),
+        }
+        for kind, data in _by_kind(first_kind, chain([start], chunks)):
+            recordings[kind].feed(data)
     except (gzip.BadGzipFile, EOFError, zlib.error):
         raise RaterError(
             f"{capture} is a damaged gzip file, so calls may be missing. Copy it again."
         ) from None
 
-    notes = recording.finish()
+    notes = [note for recording in recordings.values() for note in recording.finish()]
     if pricer.left_out:
         endpoints = ", ".join(name for name, _ in pricer.left_out.most_common(5))
         notes.append(

@@ -34,9 +34,10 @@ class Payer(NamedTuple):
 class LocalPair:
     """A Local channel's two halves: the first is dialled, and the second runs the dialplan."""
 
-    __slots__ = ("answered_by", "dialled", "forwarder", "parent")
+    __slots__ = ("answered_by", "dialled", "forwarder", "key", "parent")
 
-    def __init__(self) -> None:
+    def __init__(self, key: tuple[str, str]) -> None:
+        self.key = key
         self.dialled = False  # until then, `parent` is a guess
         self.parent: Channel | None = None
         self.forwarder: Payer | None = None

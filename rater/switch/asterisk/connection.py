@@ -24,6 +24,7 @@ from rater.switch.settings import SwitchSettings
 
 log = logging.getLogger(__name__)
 
+_LIST_START = "\neventlist: start"
 _LIST_END = "\nEventList: Complete"
 
 # Takes the messages of one read, and gives back those that answer an action.
@@ -60,7 +61,7 @@ class AmiProtocol(asyncio.Protocol):
             action_id = field(reply, "\nActionID: ")
             if action_id in self._asked:
                 future, as_list = self._asked[action_id]
-                if as_list and not reply.startswith("Response: Error") and _LIST_END not in reply:
+                if as_list and _is_inside_list(reply):
                     continue
                 del self._asked[action_id]
                 if not future.done():
@@ -98,6 +99,12 @@ class AmiProtocol(asyncio.Protocol):
             if not future.done():
                 future.set_result(Message({"Response": "Error"}))
         self._asked.clear()
+
+
+def _is_inside_list(reply: str) -> bool:
+    if reply.startswith("Response: "):
+        return _LIST_START in reply.lower()  # an error, or a bare success, is all that will come
+    return _LIST_END not in reply
 
 
 class _SingleUseManager(Manager):  # type: ignore[misc]
@@ -159,6 +166,7 @@ async def open_session(
     settings: SwitchSettings, clock: SwitchClock, receive: Receiver
 ) -> AsyncIterator[Session]:
     """Connect and log in, or raise a LinkError that says what to mend."""
+    clock.connecting()
     manager = _SingleUseManager(
         host=settings.host,
         port=settings.port,

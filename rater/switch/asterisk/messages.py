@@ -4,9 +4,13 @@ A message stays one string, and `field` looks a header up in it when asked. A ca
 headers and we read about twenty-five, so this is several times faster than building dictionaries.
 """
 
+import re
+
 BANNER = b"Asterisk Call Manager/"
 MOST_MESSAGE_BYTES = 64 * 1024  # the largest real event, AttendedTransfer, is about 3 KB
 _END = b"\r\n\r\n"
+# Privilege is always an event's second header, so no caller's name can make text look like this.
+_EVENT_START = re.compile(r"(?=Event: \w+\r\nPrivilege: )")
 
 
 class MalformedError(ValueError):
@@ -71,3 +75,8 @@ def realign(message: str) -> str:
     if message.startswith(BANNER.decode()):
         return message.partition("\n")[2].lstrip()
     return message
+
+
+def split_at_events(message: str) -> list[str]:
+    """Take apart a message that has noise, or the start of a cut-off event, in front of an event."""
+    return _EVENT_START.split(message)

@@ -81,7 +81,9 @@ def pick_up(channel: Channel, roster: Roster, switch: str, sink: LegSink, now_us
 def _rebuild(channel: Channel, row: str, roster: Roster, switch: str) -> Leg | None:
     linked_id = field(row, "\nLinkedid: ")
     first = None if _is_first(row) else roster.channels.get(linked_id) or roster.last_listed.get(linked_id)
-    source = find_source(first) if first else None
+    # A leg that is picked up at its hangup has often outlived its caller by a moment.
+    caller = first or (None if _is_first(row) else roster.just_gone(linked_id))
+    source = find_source(caller) if caller else None
     payer = source.payer if source else Payer()
     leg = Leg(
         id=channel.id,

@@ -22,7 +22,7 @@ class Roster:
         self.last_listed: dict[str, Channel] = {}
         self.rows = 0
         self._trunks = trunks
-        self._pairs: dict[str, LocalPair] = {}
+        self._pairs: dict[tuple[str, str], LocalPair] = {}
         self._holders: dict[str, Channel] = {}  # by Linkedid
         self._gone: set[str] = set()
         self._gone_before: set[str] = set()
@@ -107,9 +107,10 @@ class Roster:
         return [channel for channel in self.channels.values() if channel.listing < self.listing]
 
     def _pair(self, name: str, linked_id: str) -> LocalPair:
-        pair = self._pairs.get(name[:-2])
+        key = name[:-2], linked_id  # the name alone comes again after a restart
+        pair = self._pairs.get(key)
         if pair is None:
-            pair = self._pairs[name[:-2]] = LocalPair()
+            pair = self._pairs[key] = LocalPair(key)
             pair.parent = self._holders.get(linked_id) or self.channels.get(linked_id)
         return pair
 
@@ -119,6 +120,6 @@ class Roster:
             return
         self._just_gone.append(channel)
         if channel.pair:
-            self._pairs.pop(channel.name[:-2], None)
+            self._pairs.pop(channel.pair.key, None)
         if channel.held_in and self._holders.get(channel.held_in) is channel:
             del self._holders[channel.held_in]

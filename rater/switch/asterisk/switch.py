@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import ChainMap
 
 from rater.switch.asterisk.channels import Channel
 from rater.switch.asterisk.commands import NO_DEADLINE, Commands
@@ -27,6 +28,7 @@ NO_TIMESTAMPS = (
     "timestampevents = yes under [general] in manager.conf."
 )
 
+_DENIED = "Permission denied"
 _NORMAL_CLEARING = 16
 # Dialplans try the next trunk after most causes, but not after this one.
 _USER_BUSY = 17
@@ -53,6 +55,7 @@ class AsteriskSwitch:
         self._commands: Commands | None = None
         self._listener: tuple[asyncio.Server, AgiServer] | None = None
         self._link_problem = f"not yet connected to Asterisk at {settings.address}."
+        self._listing_problem = ""
         self._oversized = 0
         self._deaf = False
         self._caught_up = False  # this session's first listing has been reported
@@ -63,6 +66,7 @@ class AsteriskSwitch:
     def problem(self) -> str:
         return (
             self._link_problem
+            or self._listing_problem
             or (self._commands.problem if self._commands else "")
             or (NO_EVENTS if self._deaf else "")
             or (NO_TIMESTAMPS if self._tracker.unstamped else "")
@@ -174,15 +178,22 @@ class AsteriskSwitch:
         return roster.created == created
 
     async def _ask_status(self, session: Session) -> bool:
-        """False if a row was skipped, whose call would then be taken for ended."""
+        """False if there is no list, or a row was skipped, whose call would then be taken for ended."""
         roster = self._tracker.roster
         roster.begin_listing()
         end = await session.ask("Status", as_list=True)
-        if not end.success:
-            raise LinkError(
-                f"Asterisk at {self._settings.address} will not list its channels ({end.message}). "
+        if "Event" not in end:
+            # The events still time every new call, so we stay.
+            problem = (
+                f"Asterisk at {self._settings.address} will not list its channels "
+                f"({end.message or 'no list came'}), so calls that were already running are not seen. "
                 f"Give [{self._settings.username}] write = call in manager.conf, and reload the manager."
             )
+            if problem != self._listing_problem:
+                log.error("no listing from the switch", extra={"switch": self.name, "problem": problem})
+            self._listing_problem = problem
+            return False
+        self._listing_problem = ""
         return str(end.listitems or roster.rows) == str(roster.rows)
 
     async def _list(self, session: Session) -> None:
@@ -190,7 +201,9 @@ class AsteriskSwitch:
         roster = self._tracker.roster
         asked_us = await session.ping()
         is_whole = await self._ask_status(session)
-        if not self.connected:
+        if _DENIED in self._listing_problem:
+            self._link_problem = ""  # yet not `connected`: nor may it be given timers, so no limit holds
+        elif not self.connected:
             self.connected, self._link_problem = True, ""
             log.info("connected to the switch", extra={"switch": self.name})
         if not is_whole:
@@ -204,7 +217,8 @@ class AsteriskSwitch:
                 roster.remove(channel.id)
         for start in range(0, len(missed), _PICK_UP_BATCH):
             await self._pick_up(session, missed[start : start + _PICK_UP_BATCH])
-        self._sink.listed(self.name, roster.last_listed.keys(), asked_us)
+        # A view, so that channels made since count as there, whatever their timestamps say.
+        self._sink.listed(self.name, ChainMap(roster.last_listed, roster.channels).keys(), asked_us)
         self._caught_up = True
         self.heard_us = max(self.heard_us, asked_us - _LAG_US)
 
@@ -225,7 +239,7 @@ class AsteriskSwitch:
     def _receive(self, messages: list[str]) -> list[str]:
         tracker = self._tracker
         stamped_us = tracker.stamped_us
-        replies = tracker.feed(messages, self._clock.now_us())
+        replies = tracker.feed(messages, self._clock.steady_us())
         if tracker.stamped_us != stamped_us:
             self._clock.saw(tracker.stamped_us)
             if self._caught_up:

@@ -16,7 +16,14 @@ import logging
 from collections.abc import Callable
 
 from rater.switch.asterisk.channels import Channel, Payer, Source, find_source
-from rater.switch.asterisk.messages import MalformedError, epoch_us, field, number_field, realign
+from rater.switch.asterisk.messages import (
+    MalformedError,
+    epoch_us,
+    field,
+    number_field,
+    realign,
+    split_at_events,
+)
 from rater.switch.asterisk.names import as_number, dahdi_group, dialled_number
 from rater.switch.asterisk.pickup import needs_pick_up, pick_up
 from rater.switch.asterisk.roster import Roster
@@ -67,12 +74,13 @@ class Tracker:
         handlers = self._handlers
         replies = []
         for message in messages:
-            handler = handlers.get(message[: message.find("\r")])
-            if handler is None and not message.startswith(("Event: ", "Response: ")):
-                message = realign(message)
+            line_end = message.find("\r")
+            handler = handlers.get(message[:line_end])
+            if message.rfind("\r\nPrivilege: ") > line_end or (
+                handler is None and _is_odd(message, line_end)
+            ):
+                message = self._salvage(message)
                 handler = handlers.get(message[: message.find("\r")])
-                if message and not message.startswith(("Event: ", "Response: ")):
-                    self._skip("it is neither an event nor a reply")
             if handler is None:
                 if message.startswith("Response: ") or "\nEventList: " in message:
                     replies.append(message)
@@ -98,6 +106,15 @@ class Tracker:
         """Report what we missed of a channel that `needs_pick_up`."""
         if self.roster.channels.get(channel.id) is channel and channel.row and channel.id not in self.waiting:
             self.untimed += not pick_up(channel, self.roster, self._switch, self._sink, now_us)
+
+    def _salvage(self, message: str) -> str:
+        """The whole event or reply at the end of a message that has something else in front."""
+        *cut_off, message = [part for part in split_at_events(realign(message)) if part] or [""]
+        if cut_off:
+            self._skip("it breaks off, and runs into the next event")
+        elif message and not message.startswith(("Event: ", "Response: ")):
+            self._skip("it is neither an event nor a reply")
+        return message
 
     def _skip(self, why: str) -> None:
         self.skipped += 1
@@ -239,6 +256,8 @@ class Tracker:
         leg = dest.leg
         if leg is None:
             if dest.dialling or dest.row:  # we missed its DialBegin
+                if dialler is None and "\nUniqueid: " in event:
+                    self.roster.meet(event)  # who pays
                 dest.answered_us = answered_us
                 dest.row = dest.row or _as_row(event)
         elif not answered_us:
@@ -295,6 +314,11 @@ class Tracker:
     def _held(self, event: str) -> None:
         if holder := self.roster.meet(event):
             self.roster.held(holder, field(event, "\nLinkedid: "))
+
+
+def _is_odd(message: str, line_end: int) -> bool:
+    """It does not start as a message does, or another starts within its first line."""
+    return not message.startswith(("Event: ", "Response: ")) or message.find("Event: ", 1, line_end) > 0
 
 
 def _as_row(dial_end: str) -> str:

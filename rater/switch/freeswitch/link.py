@@ -92,13 +92,20 @@ class Link(asyncio.Protocol):
             )
 
     async def subscribe(self) -> None:
-        commands = [f"filter {header} {value}" for header, value in FILTERS]
-        for command in (*commands, f"event json {' '.join(SUBSCRIBED)}"):
-            if (reply := await self.ask(command)).failed:
-                raise LinkError(
-                    f"FreeSWITCH answered {reply.text[:100]!r} to {command!r}. "
-                    "Connect straight to mod_event_socket, with no proxy that limits commands."
-                )
+        """Filters and JSON only save work, so we do without them where a proxy refuses them."""
+        replies = [await self.ask(f"filter {header} {value}") for header, value in FILTERS]
+        if len({reply.failed for reply in replies}) > 1:
+            await self._demand("filter delete all")  # some of the filters would hide events that we need
+        events = " ".join(SUBSCRIBED)
+        if (await self.ask(f"event json {events}")).failed:
+            await self._demand(f"event plain {events}")
+
+    async def _demand(self, command: str) -> None:
+        if (reply := await self.ask(command)).failed:
+            raise LinkError(
+                f"FreeSWITCH answered {reply.text[:100]!r} to {command!r}. "
+                "Connect straight to mod_event_socket, with no proxy that limits commands."
+            )
 
     def send(self, command: str, on_reply: Callable[[Reply], None] | None = None) -> None:
         if not self.lost.done():

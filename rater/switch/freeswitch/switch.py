@@ -3,6 +3,8 @@
 import asyncio
 import contextlib
 import logging
+from collections import ChainMap
+from typing import Any
 
 from rater.switch.backoff import Backoff
 from rater.switch.clock import SwitchClock, monotonic_us
@@ -47,6 +49,7 @@ class FreeSwitch:
         self._link: Link | None = None
         self._timers: Timers | None = None
         self._core = ""
+        self._core_is_current = False  # a restart ends the connection, so one look in each is enough
         self._ever_connected = False
         self._caught_up = False  # what was missed before this connection has been made good
         self._heartbeat_due_us = 0
@@ -114,6 +117,8 @@ class FreeSwitch:
     async def _serve(self) -> None:
         """One connection, from login to the LinkError that ends it."""
         link = Link(self._settings, self._handle, self._note_damage)
+        self._clock.connecting()
+        self._core_is_current = False
         try:
             await link.open()
             await link.read_clock(self._clock)
@@ -141,9 +146,10 @@ class FreeSwitch:
             link.close()
 
     def _handle(self, event: Event) -> None:
-        if event.core != self._core and event.core:
+        if event.core and not self._core_is_current:
             self._note_core(event.core)
-        self._clock.saw(event.at_us)
+        if event.at_us:
+            self._clock.saw(event.at_us)
         if event.name == HEARTBEAT:
             wait_us = _MISSED_HEARTBEATS * event.heartbeat_seconds * SECOND_US
             self._heartbeat_due_us = monotonic_us() + wait_us if wait_us > 0 else 0
@@ -188,8 +194,11 @@ class FreeSwitch:
                 if await listing.dump([channel_id]) or self._tracker.has_ended(channel_id):
                     timers.clear(channel_id)
             if complete:
-                channel_ids.update(self._tracker.channels, self._tracker.held)
-                self._sink.listed(self.name, channel_ids, asked_us)
+                # A view, so that channels made since count as there, whatever their timestamps say.
+                listed: dict[str, Any] = dict.fromkeys(
+                    [*channel_ids, *self._tracker.channels, *self._tracker.held]
+                )
+                self._sink.listed(self.name, ChainMap(listed, self._tracker.channels).keys(), asked_us)
                 if self.problem == NO_LIST:
                     self.problem = ""
             else:
@@ -224,7 +233,7 @@ class FreeSwitch:
             log.warning("FreeSWITCH has restarted; its calls are gone", extra={"switch": self.name})
             self._tracker.forget_all()
             self._events_missed.set()
-        self._core = core
+        self._core, self._core_is_current = core, True
 
     def _note_damage(self, frames: int) -> None:
         self.skipped_events += frames

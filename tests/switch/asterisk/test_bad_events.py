@@ -1,3 +1,5 @@
+import re
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -105,3 +107,34 @@ def test_a_recording_whose_line_ends_were_changed_gives_the_same_legs(line_end, 
 
 def test_a_recording_cut_off_in_an_event_says_so():
     assert "middle of an event" in replay(CALL[: CALL.rindex(b"Uniqueid: ") + 15]).notes[-1]
+
+
+@pytest.mark.parametrize("noise", [b"\x00noise", b"a line\r\n", b"Event: Hang", b"Event: Hangup\r\nPriv"])
+def test_noise_in_front_of_an_event_does_not_cost_that_event(noise):
+    log = replay(b"".join(noise + event for event in filtered("redirect_302")))
+    assert log.billed == replay(capture("redirect_302")).billed
+    assert "malformed" in log.notes[0]
+
+
+def test_an_event_that_breaks_off_lends_no_header_to_the_next():
+    events = filtered("hold")
+    stumps = (event[: event.find(b"\r\nCallerIDNum")].replace(b"PJSIP/", b"PJSIP/x") for event in events)
+    log = replay(b"".join(stump + event for stump, event in zip(stumps, events, strict=True)))
+    assert log.billed == replay(OTHER_CALL).billed
+
+
+def test_a_callers_name_cannot_pose_as_an_event():
+    log = replay(re.sub(rb"(CallerIDName: ).*\r", rb"\1Event: Hangup\r", CALL))
+    assert (len(log.billed), log.notes) == (1, [])
+
+
+def test_a_local_channels_name_that_comes_again_after_a_restart_is_another_call():
+    call = b"".join(filtered("attended_transfer"))
+    before = call[: call.index(b"Event: Hangup")].replace(b"id: 1797", b"id: 1796").replace(b"1017", b"3017")
+    assert [leg.endpoint for leg in replay(before + call).billed] == ["1017", "1017"]
+
+
+def test_a_leg_whose_dialling_was_not_recorded_is_still_its_callers():
+    call = b"".join(filtered("answered_caller_hangup"))
+    [leg] = replay(call[call.index(b"Event: DialEnd") :]).billed
+    assert (leg.endpoint, leg.estimated) == ("1001", True)

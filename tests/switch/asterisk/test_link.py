@@ -153,3 +153,12 @@ async def test_once_stopped_it_never_connects_again(sim):
         pass
     await eventually(lambda: not sim.connections)
     assert asyncio.all_tasks() == {asyncio.current_task()}
+
+
+async def test_a_call_made_after_a_listing_is_not_missing_from_it(sim):
+    async with watch(sim, listing_seconds=0.05) as (_, log):
+        listings = []
+        log.listed = lambda switch, channel_ids, asked_us: listings.append(channel_ids)
+        await eventually(lambda: listings)
+        call, _ = await answered_call(sim, log)
+        assert call.id in listings[0]

@@ -2,6 +2,7 @@ import csv
 
 import pytest
 
+from tests.support import esl
 from tests.support.ami import CAPTURES, capture
 from tests.support.programs import run_rater
 
@@ -62,3 +63,10 @@ def test_a_file_that_is_no_recording_gets_one_message(tmp_path, data, cause):
     assert result.returncode == 1
     [message] = result.stderr.splitlines()
     assert "calls" in message and cause in message
+
+
+def test_recordings_of_both_kinds_can_be_joined(tmp_path):
+    (tmp_path / "capture").write_bytes(capture("hold") + esl.capture("fork") + capture("redirect_302"))
+    cdrs, said = replayed(tmp_path / "capture")
+    assert [cdr["quantity"] for cdr in cdrs] == ["6", "4", "4"]
+    assert "skipped" not in said

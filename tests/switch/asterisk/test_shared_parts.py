@@ -91,3 +91,15 @@ async def test_by_default_only_loopback_and_the_switch_may_ask():
     allowed = await allow_list(settings(host="192.0.2.7"))
     assert all(map(allowed.allows, ["127.0.0.1", "::1", "192.0.2.7", "::ffff:192.0.2.7"]))
     assert not allowed.allows("192.0.2.8")
+
+
+def test_an_old_event_sets_the_clock_back_only_if_it_cannot_have_been_queued(monkeypatch):
+    hour_us, ours_us = 3600 * 10**6, 0
+    monkeypatch.setattr(clock, "monotonic_us", lambda: ours_us)
+    estimate = clock.SwitchClock()
+    estimate.replied(10 * hour_us, 0)
+    ours_us = 2 * hour_us
+    estimate.saw(11 * hour_us)
+    assert estimate.now_us() == 12 * hour_us
+    estimate.saw(9 * hour_us)
+    assert estimate.now_us() == 9 * hour_us
