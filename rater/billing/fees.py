@@ -130,7 +130,7 @@ class MonthFees:
 
     def _discount(self, plan: str, name: str, fees: list[Item]) -> Item:
         addon = self._plans(plan).terms.addons[name]
-        at_us = self._discount_moment_us()
+        at_us = self._discount_moment_us(plan)
         lines = sum(payer.active(at_us) for payer in self._payers)
         units = sum(
             held.units
@@ -150,12 +150,15 @@ class MonthFees:
             key=self._key("discount", lines, units, *sorted(fee.key for fee in fees)),
         )
 
-    def _discount_moment_us(self) -> int:
-        """The start of the month. In the first month it is the end of the first day: the first order."""
+    def _discount_moment_us(self, plan: str) -> int:
+        """The start of the month, or in the plan's first month the end of its first day: the first order."""
         starts = [payer.start_us for payer in self._payers if self._days(payer.start_us, payer.end_us)]
-        if not starts or min(starts) < self._start_us:
+        first_us = min(starts, default=0)
+        if (periods := self._account.plans)[0].plan != plan:
+            first_us = max(first_us, next(period.start_us for period in periods if period.plan == plan))
+        if first_us < self._start_us:
             return self._start_us
-        return midnight_us(to_datetime(min(starts), self._zone).date() + timedelta(1), self._zone) - 1
+        return midnight_us(to_datetime(first_us, self._zone).date() + timedelta(1), self._zone) - 1
 
     def _once(self) -> Iterator[Item]:
         for payer in self._payers:

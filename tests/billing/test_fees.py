@@ -59,6 +59,13 @@ def test_the_first_discount_goes_by_the_first_order(shown):
     assert amounts(shown(account, "2026-04")) == ["6.00", "15.00", "-4.50"]
 
 
+def test_the_first_order_also_counts_after_a_move_from_the_flexible_start_plan(shown):
+    account = customer("telfort/flexible-start", "2026-03-01", "a")
+    change_plan(account, plans, TELFORT, at_us=local("2026-04-16T09:00"))
+    take(account, "pool", "a", "2026-04-16T09:05", 3)
+    assert amounts(shown(account, "2026-04")) == ["6.00", "15.00", "-4.50"]
+
+
 def test_a_line_before_its_flexible_start_is_free_and_does_not_thin_the_mean(shown):
     account = pooled(3)
     account.lines["later"] = Line(name="later", start_us=local("2026-04-16"))
