@@ -127,8 +127,9 @@ def _limit_level(book: Book, account: Account) -> int:
 def _tell_limit(book: Book, account: Account, level: int, at_us: int) -> None:
     if crossed(book, _TOLD_LIMIT, level):
         limit = format_amount(account.credit_limit_nanos or 0)
-        what = f"credit limit of {limit} {account.currency}" if account.credit_limit_nanos else "credit"
-        message = f"{account.name} has used {level}% of its {what}."
+        message = f"{account.name} has too little credit left to call."
+        if account.credit_limit_nanos:
+            message = f"{account.name} has used {level}% of its credit limit of {limit} {account.currency}."
         balance = format_amount(book.balance_nanos)
         raise_alert(book, "limit", at_us, message, percent=str(level), limit=limit, balance=balance)
 

@@ -1,5 +1,7 @@
 """Finding the account and line that pay for a call, and whether the called number is one of ours."""
 
+import logging
+
 from rater.charging.call import Call
 from rater.errors import RaterError
 from rater.ledger.account import Account
@@ -7,13 +9,17 @@ from rater.ledger.directory import Directory, Owner
 from rater.pricing.match import normalise
 from rater.tariff.catalog import Catalog
 
+log = logging.getLogger(__name__)
+
 _LONGEST_INTERNAL_NUMBER = 8
+_MOST_DOUBTS = 20
 
 
 class Payers:
     def __init__(self, directory: Directory, catalog: Catalog) -> None:
         self.directory = directory
         self._catalog = catalog
+        self._doubted: set[str] = set()
 
     def assign(self, call: Call, account_code: str, endpoint: str, number: str) -> bool:
         """Set the call's account and line. False if no account, or more than one, fits."""
@@ -47,8 +53,13 @@ class Payers:
             call.on_net = own[0].kind if own else "network"
         elif internal and not is_public(call.number):
             call.on_net = "fixed"
-        # A public number on an unknown phone keeps its usual price: a trunk that the settings fail to
-        # name must not make calls free.
+        elif internal and called_endpoint not in self._doubted and len(self._doubted) < _MOST_DOUBTS:
+            # It keeps its usual price: a trunk that the settings fail to name must not make calls free.
+            self._doubted.add(called_endpoint)
+            log.warning(
+                "a public number went to an endpoint that is no trunk and no line; add it to one of those",
+                extra={"switch": call.switch, "endpoint": called_endpoint},
+            )
 
     def _with_number(self, number: str, at_us: int, dialled_by: Account | None = None) -> list[Owner]:
         def in_full(owner: Account) -> str:

@@ -53,6 +53,13 @@ def _correction_nanos(archive: Archive, new: Cdr) -> int:
     return (new.amount_nanos or 0) - (old.amount_nanos or 0)
 
 
+async def _check_zone(feed: ReportedUsage, file: UsageFile) -> None:
+    """Before any row is charged at a wrong hour."""
+    records = (entry for entry in file if isinstance(entry, UsageRecord))
+    while (batch := list(islice(records, BATCH_RECORDS))) and not feed.zone_is_sure:
+        await feed.check_zone(batch)
+
+
 async def _charge_file(
     feed: ReportedUsage, file: UsageFile, archive: Archive
 ) -> tuple[Counter[str], Counter[str]]:
@@ -123,6 +130,9 @@ def charge(
             office.settings.switch,
         )
         await feed.prepare()
+        if not timezone and file.is_file():
+            with open_usage(file, options) as usage:
+                await _check_zone(feed, usage)
         with open_usage(file, options) as usage:
             counts, amounts = await _charge_file(feed, usage, office.archive)
             for note in usage.notes:

@@ -74,13 +74,16 @@ class Daemon:
             await stack.enter_async_context(self._tasks(courier.run()))
             await stack.enter_async_context(self._tasks(*chores.for_calls(), *chores.for_accounts()))
             stack.push_async_callback(self._settle_ended_calls)
-            for settings in office.settings.switch:
-                switch = _ADAPTERS[settings.kind](settings, self.charger, self.charger.tickets.authorise)
-                self.switches[settings.name] = switch
-                await switch.start()
-                await stack.enter_async_context(self._tasks(switch.run()))
+            adapters = [
+                _ADAPTERS[settings.kind](settings, self.charger, self.charger.tickets.authorise)
+                for settings in office.settings.switch
+            ]
+            self.switches.update((switch.name, switch) for switch in adapters)
             if office.settings.http.listen:
                 self.url = await stack.enter_async_context(serve_http(office, self))
+            for switch in adapters:
+                await switch.start()
+                await stack.enter_async_context(self._tasks(switch.run()))
             if not self.switches:
                 log.warning("the settings name no [[switch]], so no calls are watched")
             log.info("started", extra={"http": self.url, "accounts": len(office.directory.accounts)})

@@ -22,7 +22,7 @@ from rater.ledger.book import Book, Hold
 from rater.ledger.directory import number_tail
 from rater.ledger.ledger import Step
 from rater.office.office import Office
-from rater.office.twins import NEAR_US, TimeZoneSuspectError, find_twin, record_end_us
+from rater.office.twins import NEAR_US, find_twin, record_end_us
 from rater.pricing.match import normalise
 from rater.pricing.usage import Usage
 from rater.times import DAY_US, SECOND_US, now_us
@@ -77,6 +77,10 @@ class ReportedUsage:
                 self._open.setdefault(number_tail(hold.number), []).append((account, hold))
         await office.exporter.drain()
 
+    async def check_zone(self, records: Sequence[UsageRecord]) -> None:
+        """Raise TimeZoneSuspectError where `charge` would, without charging anything."""
+        await asyncio.to_thread(self._look_up, records, [self._payer(record) for record in records])
+
     async def charge(self, records: Sequence[UsageRecord]) -> list[Outcome]:
         calls = [self._payer(record) for record in records]
         found = await asyncio.to_thread(self._look_up, records, calls)
@@ -130,11 +134,9 @@ class ReportedUsage:
         if twin is None and usage.service == "call" and usage.direction == "out":
             if self._is_open(record, call):
                 return Outcome(Fate.OPEN)
-            try:
-                numbers = self._spellings(call, usage)
-                twin = find_twin(self._office.archive, record, call, numbers, self.zone_is_sure)
-            except TimeZoneSuspectError as error:
-                return Outcome(Fate.REJECTED, problem=str(error))
+            twin = find_twin(
+                self._office.archive, record, call, self._spellings(call, usage), self.zone_is_sure
+            )
         if twin is None:
             draft = _draft(cdr_id, record, call, self._source)
             return call.account, partial(charge_reported, rules=rules, draft=draft, now_us=now_us())

@@ -49,14 +49,13 @@ def find_twin(
         ):
             return cdr
     for cdr in () if zone_is_sure else around:
-        if _same_channel(record, cdr) and not cdr.estimated:
-            return cdr
         shift_us = cdr.end_us - end_us
         whole_quarters = abs(shift_us) > NEAR_US and (shift_us + NEAR_US) % _QUARTER_HOUR_US <= 2 * NEAR_US
         as_long = record.times_caller or abs(cdr.quantity - record.usage.quantity) <= 1
         if _same_channel(record, cdr) or (whole_quarters and as_long):
             raise TimeZoneSuspectError(
-                f"it looks like the live call {cdr.id}, in another time zone. Give --timezone, such as UTC."
+                f"line {record.line_number} looks like the live call {cdr.id}, but hours away, so the file's "
+                "times seem to be in another zone than the plan's. Give --timezone, such as UTC."
             )
     return None
 

@@ -39,3 +39,16 @@ async def test_an_ended_line_of_one_switch_does_not_hide_a_line_of_all_switches(
     daemon = await world.start()
     owners = daemon.office.directory.by_endpoint("pbx", "1001", now_us())
     assert [account.name for account, _ in owners] == ["acme"]
+
+
+@in_world
+async def test_a_trunk_that_the_settings_do_not_name_is_charged_and_told_once(world, caplog):
+    await add_account(world.office, PLAN)
+    daemon = await world.start()
+    for name in ("first", "second"):
+        leg = Leg(id=name, switch="pbx", number=MOBILE, called_endpoint="carrier", account_code="acme")
+        leg.answered_us, leg.ended_us = now_us() - 60 * 10**6, now_us()
+        daemon.charger.ended(leg)
+    await sleep(2)
+    assert [cdr.amount for cdr in await world.cdrs()] == ["0.15"] * 2
+    assert [record.endpoint for record in caplog.records if "no trunk" in record.msg] == ["carrier"]

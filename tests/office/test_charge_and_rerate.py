@@ -110,7 +110,7 @@ async def test_calls_charged_live_are_not_charged_again_from_the_switchs_own_fil
     write(rater, "".join(master.read_text(errors="replace") for master in masters) * 2, "Master.csv")
     assert await to_thread(rater.rows, "charge", "Master.csv", "--timezone", "UTC") == []
     # The file is in UTC and the plan is not, so this reads every time an hour early.
-    await to_thread(rater.attempt, "charge", "Master.csv")
+    assert "--timezone" in (await to_thread(rater.attempt, "charge", "Master.csv")).stderr
     assert len(await all_cdrs(office)) == 30
 
 
