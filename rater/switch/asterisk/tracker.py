@@ -74,13 +74,9 @@ class Tracker:
         handlers = self._handlers
         replies = []
         for message in messages:
-            line_end = message.find("\r")
-            handler = handlers.get(message[:line_end])
-            if message.rfind("\r\nPrivilege: ") > line_end or (
-                handler is None and _is_odd(message, line_end)
-            ):
+            if message.rfind("Event: ") != 0:  # a reply, or there may be something in front of the event
                 message = self._salvage(message)
-                handler = handlers.get(message[: message.find("\r")])
+            handler = handlers.get(message[: message.find("\r")])
             if handler is None:
                 if message.startswith("Response: ") or "\nEventList: " in message:
                     replies.append(message)
@@ -109,6 +105,8 @@ class Tracker:
 
     def _salvage(self, message: str) -> str:
         """The whole event or reply at the end of a message that has something else in front."""
+        if message.startswith("Response: ") and "Event: " not in message:
+            return message
         *cut_off, message = [part for part in split_at_events(realign(message)) if part] or [""]
         if cut_off:
             self._skip("it breaks off, and runs into the next event")
@@ -314,11 +312,6 @@ class Tracker:
     def _held(self, event: str) -> None:
         if holder := self.roster.meet(event):
             self.roster.held(holder, field(event, "\nLinkedid: "))
-
-
-def _is_odd(message: str, line_end: int) -> bool:
-    """It does not start as a message does, or another starts within its first line."""
-    return not message.startswith(("Event: ", "Response: ")) or message.find("Event: ", 1, line_end) > 0
 
 
 def _as_row(dial_end: str) -> str:
