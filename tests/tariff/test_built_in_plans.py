@@ -182,3 +182,9 @@ def test_komro_dials_and_prices_in_the_lines_own_area():
 def test_peoplefone_tags_what_its_70x_bar_stops():
     assert all("70x" in found(FONBOX, number).tags for number in ("700112345", "0-704 912 345", "702112345"))
     assert "70x" not in found(FONBOX, "721234567").tags
+
+
+@pytest.mark.parametrize("number", ["01901234567", "0192123456", "011833", "01033030123456", "01806123456"])
+def test_komro_has_no_price_for_a_service_that_it_does_not_list(number):
+    with pytest.raises(NoPriceError):
+        cost(KOMRO, number)
