@@ -4,8 +4,9 @@ import re
 
 import msgspec
 
-from rater.decks.titles import WEEKDAYS, words
+from rater.decks.titles import WEEKDAYS
 from rater.sheets.cells import CellError, parse_flag, plain, quoted
+from rater.sheets.titles import words
 
 _DAY_MINUTES = 24 * 60
 _DAY_SETS = {

@@ -7,8 +7,8 @@ from babel import Locale
 from babel.core import get_global
 from phonenumbers import SUPPORTED_REGIONS
 
-from rater.decks.titles import words
 from rater.sheets.cells import CellError, quoted
+from rater.sheets.titles import words
 
 _LANGUAGES = ("en", "nl", "de", "pl")
 # What price lists write and the Unicode CLDR does not. A name with two countries is refused.

@@ -8,13 +8,14 @@ import msgspec
 from babel.numbers import list_currencies
 
 from rater.decks.options import DeckOptions
-from rater.decks.titles import COLUMNS, PRICE_FIELDS, mostly, words
+from rater.decks.titles import COLUMNS, PRICE_FIELDS, mostly
 from rater.decks.untitled import first_data_line, guess_fields
 from rater.errors import RaterError
 from rater.sheets.grid import Grid
 from rater.sheets.header import Header, NoHeaderError, squash
 from rater.sheets.numbers import CURRENCY_SIGNS, currency_in
 from rater.sheets.table import Table, choose_table
+from rater.sheets.titles import words
 
 CENTS = r"cents?|ct|c|centen|eurocents?|pence|gr|groszy|grosze"
 # CDRTool's titles mislead: `Rate` is the plan's name, and `Duration` the price in ten-thousandths.
@@ -22,6 +23,7 @@ _CDRTOOL_TITLES = {"rate", "destination", "app", "connect", "duration"}
 _CDRTOOL_COLUMNS = {"prefix": "Destination", "price": "Duration", "setup": "Connect", "service": "App"}
 # In these, a minute for ten or more is no everyday price.
 _DEAR_CURRENCIES = {"USD", "EUR", "GBP", "CHF", "PLN", "CAD", "AUD", "NZD", "SGD"}
+_GROSS = re.compile(r"\b(in[ck]l?\w* (vat|btw|mwst|ust|tax)|brutto|gross|z vat)\b")
 _DOLLARS = {"USD", "CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "BRL", "ARS", "CLP", "COP", "TWD"}
 
 
@@ -33,6 +35,7 @@ class Layout:
     area_field: str = ""  # the field that follows each row's `code_field`, where a prefix is in two columns
     code_field: str = ""
     units: dict[str, Decimal] = field(default_factory=dict)  # by price field: what a 1 in it is worth
+    in_minutes: set[str] = field(default_factory=set)  # the increments that are not in seconds
     notes: list[str] = field(default_factory=list)
 
     def values(self, name: str) -> list[str]:
@@ -181,7 +184,7 @@ def _titled_unit(layout: Layout, name: str) -> Decimal:
     title = words(layout.table.title(name))
     # Outside Britain, p/min is per minute.
     cents = f"{CENTS}|p|ppm" if layout.currency == "GBP" else CENTS
-    unit = Decimal("0.01") if re.search(rf"\b({cents})\b", title) else Decimal(1)
+    unit = Decimal("0.01") if re.search(rf"\b({cents})\b|¢", title) else Decimal(1)
     span = re.search(r"\b(?:([1-9][0-9]*) ?)?(s|sec|secs|se[ck][ou]nd\w*|min\w*|hour)\b", title)
     if not span or name not in PRICE_FIELDS or (span[0] == "s" and "per s" not in title):
         return unit
@@ -219,6 +222,16 @@ def _settle_units(layout: Layout, options: DeckOptions) -> None:
         )
 
 
+def _settle_increments(layout: Layout) -> None:
+    for name in ("first_increment", "increment"):
+        title = layout.table.title(name)
+        # `(min)` above 30 or 60 is a minimum, in seconds.
+        is_small = all(re.fullmatch(r"[0-9](\W[0-9]+)?", value) for value in layout.values(name))
+        if is_small and re.search(r"[(\[]mins?\.?[)\]]|minut(es|en|y)", title.lower()):
+            layout.in_minutes.add(name)
+            layout.notes.append(f"Going by its title, {title!r} was read in minutes.")
+
+
 def _check_bands(layout: Layout, options: DeckOptions) -> None:
     table = layout.table
     bands = set(layout.values("band"))
@@ -249,6 +262,10 @@ def _describe(layout: Layout) -> None:
             layout.notes.append(
                 f"Not applied: {line[:80]!r}, above the header. See --increment and --valid-from."
             )
+    if any(_GROSS.search(words(table.title(name))) for name in PRICE_FIELDS):
+        layout.notes.append(
+            "Warning: the prices include VAT. Add vat_percent and prices_include_vat = true to the tariff."
+        )
     prefixes = layout.values("prefix")
     is_local = len(prefixes) >= 10 and all(re.fullmatch(r"([2-9][0-9]{2}-?){2}", value) for value in prefixes)
     code = layout.country_code
@@ -266,6 +283,7 @@ def find_layout(grids: list[Grid], options: DeckOptions) -> Layout:
     _settle_price_columns(layout)
     _settle_currency(layout, options)
     _settle_units(layout, options)
+    _settle_increments(layout)
     _check_bands(layout, options)
     _describe(layout)
     return layout

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, zip_longest
 from operator import attrgetter
 from pathlib import Path
 
@@ -22,8 +22,10 @@ from rater.sheets.cells import CellError
 from rater.sheets.grid import open_grids
 from rater.sheets.header import squash
 from rater.sheets.table import Table, is_remark, open_table
+from rater.sheets.titles import words
 
 MAX_ROWS = 5_000_000
+_TOTALS = {"total", "totals", "subtotal", "grand total", "totaal", "summe", "gesamt", "razem"}
 _FIGURES = re.compile(r"(^|[,;|\t]) ?\+?[0-9]")  # as in a row with another delimiter
 
 
@@ -72,12 +74,34 @@ def _join(rate: Rate, destinations: dict[str, tuple[str, str]]) -> None:
         rate.terms = msgspec.structs.replace(rate.terms, increment=increment)
 
 
+def _is_header(cells: list[str]) -> bool:
+    if any(re.fullmatch(r"\W*[0-9][0-9\W]*", cell) for cell in cells):
+        return False
+    return not COLUMNS.missing(dict(filter(None, map(COLUMNS.meaning, cells))))
+
+
+def _fits_table(titles: list[str], table: Table) -> bool:
+    """Whether a later header has the first one's columns, in the same unit."""
+    pairs = zip_longest(map(squash, titles), map(squash, table.header.titles), fillvalue="")
+    return all(title == first for at, (title, first) in enumerate(pairs) if at in table.index.values())
+
+
+def _check_footnote(text: str, line: int, layout: Layout, options: DeckOptions) -> None:
+    is_unsettled = options.price_unit is None and all(unit == 1 for unit in layout.units.values())
+    if is_unsettled and re.search(r"\bin (euro ?|us |usd |eur |dollar )?(cents?|pence)\b", words(text)):
+        raise RaterError(
+            f"{layout.table.name}, line {line}: the prices may not be in whole {layout.currency}, as it says "
+            f"{text[:80]!r}. Give --price-unit 0.01 for cents, or 1."
+        )
+
+
 def _read_rows(layout: Layout, options: DeckOptions, claims: Claims, report: DeckReport) -> None:
     reader = RateReader(layout, options)
     filters = _filters(layout.table, options.where)
     destinations = (
         _destinations(Path(options.destinations), layout.country_code) if options.destinations else {}
     )
+    other_header = 0  # the line of a later header with other columns
     for row in layout.table.rows():
         report.rows += 1
         if report.rows > MAX_ROWS:
@@ -86,6 +110,10 @@ def _read_rows(layout: Layout, options: DeckOptions, claims: Claims, report: Dec
             report.findings.append(Finding(row.line, "rejected", row.message))
             continue
         line, cells = row
+        if other_header and not _is_header(cells):
+            cause = f"the header on line {other_header} has other columns. Import that table by itself."
+            report.findings.append(Finding(line, "rejected", cause))
+            continue
         if filters and (
             unmet := [title for at, title, value in filters if cells[at].strip().casefold() != value]
         ):
@@ -96,16 +124,24 @@ def _read_rows(layout: Layout, options: DeckOptions, claims: Claims, report: Dec
         except WithdrawnError as error:
             report.findings.append(Finding(line, "left out", str(error)))
         except CellError as error:
+            if layout.table.header.titles and _is_header(cells):
+                other_header = 0 if _fits_table(cells, layout.table) else line
+                report.findings.append(Finding(line, "left out", "it is a header, not a rate."))
+                continue
             filled = [cell.strip() for cell in cells if cell.strip()]
             # A heading or a footnote is one cell of words; a country with no price is a fault.
             is_text = len(filled) == 1 and "prefix" in layout.table.index and not _FIGURES.search(filled[0])
             if is_text or is_remark(cells):
+                _check_footnote(filled[0], line, layout, options)
                 report.findings.append(
                     Finding(line, "left out", f"{filled[0][:60]!r} is a remark, not a rate.")
                 )
             else:
                 report.findings.append(Finding(line, "rejected", str(error)))
         else:
+            if rates[0].name.lower() in _TOTALS:
+                report.findings.append(Finding(line, "left out", "it is a line of totals, not a rate."))
+                continue
             for rate in rates:
                 if destinations:
                     _join(rate, destinations)

@@ -10,6 +10,7 @@ MAX_DIGITS = 15
 MAX_RANGE = 100_000
 _CALLING_CODES = frozenset(map(str, COUNTRY_CODE_TO_REGION_CODE))
 _KEEP_ZERO = ("39", "378", "225", "229", "241", "242")  # their national numbers start with a 0
+_THOUSANDS = re.compile(r"[1-9][0-9]?(,[0-9]{3})+")
 _DIGIT_CLASS = re.compile(r"(\+?[0-9]+)\[([0-9])-([0-9])\]")
 
 
@@ -69,13 +70,16 @@ class PrefixReader:
             is_list = len(set(map(len, digits))) == 1 and not (
                 code == "1" and list(map(len, digits)) == [3, 3]
             )
+        elif not _calling_code(digits[0]):
+            return False  # `5 999`: the first part is not even a country
         else:
             is_list = all(each.startswith(_calling_code(digits[0])) for each in digits)
             if digits[0] in _CALLING_CODES and not is_list:
                 if len(parts) == 2 or parts[0][0] == "+" or not _CALLING_CODES.issuperset(digits):
                     return False
             else:
-                is_list = is_list or len(digits[0]) > 2
+                # `447 400` may be in thousands.
+                is_list = is_list or (len(digits[0]) > 2 and set(map(len, digits)) != {3})
         if not is_list:
             raise CellError(
                 f"the {self._what} {quoted(item)} can be one or several. Remove the spaces, or add commas."
@@ -125,7 +129,15 @@ class PrefixReader:
 
     def read(self, text: str, code: str = "") -> list[str]:
         """`code` goes before those that are not written as international."""
-        return self._items(re.split(r"[,;|/\n]", parse_phone(text, self._what)), code)
+        text = parse_phone(text, self._what)
+        if not code and self._what == "prefix" and _THOUSANDS.fullmatch(text):
+            first, *others = text.split(",")
+            if not all(other.startswith(first) for other in others):
+                raise CellError(
+                    f"the prefix {quoted(text)} can be a list, or one prefix with a thousands mark. "
+                    "Put a space after each comma, or remove it."
+                )
+        return self._items(re.split(r"[,;|/\n]", text), code)
 
     def _items(self, items: list[str], code: str) -> list[str]:
         prefixes: list[str] = []

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
 from functools import lru_cache
 
 import msgspec
@@ -11,13 +12,17 @@ from rater.decks import countries
 from rater.decks.layout import Layout
 from rater.decks.options import DeckOptions
 from rater.decks.prefixes import PrefixReader
-from rater.decks.terms import SAYS_BLOCKED, Terms, TermsReader
-from rater.decks.titles import PRICE_FIELDS, words
+from rater.decks.status import SAYS_BLOCKED
+from rater.decks.terms import Terms, TermsReader
+from rater.decks.titles import PRICE_FIELDS
 from rater.sheets.cells import CellError, quoted
+from rater.sheets.titles import words
 from rater.sheets.writing import unguarded
 
 EVERYWHERE = "+"
 BLOCKED = "none"
+_PER_CALL = re.compile(r"^(\w+ )?(call|gesprek|anruf|verbindung|polaczenie)$")
+_NOT_PER_MINUTE = re.compile(r"^(?!.*\b60 ?s).*(\b|[0-9])(s|se[ck]\w*|hour|cents?|ct)\b|\b[2-9] ?min")
 _PLAIN_PRICE = re.compile(r"0\.[0-9]{0,17}[1-9]")
 
 
@@ -48,7 +53,15 @@ class RateReader:
         )
         self._at_name = table.index.get("name", table.index.get("country", -1))
         self._at_caller = table.index.get("caller", -1)
-        self._plain_price = "price" if self._price_fields == ["price"] and layout.units["price"] == 1 else ""
+        self._plain_price = (
+            self._price_fields == ["price"] and layout.units["price"] == 1 and "unit" not in table.index
+        )
+        texts = {table.index.get(name) for name in ("status", "name", "kind")}
+        self._before_text = {
+            name
+            for name in self._price_fields
+            if table.grid.delimiter == "," and table.index[name] + 1 in texts
+        }
 
     def _cell(self, cells: list[str], name: str) -> str:
         return cells[self._index.get(name, -1)].strip()
@@ -88,6 +101,25 @@ class RateReader:
             f"{name if countries.split_kind(name)[0] else f'{country} {name}'} {kind}".strip()
         )
 
+    def _price(self, cells: list[str], name: str, terms: Terms) -> tuple[str, Terms]:
+        text, unit = self._cell(cells, name), self._cell(cells, "unit")
+        if name in self._before_text and re.fullmatch(
+            "[0-9]+,[0-9]{2,}", split := f"{text},{cells[self._index[name] + 1]}"
+        ):
+            raise CellError(f"the price {quoted(split)} is split over two columns. Put quotes around it.")
+        price = self._terms.amount(text, name)
+        if unit and name != "sms_price" and terms.service == "call":
+            if _PER_CALL.search(words(unit)):
+                return "0", msgspec.structs.replace(
+                    terms, setup=f"{Decimal(price) + Decimal(terms.setup or 0):f}"
+                )
+            if _NOT_PER_MINUTE.search(words(unit)):
+                raise CellError(
+                    f"the unit {quoted(unit)} is not a minute or a call. If the price is for a minute, give "
+                    "--column unit=; if not, give --price-unit too."
+                )
+        return price, terms
+
     def _rates_by_column(self, rate: Rate, cells: list[str]) -> list[Rate]:
         rates = []
         for name in self._price_fields:
@@ -99,7 +131,7 @@ class RateReader:
             elif len(self._price_fields) > 1 and words(text) in ("", "n a"):
                 continue
             else:
-                price = self._terms.amount(text, name)
+                price, terms = self._price(cells, name, terms)
             if name == "sms_price":
                 terms = Terms(
                     "sms", valid_from=terms.valid_from, valid_until=terms.valid_until, band=terms.band

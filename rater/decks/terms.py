@@ -10,10 +10,12 @@ import msgspec
 from rater.decks.bands import Band, read_band
 from rater.decks.layout import CENTS, Layout, is_currency
 from rater.decks.options import DeckOptions
-from rater.decks.titles import PRICE_FIELDS, WEEKDAYS, words
+from rater.decks.status import read_status
+from rater.decks.titles import PRICE_FIELDS, WEEKDAYS
 from rater.money import PLACES
-from rater.sheets.cells import CellError, plain, quoted
+from rater.sheets.cells import CellError, parse_flag, plain, quoted
 from rater.sheets.numbers import CURRENCY_SIGNS, currency_in
+from rater.sheets.titles import words, zone_in
 
 MAX_PRICE = 1_000_000
 MAX_PRICE_PLACES = 18
@@ -22,7 +24,9 @@ MAX_INCREMENT_SECONDS = 3600
 _TERM_FIELDS = (
     "service", "setup", "minimum_charge", "maximum_charge", "first_increment", "increment", "grace",
     "valid_from", "valid_until", "status", "currency", "days", "from_time", "until_time", *WEEKDAYS,
+    "valid_from_time", "blocked",
 )  # fmt: skip
+_DATE_FIELDS = ("valid_from", "valid_until")
 _SERVICES = {
     "call": "call",
     "calls": "call",
@@ -32,11 +36,7 @@ _SERVICES = {
     "sms": "sms",
     "mms": "mms",
 }
-SAYS_BLOCKED = re.compile(r"(?<!not )\b(block(ed)?|barred|suspended|gesperrt|geblokkeerd|zablokowan\w+)\b")
-_WITHDRAWN = re.compile(
-    r"\b(delet(e|ed|ion)|remov(e|ed|al)|closed?|terminated|discontinued|withdrawn|expired|inactive|disabled"
-    r"|geloscht|vervallen|usuniet\w+)\b"
-)
+_SHOWN_COMMENTS = 5
 _PER_MINUTE = re.compile(r"(?i) ?(/|per|pro) ?min\w*\.?$")
 _IN_CENTS = re.compile(rf"(?i)(?<=[0-9]) ?({CENTS}|p|¢)$")
 
@@ -86,9 +86,13 @@ class TermsReader:
         self._layout, self._options = layout, options
         table = layout.table
         self._numbers = table.numbers(*layout.units)
-        self._dates = table.dates("valid_from", "valid_until")
+        self._dates = table.dates(*_DATE_FIELDS)
         self._term_fields = [name for name in _TERM_FIELDS if name in table.index]
         self._term_places = [table.index[name] for name in self._term_fields]
+        self._zones = {
+            name: zone_in(table.title(name) + table.title(f"{name}_time")) for name in _DATE_FIELDS
+        }
+        self._comments: set[str] = set()
         self._terms = lru_cache(maxsize=65_536)(self._read_terms)
         self.amount = lru_cache(maxsize=65_536)(self._read_amount)
 
@@ -118,11 +122,30 @@ class TermsReader:
                 f"the price is in {sign[:10]}, not {self._layout.currency}. Import each --currency by itself."
             )
 
-    def _moment(self, text: str, what: str) -> datetime | None:
+    def _moment(self, text: str, name: str, what: str) -> datetime | None:
         if not text.strip("- ") or words(text) in ("n a", "none", "immediate", "immediately", "now"):
             return None
         moment = self._dates.moment(text, what, any_year=True)
+        if not moment.tzinfo:
+            moment = moment.replace(tzinfo=self._zones[name])
         return moment if 1970 < moment.year < 2200 else None  # 1900 and 9999 stand for always
+
+    def _status(self, cells: dict[str, str]) -> tuple[bool, bool]:
+        text = cells.get("status", "")
+        blocked, withdrawn, is_unclear = read_status(text, self._layout.table.title("status"))
+        if is_unclear and text not in self._comments and len(self._comments) < _SHOWN_COMMENTS:
+            self._comments.add(text)
+            self._layout.notes.append(
+                f"Warning: rows with the comment {quoted(text)} were loaded as in force."
+            )
+        flag = cells.get("blocked", "")
+        return blocked or read_status(flag, "")[0] or parse_flag(flag, "blocked flag"), withdrawn
+
+    def _seconds(self, cells: dict[str, str], name: str) -> str:
+        text = cells.get(name, "")
+        if name not in self._layout.in_minutes:
+            return text
+        return re.sub(r"[0-9.,]+", lambda found: str(self._numbers.count(found[0], "increment", 60)), text)
 
     def _read_terms(self, texts: tuple[str, ...]) -> Terms:
         cells = dict(zip(self._term_fields, map(str.strip, texts), strict=True))
@@ -133,20 +156,24 @@ class TermsReader:
                 f"the service {quoted(cells['service'])} is not call, sms or mms. "
                 "If the column means something else, leave it out with --column service=."
             )
-        start = self._moment(cells.get("valid_from") or self._options.valid_from, "effective date")
-        until = self._moment(cells.get("valid_until", ""), "end date")
+        day = cells.get("valid_from", "")
+        if day and ":" not in day:
+            day = f"{day} {cells.get('valid_from_time', '')}".strip()
+        start = self._moment(day or self._options.valid_from, "valid_from", "effective date")
+        until = self._moment(cells.get("valid_until", ""), "valid_until", "end date")
         if until and ":" not in cells["valid_until"] and until.time() == time():
             until += timedelta(days=1)  # an end date is the last day
         elif until and until.second == 59:
             until += timedelta(seconds=1)
         if start and until and until.replace(tzinfo=None) <= start.replace(tzinfo=None):
             raise CellError("the row ends before it takes effect. Check its dates, and --date-order.")
-        status = words(cells.get("status", ""))
-        withdrawn = bool(_WITHDRAWN.search(status))
+        blocked, withdrawn = self._status(cells)
         if withdrawn and not until:
             start, until = None, start  # its date is that of the withdrawal
         increment = parse_increment(
-            cells.get("first_increment", ""), cells.get("increment", ""), self._options.increment
+            self._seconds(cells, "first_increment"),
+            self._seconds(cells, "increment"),
+            self._options.increment,
         )
         fees = [
             self.amount(cells[name], name) if cells.get(name, "").strip("-") else "0"
@@ -156,5 +183,5 @@ class TermsReader:
         setup, minimum, maximum = ("" if fee == "0" else fee for fee in fees)
         return Terms(
             service, setup, minimum, maximum, increment, str(grace or ""), _iso(start), _iso(until),
-            read_band(cells), bool(SAYS_BLOCKED.search(status)), withdrawn,
+            read_band(cells), blocked, withdrawn,
         )  # fmt: skip

@@ -1,10 +1,10 @@
 """What carriers call their columns."""
 
 import re
-import unicodedata
 from collections.abc import Callable
 
 from rater.sheets.header import Columns, squash
+from rater.sheets.titles import words
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 PRICE_FIELDS = ("price", "fixed_price", "mobile_price", "sms_price")
@@ -43,20 +43,21 @@ _TITLES = {
         "initial increment", "init inc", "first interval", "initial interval", "interval 1", "increment 1",
         "first pulse", "first period", "initial period", "initial", "first", "minimum duration",
         "min duration", "min dur", "min time", "minimum time", "minimum seconds", "min sec", "initblock",
-        "mcd", "minimum", "min",
+        "mcd", "rate minimum", "minimum", "min",
     ],
     "increment": [
         "next increment", "subsequent increment", "additional increment", "following increment",
         "next interval", "interval n", "increment n", "increment 2", "billing increment",
         "billing increments", "increments", "incr", "inc", "billing interval", "interval", "charge period",
         "billing period", "billing block", "billing", "pulse", "next", "subsequent", "takt", "taktung",
-        "taktowanie", "naliczanie", "rounding",
+        "taktowanie", "naliczanie", "billing cycle", "rounding", "round",
     ],
-    "grace": ["grace time", "grace period", "free seconds"],
+    "grace": ["grace time", "grace period", "free seconds", "rate nocharge time"],
     "valid_from": [
         "effective date", "effective from", "effective", "eff date", "start date", "date from", "from date",
         "activation date", "ingangsdatum", "geldig vanaf", "gültig ab", "obowiązuje od", "ważne od", "date",
     ],
+    "valid_from_time": ["effective time"],
     "valid_until": [
         "valid to", "valid till", "end date", "expiry date", "expiration date", "expires", "effective to",
         "effective until", "date to", "geldig tot", "gültig bis", "obowiązuje do", "ważne do",
@@ -65,6 +66,8 @@ _TITLES = {
         "rate status", "code status", "change", "change type", "rate change", "change indicator", "indicator",
         "action", "comment", "comments", "remark", "remarks", "note", "notes",
     ],
+    "blocked": ["forbidden", "barred"],
+    "unit": ["per", "eenheid", "einheit", "jednostka"],
     "currency": ["currency code", "cur", "curr", "ccy", "valuta", "währung", "waluta"],
     "service": ["app"],
     "days": ["weekdays", "day of week", "days of week", "day"],
@@ -87,7 +90,7 @@ _PATTERNS = [
         (rf"(?=.*({_MONEY})).*\b(maximum|max)\b", ("maximum_charge", 0)),
         (
             r"\bset ?up|\bconnect(ion)?\b(?! in)|flag ?fall|starttarief|\bper call\b|\bcall (fee|charge)$"
-            r"|verbindungs(entgelt|gebuhr)|inicj",
+            r"|verbindungs(entgelt|gebuhr)|inicj|^connect(ion)?(charge|fee|cost)$|^rate surcharge$",
             ("setup", 0),
         ),
         (r"\bsms\b|\bmessage\b", ("sms_price", 0)),
@@ -103,12 +106,6 @@ _PATTERNS = [
 ]
 _AMOUNT = re.compile(r"\D{0,4}[0-9.,][0-9., ]*([eE][+-]?[0-9]+)?(?![-0-9:])\D{0,12}")
 _PREFIXES = re.compile(r"[-+0-9(][-+0-9(),;/|.*%\[\]–\sxX]*")
-
-
-def words(title: str) -> str:
-    """In lower case with no accents, and one space between words, also those of camelCase."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", unicodedata.normalize("NFKC", title))
-    return " ".join(squash(word) or word for word in re.findall(r"[^\W_]+|[%€$£]", spaced))
 
 
 def mostly(fits: Callable[[str], object], values: list[str]) -> bool:
@@ -139,6 +136,8 @@ class DeckColumns(Columns):
         field, rank = meaning
         if not values:
             return field, rank + 200
+        if field == "price" and squash(title).endswith("unit") and not holds_amounts(values):
+            return "unit", 100
         if field in PRICE_FIELDS and not holds_amounts(values):
             return (field, 100) if field == "price" else None
         if field in ("prefix", "country_code") and mostly(re.compile("[A-Z]{2}").fullmatch, values):
@@ -149,13 +148,15 @@ class DeckColumns(Columns):
             return "prefix", 100
         if field == "country" and holds_prefixes(values):
             return "country_code", 100
-        if field in ("from_time", "until_time") and mostly(
+        if field in ("from_time", "until_time", "valid_from_time") and mostly(
             re.compile("[0-9][-/.][0-9]+[-/.]").search, values
         ):
-            return "valid_from" if field == "from_time" else "valid_until", 100
+            return "valid_until" if field == "until_time" else "valid_from", 100
         if field == "days" and any(re.fullmatch(r"\D?0[.,][0-9]+", value) for value in values):
             return "price", 1
-        if squash(title) == "rounding" and not mostly(re.compile("[0-9][-+/][0-9]").search, values):
+        if squash(title).startswith("round") and not mostly(re.compile("[0-9][-+/][0-9]").search, values):
+            return None
+        if field == "unit" and not any(map(re.compile("[A-Za-z]").search, values)):
             return None
         if field == "band" and holds_prefixes(values):
             return "increment", 100

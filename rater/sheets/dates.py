@@ -15,7 +15,11 @@ _MONTH_STARTS = (
     "jul lip", "aug sie", "sep wrz", "oct okt paz", "nov lis", "dec dez gru",
 )  # fmt: skip
 _MONTHS = {start: month for month, starts in enumerate(_MONTH_STARTS, 1) for start in starts.split()}
-_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
+_ZONE_HOURS = {
+    "Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3,
+    "EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8,
+}  # fmt: skip
+_TIME_FIRST = re.compile(r"([0-9]{1,2}:[0-9:]{2,5}(?: ?[A-Z]{2,4}){0,2}),? (.*[0-9]{2})")
 _WORD = r"[^\W\d_]{3,12}"
 _WRITTEN = re.compile(
     rf"(?:{_WORD},? (?=[0-9]{{1,2}}[^0-9,]\S|{_WORD} |[0-9]{{4}}-))??"  # a weekday
@@ -26,7 +30,9 @@ _WRITTEN = re.compile(
     r" ?(?P<zone>[A-Z]{1,4})? ?(?:(?P<sign>[+-])(?P<hours>[0-9]{1,2}):?(?P<minutes>[0-9]{2})?)?",
     re.IGNORECASE,
 )
-_DAY_AND_MONTH = re.compile(r"\s*(?:[^\W\d]+,? )?([0-9]{1,2})[-/. ]+([0-9]{1,2})[-/. ]+[0-9]{2}")
+_DAY_AND_MONTH = re.compile(
+    r"\s*(?:[0-9]+:[0-9:]+ ?)?(?:[^\W\d]*,? ){0,2}([0-9]{1,2})[-/. ]+([0-9]{1,2})[-/. ]+[0-9]{2}"
+)
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SPREADSHEET_EPOCH = datetime.fromisoformat("1899-12-30")
 _UNIT_US_BY_DIGITS = {9: 10**6, 10: 10**6, 12: 1000, 13: 1000, 15: 1, 16: 1}
@@ -47,6 +53,11 @@ def _written_zone(found: re.Match[str]) -> tzinfo | None:
     if found["sign"]:
         offset = timedelta(hours=int(found["hours"]), minutes=int(found["minutes"] or 0))
         return timezone(-offset if found["sign"] == "-" else offset)
+    if found["zone"] and found["zone"].upper() not in _ZONE_HOURS:
+        raise CellError(
+            f"the time zone of {quoted(found[0])} is unknown, or names several. Write an offset like +01:00, "
+            "or remove it and give --timezone."
+        )
     return timezone(timedelta(hours=_ZONE_HOURS[found["zone"].upper()])) if found["zone"] else None
 
 
@@ -96,8 +107,9 @@ class DateReader:
         )
 
     def _from_words(self, text: str, what: str) -> datetime:
-        found = _WRITTEN.fullmatch(text)
-        if not found:
+        turned = _TIME_FIRST.fullmatch(text)
+        found = _WRITTEN.fullmatch(f"{turned[2]} {turned[1]}" if turned else text)
+        if not found or (int(found["hour"] or 0) > 12 and found["half"] in ("A", "a")):
             raise ValueError(text)
         a, b, c = found["a"], found["b"], found["c"]
         if not a.isdigit():

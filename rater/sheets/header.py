@@ -67,6 +67,7 @@ class Header(msgspec.Struct):
     line: int  # the last line before the data; 0 if the data starts at once
     titles: list[str]  # empty if the file has none
     index: dict[str, int]  # field -> column, from 0
+    strays: frozenset[int] = frozenset()  # lines above it that hold records, not a title
 
 
 def _candidates(
@@ -97,6 +98,18 @@ def _shown(cells: list[str]) -> str:
 
 def _holds_data(cells: list[str]) -> bool:
     return any(re.fullmatch(r"\W*[0-9][0-9\W]*", cell) for cell in cells)
+
+
+def _strays(grid: Grid, position: int, is_header: list[bool]) -> frozenset[int]:
+    """The rows above `position` that have a header of their own, or the look of the first record."""
+    looks = [[_holds_data([cell.strip()]) for cell in cells] for _, cells in grid.head]
+    record = next((look for look in looks[position + 1 :] if sum(look) > 1), None)
+    headers = [at for at in range(position) if is_header[at] and not any(looks[at])]
+    return frozenset(
+        grid.head[at][0]
+        for at, look in enumerate(looks[:position])
+        if look == record or (sum(look) > 1 and headers and headers[0] < at)
+    )
 
 
 def _with_units(grid: Grid, position: int) -> tuple[int, list[str]]:
@@ -175,4 +188,5 @@ def find_header(grid: Grid, columns: Columns, chosen: Mapping[str, str]) -> Head
                 f"{where}: columns {rivals} could each be the {field}. "
                 f"Keep one, or choose with --column {field}={places[0] + 1}."
             )
-    return Header(last_line, titles, {field: places[0] for field, places in found.items()})
+    strays = _strays(grid, position, [all(fit(at)[:3]) for at in range(position)])
+    return Header(last_line, titles, {field: places[0] for field, places in found.items()}, strays)

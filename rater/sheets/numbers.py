@@ -26,7 +26,7 @@ _WRITTEN = {
     ",": re.compile(r"(?:[0-9]*|[1-9][0-9]{0,2}(?:[.' ][0-9]{3})+)(?:,[0-9]*)?"),
 }
 _CLOCK = re.compile(r"(?:([0-9]{1,4}):(?=[0-5]?[0-9]:))?([0-9]{1,6}):([0-5][0-9])(?:[.,]([0-9]{1,9}))?")
-_UNIT_SECONDS: dict[str, int | Decimal] = {
+UNIT_SECONDS: dict[str, int | Decimal] = {
     "ms": Decimal("0.001"),
     **dict.fromkeys(["s", "sec", "secs", "second", "seconds", "sek", "seconden", "sekunden"], 1),
     **dict.fromkeys(["m", "min", "mins", "minute", "minutes", "minuten"], 60),
@@ -97,7 +97,7 @@ class NumberReader:
 
     def count(self, text: str, what: str, unit: int | Decimal = 1) -> int:
         """So many of `unit`, as a whole number. One that is started counts."""
-        value = self.decimal(text, what, is_count=unit != 60) * unit
+        value = self.decimal(text, what, is_count=unit < 60) * unit
         if value < 0:
             raise CellError(f"the {what} {quoted(text)} is negative.")
         return ceil(value)
@@ -108,8 +108,8 @@ class NumberReader:
         if clock := _CLOCK.fullmatch(text):
             return int(clock[1] or 0) * 3600 + int(clock[2]) * 60 + int(clock[3]) + bool(int(clock[4] or 0))
         parts = _WITH_UNIT.findall(text.lower())
-        if parts and not _WITH_UNIT.sub("", text.lower()) and all(unit in _UNIT_SECONDS for _, unit in parts):
-            return sum(self.count(digits, what, _UNIT_SECONDS[unit]) for digits, unit in parts)
+        if parts and not _WITH_UNIT.sub("", text.lower()) and all(unit in UNIT_SECONDS for _, unit in parts):
+            return sum(self.count(digits, what, UNIT_SECONDS[unit]) for digits, unit in parts)
         if text and not re.fullmatch(r"[-+0-9.,' eE]+", text):
             raise CellError(f"the {what} {quoted(text)} is not a duration. Write it like 65 or 1:05.")
         return self.count(text, what, unit_seconds)

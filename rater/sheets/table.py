@@ -19,6 +19,9 @@ from rater.sheets.writing import unguarded
 
 _TOTAL = re.compile(r"(grand |sub)?(totals?|totaal|summe|gesamt|razem|suma?)\W*", re.IGNORECASE)
 
+# What a database's shell prints around its rows.
+_FRAME = re.compile(r"[-=+]{4,}|\([0-9]+ rows?\)")
+
 
 class Table:
     """The rows below a header. It can be read more than once."""
@@ -48,6 +51,9 @@ class Table:
                 continue
             line, cells = row
             if line <= above or not ((cells and cells[0].strip()) or "".join(cells).strip()):
+                if line in self.header.strays:
+                    cause = f"the row is above the header on line {above}."
+                    rows.append(Problem(line, f"{cause} Move it below, or to a file of its own."))
                 continue
             if len(cells) != width:
                 if titles and "".join(cells[width:]).strip():
@@ -95,9 +101,13 @@ class Table:
 
 
 def is_remark(cells: list[str]) -> bool:
-    """Whether a row that could not be read is only a comment or a line of totals."""
+    """Whether a row that could not be read is only a comment, a rule or a line of totals."""
     first = next((cell.strip() for cell in cells if cell.strip()), "")
-    return first.startswith(("# ", "//")) or bool(_TOTAL.fullmatch(first))
+    return (
+        first.startswith(("# ", "//"))
+        or bool(_TOTAL.fullmatch(first))
+        or (bool(_FRAME.fullmatch(first)) and "".join(cells).strip() == first)
+    )
 
 
 def choose_table(grids: list[Grid], columns: Columns, options: ReadOptions) -> Table:

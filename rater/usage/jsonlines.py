@@ -12,7 +12,9 @@ from rater.sheets.grid import Grid
 from rater.sheets.header import Header, squash
 from rater.sheets.options import ReadOptions
 from rater.sheets.table import Table
+from rater.sheets.titles import time_unit
 from rater.usage.layouts import COLUMNS, RECORD_TITLES, SWITCH_TITLES
+from rater.usage.vocabulary import described
 
 _FIELDS = [*RECORD_TITLES, *SWITCH_TITLES]
 _decode = msgspec.json.Decoder(dict[str, object], float_hook=str).decode
@@ -29,6 +31,7 @@ def _keys_by_field(keys: tuple[str, ...], chosen: tuple[tuple[str, str], ...]) -
 
 class JsonBlock(TextBlock):
     chosen: tuple[tuple[str, str], ...] = ()
+    unit: str = "s"  # of the key that the file's first records give their quantity under
 
     def rows(self) -> list[Row | Problem]:
         rows: list[Row | Problem] = []
@@ -45,6 +48,9 @@ class JsonBlock(TextBlock):
             found = {
                 field: str(value) for field, key in keys.items() if (value := values.get(key)) is not None
             }
+            unit = time_unit(keys["quantity"]) if "quantity" in found else self.unit
+            if unit != self.unit and not described(found.get("service") or found.get("type", ""))[0]:
+                found["quantity"] += f" {unit}"
             if found:
                 rows.append((line, [found.get(field, "") for field in _FIELDS]))
             else:
@@ -54,11 +60,12 @@ class JsonBlock(TextBlock):
 
 class _JsonGrid(Grid):
     chosen: tuple[tuple[str, str], ...] = ()
+    unit = "s"
 
     def blocks(self) -> Iterator[JsonBlock]:
         for block in super().blocks():
             if isinstance(block, TextBlock):
-                yield JsonBlock(block.first_line, block.text, chosen=self.chosen)
+                yield JsonBlock(block.first_line, block.text, chosen=self.chosen, unit=self.unit)
 
 
 def json_table(grid: Grid, options: ReadOptions) -> Table | None:
@@ -84,6 +91,7 @@ def json_table(grid: Grid, options: ReadOptions) -> Table | None:
             keys |= _keys_by_field(tuple(_decode(text)), json_grid.chosen)
         except (msgspec.DecodeError, RecursionError):
             continue  # reported with its line when the rows are read
+    json_grid.unit = time_unit(keys.get("quantity", ""))
     # Any record may bring a key of its own, but a switch's keys decide how the whole file is read.
     index = {field: at for at, field in enumerate(_FIELDS) if field in RECORD_TITLES or field in keys}
     header = Header(0, [keys.get(field, "") for field in _FIELDS], index)

@@ -3,7 +3,9 @@
 import re
 
 from rater.sheets.grid import Grid
-from rater.sheets.header import Columns, Header
+from rater.sheets.header import Columns, Header, squash
+from rater.sheets.titles import without_zone
+from rater.usage.vocabulary import NULLS
 
 RECORD_TITLES = {
     "id": ["record id", "cdr id", "call id", "reference"],
@@ -17,15 +19,17 @@ RECORD_TITLES = {
         "date time", "date and time", "call date", "date", "begin", "datum", "starttijd", "beginn",
         "startzeit", "data połączenia",
     ],
-    "time": ["call time", "time of day", "tijd", "zeit", "uhrzeit", "godzina"],
+    "time": ["call time", "time of day", "tijd", "zeit", "uhrzeit", "godzina", "hour"],
     "end": ["end_uepoch", "end_stamp", "end_epoch", "end time", "ended at"],
     "number": [
         "called number", "dialled number", "dialed number", "destination_number", "dst", "called", "callee",
         "dialled", "dialed", "b number", "to", "phone number", "nummer", "gekozen nummer", "rufnummer",
-        "zielrufnummer", "numer", "destination",
+        "zielrufnummer", "numer", "dialed digits", "dialled digits", "to number",
+        "destination",
     ],
     "quantity": [
-        "billsec", "billable seconds", "billmsec", "talk time", "seconds", "duration seconds",
+        "billsec", "billable seconds", "billmsec", "billable duration", "talk time", "talk duration",
+        "seconds", "duration seconds",
         "duration sec", "duration s", "duration", "call duration", "duration ms", "duration minutes",
         "duration min", "minutes", "qty", "duur", "dauer", "czas trwania",
     ],
@@ -35,7 +39,8 @@ RECORD_TITLES = {
     "caller": ["caller number", "calling number", "caller_id_number", "src", "a number", "from", "ani"],
     "roaming": ["roaming country", "visited country"],
     "on_net": [],
-    "disposition": ["call status"],
+    "disposition": ["call status", "answered", "call result", "status", "result"],
+    "type": ["call type", "usage type", "record type", "soort", "typ", "art", "rodzaj"],
 }  # fmt: skip
 SWITCH_TITLES = {
     "channel": ["channel_name"],
@@ -50,16 +55,29 @@ SWITCH_TITLES = {
 }
 
 
+_TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9:.,]+ ?([AP]M)?", re.IGNORECASE)
+
+
 class _UsageColumns(Columns):
+    def meaning(self, title: str) -> tuple[str, int] | None:
+        return super().meaning(title) or super().meaning(without_zone(title[:200]))
+
     def meaning_above(self, title: str, values: list[str]) -> tuple[str, int] | None:
-        """An `answer` of yes or no is one of the unknown columns, which are ignored."""
         meaning = self.meaning(title)
-        is_time = meaning and meaning[0] in ("answer", "end", "time")
-        return (
-            None
-            if is_time and values and not any(re.search(r"[0-9]\W?[0-9]|^0$", v) for v in values)
-            else meaning
-        )
+        if not meaning or not values:
+            return meaning
+        field, rank = meaning
+        # An `answer` of yes or no, and a `destination` that holds names, are unknown columns.
+        if field in ("answer", "end", "time") or squash(title) == "destination":
+            values = [value for value in values if value not in NULLS]
+            if values and not any(re.search(r"[0-9]\W?[0-9]|^0$", value) for value in values):
+                return None
+        # A `Start time` may be only the time of day, beside a date.
+        if field in ("start", "answer") and sum(map(bool, map(_TIME_OF_DAY.fullmatch, values))) * 2 > len(
+            values
+        ):
+            return "time", rank + (100 if field == "start" else 200)
+        return meaning
 
 
 COLUMNS = _UsageColumns(

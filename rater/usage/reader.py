@@ -16,6 +16,8 @@ from rater.usage.layouts import COLUMNS, stock_header
 from rater.usage.record import Entry, UsageOptions
 from rater.usage.rows import RowReader
 
+_BARE_DATE = re.compile(r"\w+[-/. ]\w+[-/., ]+[0-9]{1,4}|[0-9]{5}|[0-9]{8}")
+
 
 class UsageFile:
     """Iterating gives one entry for each row that is not empty, in the file's order, in constant memory."""
@@ -45,12 +47,25 @@ class UsageFile:
     def notes(self) -> list[str]:
         """What the user should know about the rows read so far."""
         notes = self.table.grid.notes
-        lengths = self.table.grid.values(self.table.index.get("quantity", 0), self.table.header.line)
+        lengths = self.rows.first_values("quantity")
         if lengths and all(re.fullmatch(r"[0-9]+:[0-9]{2}:00", length) for length in lengths):
             notes.append(
                 f"Warning: durations such as {lengths[0]} were read as hours and minutes. A spreadsheet "
                 "makes that of a typed 1:05; if so, export that column again as text."
             )
+        if lengths and all(re.fullmatch(r"0[.,][0-9]{5,}", length) for length in lengths):
+            notes.append(
+                f"Warning: durations such as {lengths[0]} may be a spreadsheet's parts of a day, and were "
+                "not read so. If they are, format that column as a time and export it again."
+            )
+        days = self.rows.first_values("answer") or self.rows.first_values("start")
+        if days and not self.rows.first_values("time") and all(map(_BARE_DATE.fullmatch, days)):
+            notes.append(
+                f"Warning: dates such as {days[0]} have no time, and were read as midnight. "
+                "If another column has it, give --column time=TITLE."
+            )
+        if self.rows.titled_zone:
+            notes.append(f"Times with no offset were read in {self.rows.titled_zone}, as their title says.")
         if isinstance(self.switch_rows, AsteriskRows):
             notes.append(
                 "Warning: Asterisk's Master.csv times the caller, not the trunk. A call that was answered "

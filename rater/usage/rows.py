@@ -3,8 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 from datetime import tzinfo
-from decimal import Decimal
-from functools import lru_cache
 from operator import itemgetter
 from typing import Any
 
@@ -16,55 +14,18 @@ from rater.sheets.blocks import Block, Problem
 from rater.sheets.cells import CellError, parse_phone, plain, quoted
 from rater.sheets.dates import local_us
 from rater.sheets.header import squash
+from rater.sheets.numbers import UNIT_SECONDS
 from rater.sheets.table import Table, is_remark
+from rater.sheets.titles import time_unit, zone_in
 from rater.sheets.writing import unguarded
 from rater.times import to_us
 from rater.usage.record import Dialling, Entry, Skipped, UsageOptions, UsageRecord
+from rater.usage.vocabulary import NULLS, VisitedCountries, described, is_unanswered, word
 
 UNANSWERED = "not answered"
 
-_WORDS = {
-    "service": {
-        "call": ("", "calls", "voice", "audio", "gesprek", "anruf"),
-        "sms": ("text",),
-        "mms": (),
-        "data": ("internet", "gprs", "daten", "dane"),
-    },
-    "direction": {
-        "out": ("", "outbound", "outgoing", "mo", "uit", "uitgaand", "ausgehend", "wychodzace"),
-        "in": ("inbound", "incoming", "mt", "inkomend", "eingehend", "przychodzace"),
-    },
-    "on_net": {"": ("no", "false", "0"), "network": ("yes", "true", "1"), "fixed": (), "mobile": ()},
-}
 _EPOCH_TIME = re.compile(r" *[0-9]{9,}(\.[0-9]+)? *")
-_NOT_ANSWERED = re.compile(r"no ?answer|not answered|unanswered|busy|failed|congestion|cancel+(ed)?|missed")
-
-
-@lru_cache(maxsize=1024)
-def _word(field: str, text: str) -> str:
-    for word, others in _WORDS[field].items():
-        if squash(text) in (word, *others):
-            return word
-    raise CellError(
-        f"the {field} {quoted(text)} is unknown. Write {' or '.join(filter(None, _WORDS[field]))}; "
-        f"if the column means something else, leave it out with --column {field}=."
-    )
-
-
-@lru_cache(maxsize=1024)
-def _country(text: str) -> str:
-    code = squash(text).upper()
-    if code and not (len(code) == 2 and code.isascii() and code.isalpha()):
-        raise CellError(
-            f"the roaming country {quoted(text)} is not a code. Write it like BE, or leave it empty."
-        )
-    return code
-
-
-def _unit_seconds(title: str) -> int | Decimal:
-    if re.search(r"(?<![a-z])(ms|millisec\w*)\b|billmsec", title, re.IGNORECASE):
-        return Decimal("0.001")
-    return 60 if re.search(r"(?<![a-z])min(s|utes?|uten)?\b(?!:)", title, re.IGNORECASE) else 1
+_MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?|12:00(:00)? ?AM)$")
 
 
 def _label(text: str) -> str:
@@ -80,17 +41,28 @@ class RowReader:
             self._index.pop("answer", None)
         self._dates = table.dates("start", "answer", "time", "end")
         self._numbers = table.numbers("quantity")
-        self._unit_seconds = _unit_seconds(table.title("quantity"))
+        self._unit = time_unit(table.title("quantity"))
+        self._unit_seconds = UNIT_SECONDS.get(self._unit, 60)
+        self._has_point_for_colon = bool(re.search(r"mm?[.,]ss", table.title("quantity").lower()))
+        self._holds_any_unit = squash(table.title("quantity")) in ("", "quantity", "qty")
+        self._disposition_title = table.title("disposition")
+        self._visited = VisitedCountries(self.first_values("roaming"))
+        starts = ["answer"] if table.title("answer") and "answer" in self._index else ["time", "start"]
+        self.titled_zone = next(filter(None, (zone_in(table.title(field)) for field in starts)), None)
         self._data_in_bytes = not re.search(r"(?<![a-z])[kmg]i?b\b", table.title("quantity"), re.IGNORECASE)
-        self._in_plain_units = self._unit_seconds == 1 and self._data_in_bytes
+        self._in_plain_units = self._unit == "s" and self._data_in_bytes and not self._has_point_for_colon
         self._usage_cells = self.picker("answer start time number quantity service direction caller roaming")
-        self._label_cells = self.picker("id account line plan trunk end on_net disposition")
+        self._label_cells = self.picker("id account line plan trunk end on_net disposition type")
         self._text_cell = self.picker("text")
         self._logs_answers = "answer" in self._index and bool(
             table.title("answer") or not table.header.titles
         )
         self.local_zones: set[tzinfo] = set()
         self._needs_number = not self._index.keys() & {"dstchannel", "hangup_cause", "bleg_uuid"}
+
+    def first_values(self, field: str) -> list[str]:
+        table = self.table
+        return table.grid.values(self._index[field], table.header.line) if field in self._index else []
 
     def picker(self, fields: str) -> Callable[[Sequence[str]], Any]:
         """Takes these fields from a row that `entry` has seen. One that the file lacks is empty."""
@@ -100,6 +72,8 @@ class RowReader:
         moment = self._dates.moment(text, what)
         if moment.tzinfo:
             return to_us(moment)
+        if self.titled_zone:
+            return local_us(moment, self.titled_zone, what)
         zone = self.options.local_zone(account, plan)
         self.local_zones.add(zone)
         return local_us(moment, zone, what)
@@ -107,6 +81,10 @@ class RowReader:
     def _quantity(self, text: str, service: str, cells: Sequence[str]) -> int:
         text = text.strip()
         if service == "call":
+            if self._unit in ("h", "h:mm") and text.count(":") == 1:
+                text += ":00"
+            elif self._has_point_for_colon:
+                text = re.sub("[.,]", ":", text if re.search("[.,:]", text) else f"{text}.00")
             return self._numbers.seconds(text, "quantity", self._unit_seconds)
         if service == "data":
             if not self._data_in_bytes or re.search(r"[kmg]i?b$", text, re.IGNORECASE):
@@ -116,37 +94,53 @@ class RowReader:
             return sms.parts(message) if service == "sms" else 1
         return self._numbers.count(text, "quantity")
 
+    def _typed(self, text: str, service: str, direction: str) -> tuple[str, str]:
+        """A column of types fills in the service and direction that the row does not give."""
+        typed_service, typed_direction = described(text)
+        if typed_service == "data" and not service and not self._holds_any_unit:
+            raise CellError(
+                f"the type {quoted(text)} is data, but {self.table.title('quantity')!r} is not bytes. "
+                "Title the column `quantity` if it is, or ignore the type with --column type=."
+            )
+        return service or typed_service, direction or typed_direction
+
     def _record(self, line: int, cells: list[str]) -> UsageRecord | Skipped:
         answer, start, time, number, count, service, direction, caller, roaming = self._usage_cells(cells)
-        id, account, line_name, plan, trunk, end, on_net, disposition = self._label_cells(cells)
-        if disposition and _NOT_ANSWERED.fullmatch(disposition.strip().lower()):
+        id, account, line_name, plan, trunk, end, on_net, disposition, kind = self._label_cells(cells)
+        if disposition and is_unanswered(disposition, self._disposition_title):
             return Skipped(line, UNANSWERED)
+        if kind:
+            if is_unanswered(kind):
+                return Skipped(line, UNANSWERED)
+            service, direction = self._typed(kind, service, direction)
         account, plan = account and _label(account), plan.strip()
         if service != "call":
             is_message = not service and not count.strip() and self._text_cell(cells)
-            service = "sms" if is_message else _word("service", service)
+            service = "sms" if is_message else word("service", service)
         if count.isdecimal() and len(count) < (7 if service != "data" else 15) and self._in_plain_units:
             quantity = int(count)
         else:
             quantity = self._quantity(count, service, cells)
             if quantity > (limit := MAX_QUANTITY[service]):
                 raise CellError(f"the quantity {quoted(count)} is over the limit of {limit:,}.")
-        if answer and (answer := answer.strip()) and answer != "0":
+        if answer and (answer := answer.strip()) and answer != "0" and answer not in NULLS:
             start = answer
         elif quantity == 0 and self._logs_answers and service == "call":
             return Skipped(line, UNANSWERED)
-        elif time and ":" not in start and not _EPOCH_TIME.fullmatch(start):
-            start = f"{start.strip()} {time.strip()}"
+        elif time and ":" not in (day := _MIDNIGHT.sub("", start.strip())) and not _EPOCH_TIME.fullmatch(day):
+            start = f"{day} {time.strip()}"
         start_us = self.moment_us(start.strip(), "start", account, plan)
         if direction != "out":
-            direction = _word("direction", direction)
+            direction = word("direction", direction)
         if not (number.isascii() and number.removeprefix("+").isdigit()):
             number = parse_phone(number)
             if not number and service != "data" and direction == "out" and self._needs_number:
                 raise CellError("the number is empty.")
+        if caller in NULLS:
+            caller = ""
         usage = Usage(
             start_us, number, quantity, service, direction, caller and parse_phone(caller, "caller"),
-            roaming and _country(roaming), on_net and _word("on_net", on_net),
+            roaming and self._visited.code(roaming), on_net and word("on_net", on_net),
         )  # fmt: skip
         end_us = self.moment_us(end.strip(), "end", account, plan) if end and self._has_date(end) else 0
         return UsageRecord(
@@ -163,6 +157,8 @@ class RowReader:
     @staticmethod
     def _has_date(text: str) -> bool:
         """An end that is only a time of day adds nothing to the start and the duration."""
+        if text in NULLS:
+            return False
         return len(text) > 12 or not re.fullmatch(r"0?|[0-9]{1,2}:[0-9:]+ ?([AP]M)?", plain(text))
 
     def entry(self, line: int, cells: list[str]) -> Entry:
