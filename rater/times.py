@@ -1,8 +1,10 @@
 """A moment is an integer count of microseconds since 1970 UTC, named `*_us`."""
 
+import re
 import time
-from datetime import UTC, date, datetime, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from rater.errors import FieldError
 
@@ -54,6 +56,16 @@ def parse_time(text: str, field: str, zone: tzinfo = UTC) -> int:
     if not 1970 <= moment.year <= 2200:
         raise FieldError(field, f"the year of {text!r} must be from 1970 to 2200.")
     return to_us(moment if moment.tzinfo else moment.replace(tzinfo=zone))
+
+
+@lru_cache(maxsize=256)
+def parse_zone(text: str, field: str) -> tzinfo:
+    if offset := re.fullmatch(r"(?:UTC|GMT)?([+-])([01][0-9]):?([0-5][0-9])", text):
+        return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3])))
+    try:
+        return ZoneInfo("UTC" if text.upper() in ("UTC", "Z") else text)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise FieldError(field, f"{text[:40]!r} is unknown. Write it like Europe/Amsterdam or UTC.") from None
 
 
 def started_seconds(answer_us: int, end_us: int) -> int:

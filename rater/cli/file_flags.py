@@ -1,17 +1,16 @@
 """The options of every command that reads a user's table, and of those that read usage files."""
 
-import re
 from collections.abc import Callable, Sequence
-from datetime import timedelta, timezone, tzinfo
+from datetime import tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import typer
 from msgspec.structs import replace
 
 from rater.errors import FieldError
 from rater.sheets.options import ReadOptions
+from rater.times import parse_zone
 
 if TYPE_CHECKING:
     from rater.switch.settings import SwitchSettings
@@ -106,17 +105,6 @@ def read_options(
     )
 
 
-def parse_zone(text: str) -> tzinfo:
-    if offset := re.fullmatch(r"([+-])([01][0-9]):?([0-5][0-9])", text):
-        return timezone(int(f"{offset[1]}1") * timedelta(hours=int(offset[2]), minutes=int(offset[3])))
-    try:
-        return ZoneInfo("UTC" if text.upper() in ("UTC", "Z") else text)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise FieldError(
-            "--timezone", f"{text!r} is unknown. Write it like Europe/Amsterdam or UTC."
-        ) from None
-
-
 def usage_options(
     read: ReadOptions,
     local_zone: Callable[[str, str], tzinfo],
@@ -149,7 +137,7 @@ def usage_options(
             return finds[0]
         return lambda name, technology: next(filter(None, (find(name, technology) for find in finds)), None)
 
-    given_zone = parse_zone(zone) if zone else None
+    given_zone = parse_zone(zone, "--timezone") if zone else None
     return UsageOptions(
         asterisk_trunks=finder("asterisk"),
         freeswitch_trunks=finder("freeswitch"),

@@ -20,6 +20,7 @@ RECORD_TITLES = {
         "startzeit", "data połączenia",
     ],
     "time": ["call time", "time of day", "tijd", "zeit", "uhrzeit", "godzina", "hour"],
+    "timezone": ["tz"],
     "end": ["end_uepoch", "end_stamp", "end_epoch", "end time", "ended at"],
     "number": [
         "called number", "dialled number", "dialed number", "destination_number", "dst", "called", "callee",

@@ -18,7 +18,7 @@ from rater.sheets.numbers import UNIT_SECONDS
 from rater.sheets.table import Table, is_remark
 from rater.sheets.titles import time_unit, zone_in
 from rater.sheets.writing import unguarded
-from rater.times import to_us
+from rater.times import parse_zone, to_us
 from rater.usage.record import Dialling, Entry, Skipped, UsageOptions, UsageRecord
 from rater.usage.vocabulary import NULLS, VisitedCountries, described, is_unanswered, word
 
@@ -52,7 +52,7 @@ class RowReader:
         self._data_in_bytes = not re.search(r"(?<![a-z])[kmg]i?b\b", table.title("quantity"), re.IGNORECASE)
         self._in_plain_units = self._unit == "s" and self._data_in_bytes and not self._has_point_for_colon
         self._usage_cells = self.picker("answer start time number quantity service direction caller roaming")
-        self._label_cells = self.picker("id account line plan trunk end on_net disposition type")
+        self._label_cells = self.picker("id account line plan trunk end on_net disposition type timezone")
         self._text_cell = self.picker("text")
         self._logs_answers = "answer" in self._index and bool(
             table.title("answer") or not table.header.titles
@@ -68,10 +68,12 @@ class RowReader:
         """Takes these fields from a row that `entry` has seen. One that the file lacks is empty."""
         return itemgetter(*(self._index.get(field, -1) for field in fields.split()))
 
-    def moment_us(self, text: str, what: str, account: str, plan: str) -> int:
+    def moment_us(self, text: str, what: str, account: str, plan: str, zone_name: str) -> int:
         moment = self._dates.moment(text, what)
         if moment.tzinfo:
             return to_us(moment)
+        if zone_name := zone_name.strip():
+            return local_us(moment, parse_zone(zone_name, "timezone"), what)
         if self.titled_zone:
             return local_us(moment, self.titled_zone, what)
         zone = self.options.local_zone(account, plan)
@@ -106,7 +108,7 @@ class RowReader:
 
     def _record(self, line: int, cells: list[str]) -> UsageRecord | Skipped:
         answer, start, time, number, count, service, direction, caller, roaming = self._usage_cells(cells)
-        id, account, line_name, plan, trunk, end, on_net, disposition, kind = self._label_cells(cells)
+        id, account, line_name, plan, trunk, end, on_net, disposition, kind, zone = self._label_cells(cells)
         if disposition and is_unanswered(disposition, self._disposition_title):
             return Skipped(line, UNANSWERED)
         if kind:
@@ -129,7 +131,7 @@ class RowReader:
             return Skipped(line, UNANSWERED)
         elif time and ":" not in (day := _MIDNIGHT.sub("", start.strip())) and not _EPOCH_TIME.fullmatch(day):
             start = f"{day} {time.strip()}"
-        start_us = self.moment_us(start.strip(), "start", account, plan)
+        start_us = self.moment_us(start.strip(), "start", account, plan, zone)
         if direction != "out":
             direction = word("direction", direction)
         if not (number.isascii() and number.removeprefix("+").isdigit()):
@@ -142,7 +144,7 @@ class RowReader:
             start_us, number, quantity, service, direction, caller and parse_phone(caller, "caller"),
             roaming and self._visited.code(roaming), on_net and word("on_net", on_net),
         )  # fmt: skip
-        end_us = self.moment_us(end.strip(), "end", account, plan) if end and self._has_date(end) else 0
+        end_us = self.moment_us(end.strip(), "end", account, plan, zone) if end and self._has_date(end) else 0
         return UsageRecord(
             line,
             usage,

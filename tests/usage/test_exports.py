@@ -108,3 +108,9 @@ def test_a_record_above_the_header_is_named(rate):
     assert outcome.column("quantity") == ["7"]
     assert "line 2: the row is above the header on line 3" in outcome.stderr
     assert "Rejected: 1," in outcome.stderr
+
+
+def test_a_rows_own_time_zone_counts(rate):
+    rows = "".join(f"2026-04-17 12:00,{TO},5,{zone}\n" for zone in ("America/New_York", "+05:30", "UTC"))
+    answers = rate(f"start,number,quantity,Time Zone\n{rows}").column("answer")
+    assert [answer[11:16] for answer in answers] == ["16:00", "06:30", "12:00"]
