@@ -53,7 +53,7 @@ class Invoicing:
                 raise ConflictError(f"{month} has not begun, so it cannot be closed.")
             if now_us < draft.coverage.end_us and not early:
                 raise ConflictError(
-                    f"{month} is not over. The option `early` closes it now; the rest is billed next."
+                    f"{month} is not over. --early (`early` in the API) closes it; the rest is billed next."
                 )
             if closed or not first:
                 self._check_nothing_is_skipped(account, draft, closed)
@@ -98,7 +98,7 @@ class Invoicing:
         elif unbilled:
             raise ConflictError(
                 f"account {account.name!r} has something to bill for {min(unbilled)}. Close that month, "
-                f"or close {month} with the option `first` if that was billed elsewhere."
+                f"or close {month} with --first (`first` in the API) if that was billed elsewhere."
             )
 
     def _store(self, account: Account, draft: Invoice, earlier: int, now_us: int) -> None:

@@ -8,10 +8,13 @@ from rater.office.office import Office
 from rater.settings import load_settings
 
 T = TypeVar("T")
+_PATIENCE_SECONDS = 30
 
 
 def in_office(action: Callable[[Office], Awaitable[T]]) -> T:
     settings = load_settings()
+    # No call waits for a command, so it can sit out a slow disk.
+    settings.store.timeout_seconds = max(settings.store.timeout_seconds, _PATIENCE_SECONDS)
 
     async def run() -> T:
         async with Office.open(settings) as office:

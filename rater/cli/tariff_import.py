@@ -12,6 +12,7 @@ from rater.cli import file_flags as flags
 from rater.cli.output import say
 from rater.decks.options import DeckOptions
 from rater.errors import FieldError
+from rater.times import parse_zone
 
 if TYPE_CHECKING:
     from rater.decks.report import DeckReport
@@ -45,7 +46,7 @@ def _checked(options: DeckOptions) -> DeckOptions:
         )
     if options.timezone:
         _shaped("--timezone", options.timezone, r"[A-Za-z].*", "Europe/Amsterdam or UTC")
-        flags.parse_zone(options.timezone)
+        parse_zone(options.timezone, "--timezone")
     try:
         DateReader(options.read.date_order).moment(options.valid_from or "2026-01-01", "date")
     except CellError as error:

@@ -38,7 +38,7 @@ def trunks_finding(patterns: Iterable[str], endpoints: Iterable[tuple[str, str]]
             "trunks",
             False,
             f"nothing matches {_some(idle)}; the switch has {known or 'no endpoints'}",
-            "Put the names of your trunks in `trunks`. Calls over any other trunk are not charged.",
+            "Put the names of your trunks in `trunks`. Any other is taken for a phone.",
         )
     return Finding("trunks", True, _some(sorted({name for names in found.values() for name in names})))
 
