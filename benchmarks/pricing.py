@@ -32,12 +32,15 @@ async def quote(bench):
         raise SystemExit("some quotes are wrong")
     prefixes = [f"+{prefix}" for prefix in bench.deck.prices]
     trie = marisa_trie.Trie(prefixes, num_tries=1, cache_size=marisa_trie.LARGE_CACHE)
-    bare_us, quote_us = quotes.best_us(
+    world = quotes.make_calls(["3120", "316", "4930", "49151", "4420", "447", "1202", "336", "9198", "5511"])
+    bare_us, quote_us, builtin_us = quotes.best_us(
         lambda: [trie[trie.prefixes(number)[-1]] for number, _, _ in calls],
         lambda: quotes.quote_all(catalog, plan, calls),
+        lambda: quotes.quote_all(catalog, "peoplefone/fonbox-24m", world),
     )
     bench.say("A bare look-up in a marisa trie", f"{bare_us:.2f} µs of CPU")
     bench.say("rater", f"{quote_us:.2f} µs of CPU, {1e6 / quote_us:,.0f} a second")
+    bench.say("rater, on a built-in plan", f"{builtin_us:.2f} µs of CPU")
     peer_us = bench.cgr_engine and await _peer_quote_us(bench, planned, calls)
     bench.judge("A quote, to a bare look-up", quote_us / bare_us, at_most=4)
     bench.judge("Quotes a second, to CGRateS's", peer_us and peer_us / quote_us, at_least=2)

@@ -1,7 +1,4 @@
-"""Quotes per second against a bare trie look-up, and what a deck of a million prefixes costs to open.
-
-Run `python -m benchmarks.quotes [PREFIXES]`. The decks are made up, and every row has its own name and price.
-"""
+"""Timing quotes, and what a big deck costs to open. Every row of that deck has its own name and price."""
 
 import json
 import os
@@ -15,8 +12,6 @@ from collections.abc import Callable
 from fractions import Fraction
 from math import floor
 from pathlib import Path
-
-import marisa_trie
 
 from rater.money import NANOS
 from rater.pricing.match import match
@@ -77,43 +72,25 @@ def quote_all(catalog: Catalog, plan: str, calls: list[Call]) -> list[int]:
     ]
 
 
-def measure_quotes(size: int = 184_000) -> dict[str, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        plan, prices = write_deck(Path(folder), size)
-        catalog = Catalog(Path(folder))
-        calls = make_calls(list(prices))
-        digits = len(next(iter(prices)))
-        for (number, seconds, _), nanos in zip(calls, quote_all(catalog, str(plan), calls), strict=True):
-            exact = Fraction(prices[number[1 : digits + 1]] * -(-seconds // 60), 100)
-            if nanos != floor(exact + Fraction(1, 2)) * NANOS // 10_000:
-                raise SystemExit(f"{number} for {seconds} s is priced wrongly")
-        trie = marisa_trie.Trie(
-            [f"+{prefix}" for prefix in prices], num_tries=1, cache_size=marisa_trie.LARGE_CACHE
-        )
-        world = make_calls(["3120", "316", "4930", "49151", "4420", "447", "1202", "336", "9198", "5511"])
-        bare_us, deck_us, builtin_us = best_us(
-            lambda: [trie[trie.prefixes(number)[-1]] for number, _, _ in calls],
-            lambda: quote_all(catalog, str(plan), calls),
-            lambda: quote_all(catalog, "peoplefone/fonbox-24m", world),
-        )
-    return {
-        "bare_lookup_us": bare_us,
-        "quote_us": deck_us,
-        "quote_to_lookup": deck_us / bare_us,
-        "quotes_per_second": 1e6 / deck_us,
-        "builtin_quote_us": builtin_us,
-    }
+def _check(quoted_nanos: list[int], calls: list[Call], prices: dict[str, int]) -> None:
+    digits = len(next(iter(prices)))
+    for (number, seconds, _), nanos in zip(calls, quoted_nanos, strict=True):
+        exact = Fraction(prices[number[1 : digits + 1]] * -(-seconds // 60), 100)
+        if nanos != floor(exact + Fraction(1, 2)) * NANOS // 10_000:
+            raise SystemExit(f"{number} for {seconds} s is priced wrongly")
 
 
 def measure_big_deck(size: int = 1_000_000) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as folder:
         plan, prices = write_deck(Path(folder), size)
-        (Path(folder) / "calls.json").write_text(json.dumps(make_calls(list(prices))))
+        calls = make_calls(list(prices))
+        (Path(folder) / "calls.json").write_text(json.dumps(calls))
         started = sum(os.times()[:4])
         Catalog(Path(folder)).get(str(plan))
         compile_seconds = sum(os.times()[:4]) - started
+        _check(quote_all(Catalog(Path(folder)), str(plan), calls), calls, prices)
         # A fresh process, whose memory holds nothing of the making of the deck.
-        command = [sys.executable, __file__, "--open", str(plan)]
+        command = [sys.executable, "-m", __name__, str(plan)]
         opened = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
     return {"compile_cpu_seconds": compile_seconds, **opened}
 
@@ -157,13 +134,5 @@ def _open_and_reload(plan: Path) -> dict[str, float]:
     }
 
 
-def main() -> None:
-    if sys.argv[1:2] == ["--open"]:
-        print(json.dumps(_open_and_reload(Path(sys.argv[2]))))
-        return
-    for name, value in (measure_quotes() | measure_big_deck(*map(int, sys.argv[1:2]))).items():
-        print(f"{name:<26}{value:>12,.2f}")
-
-
 if __name__ == "__main__":
-    main()
+    print(json.dumps(_open_and_reload(Path(sys.argv[1]))))
