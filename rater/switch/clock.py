@@ -52,13 +52,13 @@ class SwitchClock:
         self._offsets_us.append(switch_us - asked_us)
         self._offset_us = min(self._offsets_us)
 
-    def saw(self, switch_us: int) -> None:
+    def saw(self, switch_us: int, new_call: bool = False) -> None:
         """A timestamp arrived. One from the future shows that the switch's clock was set forward.
 
-        An old one may only have been queued, unless it is from before the connection was made.
+        An old one may only have been queued, unless a new call is from before the connection was made.
         """
         offset_us = switch_us - monotonic_us()
-        set_back = switch_us < self._connected_us + self._offset_us - _BEFORE_CONNECTING_US
+        set_back = new_call and switch_us < self._connected_us + self._offset_us - _BEFORE_CONNECTING_US
         if offset_us > self._offset_us or set_back or not self._told:
             self._offsets_us.clear()
             self._offset_us = offset_us

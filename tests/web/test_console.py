@@ -88,7 +88,8 @@ async def test_from_a_new_account_to_an_explained_cdr(live, page):
     await shows(page, "The balance is 10.50")
 
     call = pbx.dial("0612345678", "acme")
-    pbx.answer(call, ago_us=600 * SECOND_US)
+    await eventually(lambda: call.deadline_us)
+    pbx.answer(call, ago_us=10 * SECOND_US)
     await go(page, "calls")
     cost = page.locator("tbody .money")
     await expect(cost).not_to_have_text(await cost.inner_text())

@@ -238,9 +238,11 @@ class AsteriskSwitch:
 
     def _receive(self, messages: list[str]) -> list[str]:
         tracker = self._tracker
-        stamped_us = tracker.stamped_us
+        stamped_us, dialled_us = tracker.stamped_us, tracker.last_dialled_us
         replies = tracker.feed(messages, self._clock.steady_us())
         if tracker.stamped_us != stamped_us:
+            if tracker.last_dialled_us != dialled_us:
+                self._clock.saw(tracker.last_dialled_us, new_call=True)
             self._clock.saw(tracker.stamped_us)
             if self._caught_up:
                 self.heard_us = max(self.heard_us, tracker.stamped_us - _LAG_US)

@@ -46,6 +46,7 @@ class Tracker:
         self.hangups = 0
         self.untimed = 0  # answered legs whose answer or end has no time
         self.stamped_us = 0  # the last timestamp read
+        self.last_dialled_us = 0
         self.unstamped = False  # the last event had none
         self.waiting: dict[str, tuple[Channel, Channel, str, int]] = {}
         self._switch = settings.name
@@ -141,7 +142,7 @@ class Tracker:
             channel.row = row
 
     def _dialled(self, event: str) -> None:
-        dialled_us = self._time(event)
+        dialled_us = self.last_dialled_us = self._time(event)
         dest = self.roster.meet(event, "Dest")
         if dest is None or dest.called or dest.leg or dest.id in self.waiting:
             return

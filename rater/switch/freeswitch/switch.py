@@ -9,7 +9,7 @@ from typing import Any
 from rater.switch.backoff import Backoff
 from rater.switch.clock import SwitchClock, monotonic_us
 from rater.switch.freeswitch.authorise import Authoriser
-from rater.switch.freeswitch.events import HANGUP, HEARTBEAT, TASK_ADDED, Event
+from rater.switch.freeswitch.events import CREATE, HANGUP, HEARTBEAT, TASK_ADDED, Event
 from rater.switch.freeswitch.frames import Reply
 from rater.switch.freeswitch.link import Link, LinkError, is_safe_id
 from rater.switch.freeswitch.listing import NO_LIST, Listing
@@ -149,7 +149,7 @@ class FreeSwitch:
         if event.core and not self._core_is_current:
             self._note_core(event.core)
         if event.at_us:
-            self._clock.saw(event.at_us)
+            self._clock.saw(event.at_us, new_call=event.name == CREATE)
         if event.name == HEARTBEAT:
             wait_us = _MISSED_HEARTBEATS * event.heartbeat_seconds * SECOND_US
             self._heartbeat_due_us = monotonic_us() + wait_us if wait_us > 0 else 0

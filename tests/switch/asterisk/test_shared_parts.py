@@ -99,7 +99,8 @@ def test_an_old_event_sets_the_clock_back_only_if_it_cannot_have_been_queued(mon
     estimate = clock.SwitchClock()
     estimate.replied(10 * hour_us, 0)
     ours_us = 2 * hour_us
-    estimate.saw(11 * hour_us)
-    assert estimate.now_us() == 12 * hour_us
+    estimate.saw(11 * hour_us, new_call=True)
     estimate.saw(9 * hour_us)
+    assert estimate.now_us() == 12 * hour_us
+    estimate.saw(9 * hour_us, new_call=True)
     assert estimate.now_us() == 9 * hour_us
