@@ -57,7 +57,7 @@ class Tickets:
                 account, expiry = found
                 expiry.cancel()
                 # If this fails, the sweep for stale holds frees it.
-                self._ledger.submit(account, lambda book: book.drop_hold(key), lambda result: None)
+                self._ledger.submit_unhurried(account, lambda book: book.drop_hold(key))
 
     def forget(self) -> None:
         for _, expiry in self._open.values():

@@ -30,6 +30,7 @@ _Job = tuple[Step[Any], Callable[[Any], None]]
 
 # Bounds how long one round keeps the event loop, and Redis, from other work.
 _MAX_ROUND_STEPS = 1000
+_UNHURRIED_SECONDS = 0.05
 _COMMITTED, _NOT_OUR_TURN = 0, 1
 _STREAMS_AND_SETS = ("seen", "cdrs", "journal", "alerts", "changes", "accounts", "open")
 _PARTITION_KEYS = [[partition_key(p, name) for name in _STREAMS_AND_SETS] for p in range(PARTITIONS)]
@@ -53,6 +54,15 @@ class Ledger:
         """`done` gets the step's result once it is committed, or else the exception."""
         self._waiting.setdefault(account, []).append((step, done))
         if self._worker is None:
+            self._start()
+
+    def submit_unhurried(self, account: str, step: Step[object]) -> None:
+        """Let a step that nobody waits for join a later round, so that nobody waits behind its own."""
+        self._waiting.setdefault(account, []).append((step, lambda result: None))
+        asyncio.get_running_loop().call_later(_UNHURRIED_SECONDS, self._start)
+
+    def _start(self) -> None:
+        if self._worker is None and self._waiting:
             self._worker = asyncio.get_running_loop().create_task(self._work())
 
     def do(self, account: str, step: Step[T]) -> asyncio.Future[T]:
@@ -79,6 +89,7 @@ class Ledger:
         self.outage = None
 
     async def idle(self) -> None:
+        self._start()
         while self._worker is not None:
             await asyncio.wait([self._worker])
 

@@ -52,18 +52,29 @@ def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) ->
     header = tariff.header
     # Nearly every call is an ordinary one to a whole number, and needs none of the steps of `_match_fully`.
     if (
-        not (addons or usage.on_net or usage.roaming or header.marks or header.split_bands)
-        and number[:1] == "+"
-        and usage.start_us >= header.from_us
-        and (found := search(tariff, rules.USUAL_BOOK, number, usage))
-    ):
+        addons or usage.on_net or usage.roaming or header.marks or header.split_bands
+        or number[:1] != "+" or usage.start_us < header.from_us
+    ):  # fmt: skip
+        return _match_fully(tariff, usage, addons, number)
+
+    rule = None
+    # In a carrier's deck, the longest prefix's first row nearly always has no conditions.
+    by_deck = not header.has_places and usage.service == "call" and usage.direction == "out"
+    if by_deck and (keys := [*tariff.keys_along(number)]):
+        prefix, index = keys[-1]
+        row = tariff.rows(index)[0]
+        rule = None if row.length else tariff.plain_rules[row.rule]
+    if rule is None:
+        found = search(tariff, rules.USUAL_BOOK, number, usage)
+        if not found:
+            return _match_fully(tariff, usage, addons, number)
         row, rule, prefix = found
-        if not (rule.service_price or rule.unpriced or (header.has_places and _premium(tariff, number))):
-            return Match(
-                tariff, number, row.name, rule.destination_class, rule.tags, False,
-                not row.price and _is_free(row, rule), rule.increment, row, rule, prefix, usage.start_us,
-            )  # fmt: skip
-    return _match_fully(tariff, usage, addons, number)
+        if rule.service_price or rule.unpriced or (header.has_places and _premium(tariff, number)):
+            return _match_fully(tariff, usage, addons, number)
+    return Match(
+        tariff, number, row.name, rule.destination_class, rule.tags, False,
+        not row.price and _is_free(row, rule), rule.increment, row, rule, prefix, usage.start_us,
+    )  # fmt: skip
 
 
 def _match_fully(tariff: Tariff, usage: Usage, addons: frozenset[str], number: str) -> Match:

@@ -37,6 +37,22 @@ class _Rules(dict[int, Rule]):
         return rule
 
 
+class _PlainRules(dict[int, Rule | None]):
+    """The rules that price any call out from home, with no more to look up; None for the others."""
+
+    def __init__(self, all_rules: dict[int, Rule]) -> None:
+        self._all = all_rules
+
+    def __missing__(self, index: int) -> Rule | None:
+        if len(self) >= _MAX_DECODED_RULES:
+            self.clear()
+        rule = self._all[index]
+        usual = (rule.book, rule.service, rule.direction) == (rules.USUAL_BOOK, "call", "out")
+        plain = usual and "" in rule.visited and not (rule.when or rule.service_price or rule.unpriced)
+        found = self[index] = rule if plain else None
+        return found
+
+
 class Tariff:
     def __init__(self, path: Path) -> None:
         sections, self._rows = map_image(path)
@@ -73,6 +89,7 @@ class Tariff:
         self._trie = marisa_trie.Trie().map(sections.trie)
         self.keys_along = self._trie.iter_prefixes_with_ids  # shortest first
         self.rules: dict[int, Rule] = _Rules(sections.rule_offsets, sections.rules, header.compound_tags)
+        self.plain_rules: dict[int, Rule | None] = _PlainRules(self.rules)
         self._row_offsets = sections.row_offsets.cast("I")
         self.catch_all = self._rows_of(rules.ANYWHERE)
         self._place_rows: dict[tuple[str, str], list[Row]] = {}
