@@ -114,7 +114,7 @@ async def failover(bench):
             )
     _, default, stop = WAYS
     briefly = sum(steps for (way, cut_seconds), steps in lost.items() if way == default and cut_seconds < 0.5)
-    bench.judge("Steps lost in a failover, by default", briefly, "", at_most=0)
+    bench.judge("Steps lost by default, after a short cut", briefly, "", at_most=0)
     bench.judge(
         'Steps lost with "stop"', sum(steps for (way, _), steps in lost.items() if way == stop), "", at_most=0
     )
