@@ -129,8 +129,10 @@ class Recovery:
         for account, hold in (await open_holds(self._ledger)).values():
             switch = self._switches.get(hold.switch)
             if hold.ticket:
-                switch_us = at_us + (switch.now_us() - now_us() if switch else 0)
-                if switch_us > hold.dialled_us + 2 * TICKET_SECONDS * SECOND_US:
+                # Until its switch has been heard since, the call may be up and running on it.
+                heard_us = max(heard.get(hold.switch, 0), self._link(hold.switch).heard_us)
+                unused = heard_us > hold.dialled_us + 2 * TICKET_SECONDS * SECOND_US
+                if unused or at_us > self._surely_over_us(hold, hold.dialled_us):
                     stale.append((account, hold, 0))
             elif hold.alive_us or not (switch and switch.connected):
                 alive_us = hold.alive_us or heard.get(hold.switch, 0)

@@ -4,7 +4,7 @@ from enum import Enum, auto
 
 from rater.charging import notices
 from rater.charging.booking import enter, priced_cdr, unpriced_cdr
-from rater.charging.call import NOT_RENEWED, Call, estimate_mark
+from rater.charging.call import NOT_RENEWED, Call, estimate_mark, ticket_id
 from rater.charging.granting import ran_unlimited
 from rater.charging.meter import Meter
 from rater.charging.rules import Pinned, Rules, usage_of
@@ -33,15 +33,18 @@ def settle(book: Book, rules: Rules, call: Call, now_us: int, pinned: Pinned | N
     if hold is None and book.seen(call.id):
         return Settled.BEFORE_BY_ESTIMATE if book.seen(estimate_mark(call.id)) else Settled.BEFORE
 
+    # A leg that ended before its first step still has what the dialplan was granted for it.
+    hold = hold or (None if call.refused else book.tickets.get(ticket_id(call.switch, call.origin)))
     granted = hold.granted if hold else 0 if call.refused else None
     ended_us = max(call.ended_us, answered_us)
     if call.estimated and granted is not None and not call.unchecked:
         ended_us = min(ended_us, answered_us + granted * SECOND_US)
     elapsed = started_seconds(answered_us, ended_us)
-    in_full = call.unchecked or ran_unlimited(hold)
-    if call.source == "api" and rules.settings.store_down == "allow":
-        # Nothing remembers that we let it pass its reservation in an outage, but it did.
-        in_full = in_full or granted is None or elapsed > granted + CUT_DELAY_SECONDS
+    # Nothing remembers that an outage let an API call pass its reservation, but it can have.
+    unchecked = call.unchecked or (call.source == "api" and rules.settings.store_down == "allow")
+    in_full = ran_unlimited(hold) or (
+        unchecked and (granted is None or elapsed > granted + CUT_DELAY_SECONDS)
+    )
     usage = usage_of(call, answered_us, elapsed)
     try:
         meter = rules.meter(book, call.line, usage, hold.claims if hold else {}, pinned)
@@ -61,7 +64,8 @@ def settle(book: Book, rules: Rules, call: Call, now_us: int, pinned: Pinned | N
         cdr.cut = short or NOT_RENEWED
 
     enter(book, rules, cdr, meter, now_us)
-    book.drop_hold(call.id)
+    if hold:
+        book.drop_hold(hold.id)
     if call.estimated:
         book.mark(estimate_mark(call.id))
     if cdr.cut and not call.refused:

@@ -59,6 +59,14 @@ class Tickets:
                 # If this fails, the sweep for stale holds frees it.
                 self._ledger.submit_unhurried(account, lambda book: book.drop_hold(key))
 
+    def _expire(self, request: CallRequest, connection: int) -> None:
+        switch = self._switches[request.switch]
+        if switch.connected and switch.reconnects == connection:
+            self.release(request.switch, request.origin)
+        else:
+            # It may have been dialled unseen. The leg takes it over when picked up, or the sweep frees it.
+            del self._open[ticket_id(request.switch, request.origin)]
+
     def forget(self) -> None:
         for _, expiry in self._open.values():
             expiry.cancel()
@@ -82,9 +90,8 @@ class Tickets:
         if not self._switches[request.switch].connected:
             return None  # we would not see the call, and so could not charge it
         self.release(request.switch, request.origin)
-        expiry = asyncio.get_running_loop().call_later(
-            TICKET_SECONDS, self.release, request.switch, request.origin
-        )
+        connection = self._switches[request.switch].reconnects
+        expiry = asyncio.get_running_loop().call_later(TICKET_SECONDS, self._expire, request, connection)
         self._open[call.id] = (call.account, expiry)
         return await self._ledger.do(
             call.account, lambda book: grant(book, self._rules, call, call.dialled_us, ticket=True)

@@ -1,11 +1,11 @@
 """Crashes and outages. Time is virtual, so `sleep` takes none."""
 
-from asyncio import gather, sleep
+from asyncio import create_task, gather, sleep
 
 import pytest
 
 from rater.ledger.keys import partition_key, partition_of
-from rater.office import accounts
+from rater.office import accounts, views
 from rater.office.reported import Fate
 from tests.support.model_world import in_world
 from tests.support.offices import FIXED, add_account, amount, balance, write_plan
@@ -280,3 +280,24 @@ async def test_a_file_cannot_stretch_an_estimate_past_its_grant(world):
     await world.start()
     await world.feed_switch_file(call, seconds=600)
     assert [cdr.quantity for cdr in await world.cdrs()] == [300]
+
+
+@in_world
+async def test_a_call_authorised_just_before_a_crash_keeps_its_reservation(world):
+    await add_account(world.office, write_plan(world.folder, "1.00"), credit="1")
+    daemon = await world.start()
+    verdict = await daemon.authorise("asker", FIXED)
+    daemon.kill()
+    call = world.switch.dial(FIXED, origin="asker", grant_seconds=verdict.grant_seconds)
+    world.switch.answer(call)
+    blind = world.add_daemon()
+    listen, blind.link.run = blind.link.run, lambda: sleep(0)
+    await sleep(50)
+    assert (await views.show_account(world.office, "acme")).reserved == "1.00"
+    blind.store.down = True
+    blind._tasks.append(create_task(listen()))
+    await sleep(20)
+    blind.store.down = False
+    await sleep(3)
+    assert len(await world.cdrs()) == 1
+    assert await balance(world.office) == 0

@@ -69,7 +69,10 @@ async def faults(redis, calls, accounts, paid_nanos, complete):
             unseen = sum(cdr["amount_nanos"] for cdr in own if cdr.get("source") == "file")
             lowest = min(entry[5] for entry in entries if entry[0] == name)
             if lowest + unseen < terms["floor"] * NANOS:
-                found.append(f"{name}: overdrawn to {lowest}")
+                first = min(
+                    (e for e in entries if e[0] == name and e[5] < terms["floor"] * NANOS), key=lambda e: e[1]
+                )
+                found.append(f"{name}: overdrawn to {lowest}, first by {latest.get(first[6])}")
     return found
 
 

@@ -82,9 +82,13 @@ class Run:
         origin, seconds = switch.new_origin(), None
         if ACCOUNTS[account]["floor"] is not None:
             # The dialplan asks first, and refuses when nobody answers.
-            if not self.alive:
+            # A daemon listens only once it has read the accounts.
+            listening = [
+                daemon for daemon in self.alive if len(daemon.office.directory.accounts) == len(ACCOUNTS)
+            ]
+            if not listening:
                 return
-            daemon = chance.choice(self.alive)
+            daemon = chance.choice(listening)
             verdict = await daemon.authorise(origin, number, account)
             self.seen[verdict.reason] += 1
             if not verdict.allowed or daemon not in self.alive:
@@ -161,10 +165,10 @@ async def test_no_overdraft_no_double_or_missing_charge_and_no_leak(world, seed)
     await chores
     await asyncio.sleep(150)
 
-    assert await run.faults(complete=False) == []
+    assert not (faults := await run.faults(complete=False)), "\n".join(faults)
     await run.feed_switch_file()
     await run.feed_switch_file()
-    assert await run.faults(complete=True) == []
+    assert not (faults := await run.faults(complete=True)), "\n".join(faults)
     await world.cdrs()
     print(dict(run.seen))
     assert all(run.seen[what] for what in ("crashes", "store outages", "no-credit", "corrected an estimate"))

@@ -167,8 +167,8 @@ class Link:
         for call in self._switch.up.values():
             if call.id not in self._known and call.dialled_us <= self._connected_us:
                 self.carry("dialled", call, picked_up=True)
-                if call.answered_us:
-                    self.carry("answered", call, picked_up=True)
+            if 0 < call.answered_us <= self._connected_us == now_us():
+                self.carry("answered", call, picked_up=True)
         ids, asked_us = set(self._switch.up), now_us()
         self._wire.append((asked_us, lambda: self._sink.listed(NAME, ids, asked_us)))
 

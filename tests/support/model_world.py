@@ -10,6 +10,7 @@ from rater.office.audit import audit
 from rater.office.office import Office
 from rater.office.reported import ReportedUsage
 from rater.pricing.usage import Usage
+from rater.records.settings import RecordsSettings
 from rater.tariff.catalog import Catalog
 from rater.usage.record import UsageRecord
 from tests.support.model_switch import FaultyStore, ModelDaemon, ModelSwitch
@@ -22,7 +23,8 @@ _CATALOG = Catalog()
 class World:
     def __init__(self, folder, store):
         self.folder = folder
-        self.settings = make_settings(folder)
+        # Auditors read the streams, however long a run takes.
+        self.settings = make_settings(folder, records=RecordsSettings(keep_seconds=86_400))
         self.store = store
         self.switch = ModelSwitch()
         self.daemons = []
