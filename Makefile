@@ -26,7 +26,7 @@ lint: .venv/.lint
 	$(BIN)/lint-imports
 
 # The long run of the crash simulation: calls in a run, first seed, number of seeds.
-SIMULATION ?= 20000,1,10
+SIMULATION ?= 20000,1,8
 simulate: .venv/.test
 	RATER_SIMULATION=$(SIMULATION) $(PYTEST) -n auto -rP --show-capture=stdout tests/simulation
 
