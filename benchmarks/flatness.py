@@ -33,10 +33,10 @@ async def in_a_row(bench):
             await rig.settled()
             rate = part / (time.perf_counter() - began)
             if number in (0, PARTS - 2, PARTS - 1):
-                await (
-                    rig.exported()
-                )  # so that the first and the last bear all of their own export, and no other
-            costs.append(_ours(rig.cpu_seconds() - before) / part)
+                # So that the first and the last bear all of their own export, and no other.
+                await rig.exported()
+            cpu = rig.cpu_seconds() - before
+            costs.append(_ours(cpu) / part)
             daemon_mb.append(max(daemon for daemon, _ in peaks))
             store_mb.append(max(store for _, store in peaks))
             bench.say(
@@ -44,6 +44,7 @@ async def in_a_row(bench):
                 f"{rate:,.0f} a second, {costs[-1] * 1e6:,.0f} µs of CPU; "
                 f"daemon {daemon_mb[-1]:.0f} MB, store {store_mb[-1]:.0f} MB",
             )
+            bench.say_cpu(cpu, part)
     bench.judge("CPU a call, last tenth to first", costs[-1] / costs[0], at_most=bench.FLAT)
     half = PARTS // 2
     growth = max(daemon_mb[half:]) / max(daemon_mb[:half])
