@@ -5,8 +5,6 @@ import msgspec
 from rater.money import format_amount
 from rater.times import format_time
 
-CDR_FORMAT = 1
-
 
 class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     """Stored as a msgpack map without its default values, so fields can be added but never renamed."""

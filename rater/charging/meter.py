@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from rater.charging.allowance import Allowance
+from rater.charging.allowance import Allowance, Limit
 from rater.charging.call import LIMIT_REACHED, NO_CREDIT
 from rater.ledger.book import BALANCE, Book
 from rater.pricing.match import Match
@@ -78,9 +78,14 @@ class Meter:
         return sum(left or 0 for _, left in self.pots)
 
     @property
+    def tight_limits(self) -> list[Limit]:
+        """The caps that leave it no more room than anything else does."""
+        return [limit for limit, room_nanos in self.limits if room_nanos == self.room_nanos]
+
+    @property
     def lacks(self) -> frozenset[str]:
         """The counters that keep it from going on."""
-        tight = [limit.counter for limit, room_nanos in self.limits if room_nanos == self.room_nanos]
+        tight = [limit.counter for limit in self.tight_limits]
         return frozenset(
             [*(tight or [BALANCE]), *(pot.counter for pot, left in self.pots if left is not None)]
         )

@@ -88,7 +88,7 @@ def check_use(book: Book, account: Account, meter: Meter, takes: dict[str, int],
 def ran_out(book: Book, account: Account, meter: Meter, at_us: int) -> None:
     """A rest too small for one more increment never reaches 100% by itself, but it stops calls."""
     line = meter.allowance.line.name if meter.allowance.line else ""
-    tight = [limit for limit, room_nanos in meter.limits if room_nanos == meter.room_nanos]
+    tight = meter.tight_limits
     if tight and meter.shortage != NO_CREDIT:
         _tell_cap(book, account, tight[0], 100, line, at_us)
     elif account.floor_nanos is not None:

@@ -9,11 +9,10 @@ from rater.errors import NoPriceError, RaterError
 from rater.ledger.account import Account
 from rater.ledger.book import Book
 from rater.money import parse_amount
+from rater.pricing.dialling import MAX_EXTENSION_DIGITS
 from rater.pricing.match import Match, match
 from rater.pricing.usage import Usage
 from rater.tariff.catalog import Catalog
-
-_LONGEST_EXTENSION = 6
 
 
 class Pinned:
@@ -58,7 +57,7 @@ class Rules:
             tariff = allowance.tariff
             if tariff.currency != account.currency:
                 raise NoPriceError(f"the plan is in {tariff.currency}, the account in {account.currency}")
-            if allowance.line and allowance.line.numbers and len(usage.caller) <= _LONGEST_EXTENSION:
+            if allowance.line and allowance.line.numbers and len(usage.caller) <= MAX_EXTENSION_DIGITS:
                 # An extension says nothing of where the caller is; the line's number does.
                 usage.caller = allowance.line.numbers[0]
             found = match(tariff, usage, allowance.addons)

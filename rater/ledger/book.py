@@ -15,8 +15,6 @@ from rater.ledger.account import Account
 from rater.ledger.entries import Alert, JournalEntry
 from rater.money import MAX_NANOS, NANOS
 
-# The book of calls that have no account.
-NO_ACCOUNT = ""
 BALANCE = "balance"
 
 

@@ -1,7 +1,6 @@
 """Invoices, as the command line and the HTTP API ask for them. The work is done off the event loop."""
 
 import asyncio
-import io
 from typing import TextIO
 
 from rater.billing.documents import write_invoice
@@ -47,13 +46,6 @@ async def list_invoices(
 
 async def print_invoice(office: Office, invoice: Invoice, file_format: str, stream: TextIO) -> None:
     await asyncio.to_thread(write_invoice, stream, invoice, _invoicing(office).charges(invoice), file_format)
-
-
-async def render_invoice(office: Office, invoice: Invoice, file_format: str) -> str:
-    """The invoice with its itemisation, as json, csv or html."""
-    text = io.StringIO(newline="")
-    await print_invoice(office, invoice, file_format, text)
-    return text.getvalue()
 
 
 def _invoicing(office: Office) -> Invoicing:

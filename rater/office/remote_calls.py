@@ -6,6 +6,7 @@ import msgspec
 
 from rater.charging.call import Call
 from rater.charging.granting import Grant, grant_offline
+from rater.charging.meter import LONGEST_CALL_SECONDS
 from rater.charging.remote import end_remote, grant_remote
 from rater.errors import ConflictError, FieldError, StoreDownError
 from rater.ledger.keys import SEEN_SECONDS, shared_key
@@ -14,7 +15,6 @@ from rater.office.office import Office
 from rater.times import SECOND_US, now_us, parse_time
 
 _SWITCH = "api/calls"  # no switch in the settings can have this name
-_LONGEST_SECONDS = 7 * 86_400
 _KEEP_PAYER_SECONDS = 86_400  # from the latest request
 
 
@@ -62,8 +62,8 @@ async def authorise(office: Office, remote: RemoteCall) -> RemoteVerdict:
 
 async def end_call(office: Office, remote: RemoteEnd) -> str:
     """Gives the id that its CDR has, if it was answered."""
-    if not 0 <= remote.seconds <= _LONGEST_SECONDS:
-        raise FieldError("seconds", f"it must be from 0 to {_LONGEST_SECONDS}.")
+    if not 0 <= remote.seconds <= LONGEST_CALL_SECONDS:
+        raise FieldError("seconds", f"it must be from 0 to {LONGEST_CALL_SECONDS}.")
     call = _call(office, remote)
     if remote.seconds and not call.answered_us:
         raise FieldError("answer", "give the time of the answer, since the call lasted.")

@@ -25,12 +25,11 @@ from rater.office.office import Office
 from rater.office.twins import NEAR_US, find_twin, record_end_us
 from rater.pricing.match import normalise
 from rater.pricing.usage import Usage
-from rater.times import DAY_US, SECOND_US, now_us
+from rater.times import DAY_US, QUARTER_HOUR_US, SECOND_US, now_us
 from rater.usage.record import UsageRecord
 
 # Few enough to be looked up in the archive and committed well within the time that Redis remembers ids.
 BATCH_RECORDS = 200
-_QUARTER_HOUR_US = 900 * SECOND_US
 
 
 class Fate(StrEnum):
@@ -179,7 +178,7 @@ class ReportedUsage:
         facts: tuple[object, ...]
         if record.unique_id:
             # The same in whichever time zone the file is read.
-            facts = (record.unique_id, number_tail(usage.number), usage.start_us % _QUARTER_HOUR_US)
+            facts = (record.unique_id, number_tail(usage.number), usage.start_us % QUARTER_HOUR_US)
         elif record.id:
             # Many files count their rows from 1, so an id alone is not enough.
             facts = (record.id, *payer, usage.service, number_tail(usage.number), usage.start_us)

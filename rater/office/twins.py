@@ -4,14 +4,13 @@ from rater.cdr import Cdr
 from rater.charging.call import Call
 from rater.errors import RaterError
 from rater.records.archive import Archive
-from rater.times import SECOND_US
+from rater.times import QUARTER_HOUR_US, SECOND_US
 from rater.usage.record import UsageRecord
 
 # Files have whole seconds, and the switch writes its CDR a moment after the event.
 NEAR_US = 2 * SECOND_US
-_QUARTER_HOUR_US = 900 * SECOND_US
-_LONGEST_CALL_US = 16 * _QUARTER_HOUR_US
-_WIDEST_ZONE_US = 56 * _QUARTER_HOUR_US
+_LONGEST_CALL_US = 16 * QUARTER_HOUR_US
+_WIDEST_ZONE_US = 56 * QUARTER_HOUR_US
 
 
 class TimeZoneSuspectError(RaterError):
@@ -50,7 +49,7 @@ def find_twin(
             return cdr
     for cdr in () if zone_is_sure else around:
         shift_us = cdr.end_us - end_us
-        whole_quarters = abs(shift_us) > NEAR_US and (shift_us + NEAR_US) % _QUARTER_HOUR_US <= 2 * NEAR_US
+        whole_quarters = abs(shift_us) > NEAR_US and (shift_us + NEAR_US) % QUARTER_HOUR_US <= 2 * NEAR_US
         as_long = record.times_caller or abs(cdr.quantity - record.usage.quantity) <= 1
         if _same_channel(record, cdr) or (whole_quarters and as_long):
             raise TimeZoneSuspectError(
@@ -78,7 +77,7 @@ def _may_be(record: UsageRecord, call: Call, cdr: Cdr) -> bool:
         return True
     # Another channel: through a Local or loopback channel the same call, but mostly another to that number.
     off_us = record.usage.start_us - cdr.answer_us if cdr.estimated else record_end_us(record) - cdr.end_us
-    return (off_us + NEAR_US) % _QUARTER_HOUR_US <= 2 * NEAR_US and cdr.line in (call.line or cdr.line, "")
+    return (off_us + NEAR_US) % QUARTER_HOUR_US <= 2 * NEAR_US and cdr.line in (call.line or cdr.line, "")
 
 
 def _distance(record: UsageRecord, cdr: Cdr) -> tuple[bool, int]:

@@ -16,14 +16,14 @@ from rater.ledger.entries import JournalEntry
 from rater.records.copying import copy_tables
 from rater.records.database import Database
 from rater.records.driver import Driver, Row, sql_key
-from rater.records.intake import QUARTER_HOUR_US, AsideKind, Batch, decode_entry, write_batch
+from rater.records.intake import AsideKind, Batch, decode_entry, write_batch
 from rater.records.outbox import Outbox
 from rater.records.register import InvoiceRegister
 from rater.records.schema import read_meta, write_meta
 from rater.records.search import CdrFilter, Position, read_cursor, write_cursor
 from rater.records.settings import RecordsSettings
 from rater.records.sqlite import SqliteDriver
-from rater.times import to_datetime
+from rater.times import QUARTER_HOUR_US, to_datetime
 
 ARCHIVE_FILE = "archive.sqlite"
 _PAGE_ROWS = 2000

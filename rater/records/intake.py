@@ -13,7 +13,7 @@ import msgspec
 from rater.cdr import Cdr, decode_cdr
 from rater.ledger.entries import Alert, JournalEntry
 from rater.records.driver import Connection, Row, sql_key
-from rater.times import SECOND_US, now_us
+from rater.times import QUARTER_HOUR_US, now_us
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -24,7 +24,6 @@ T = TypeVar("T")
 AsideKind = Literal["cdr", "journal", "unreadable"]
 
 # Every time zone's midnight falls on a quarter of an hour.
-QUARTER_HOUR_US = 900 * SECOND_US
 _PRINTABLE_TIMES = range(-(2**55), 2**57)  # the years 828 to 6536
 
 decode_alert = msgspec.msgpack.Decoder(Alert).decode
