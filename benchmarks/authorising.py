@@ -28,7 +28,7 @@ _REQUEST = (
     "agi_callingani2: 0\nagi_callington: 0\nagi_callingtns: 0\nagi_dnid: {number}\nagi_rdnis: unknown\n"
     "agi_context: rater-ask\nagi_extension: s\nagi_priority: 10\nagi_enhanced: 0.0\n"
     "agi_accountcode: {account}\nagi_threadid: 140218923595456\nagi_arg_1: {number}\nagi_arg_2: trunk\n"
-    "agi_arg_3: \n\n"
+    "agi_arg_3: \nagi_arg_4: \nagi_arg_5: \n\n"
 )
 
 

@@ -13,11 +13,12 @@ from rater.switch.asterisk.switch import AsteriskSwitch
 from rater.switch.legs import Verdict
 from rater.switch.settings import SwitchSettings
 from rater.times import SECOND_US
-from tests.support.asterisk import INBOUND_PORT, PHONE_PORTS
+from tests.support.asterisk import AMI_PORT, INBOUND_PORT, PHONE_PORTS
 from tests.support.leg_log import payer, watching
 from tests.support.live import ASKING_PHONE
 from tests.support.programs import require_program
 from tests.support.sipp import answering, forwarding
+from tests.support.slow_link import slow_link
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.system
@@ -34,6 +35,12 @@ async def next_billed(log, place_call):
     count = len(log.billed)
     place_call()
     return (await eventually(lambda: log.billed[count:], "a leg to end"))[0]
+
+
+async def in_a_bridge_with(asterisk, leg, peer):
+    await eventually(
+        lambda: peer in asterisk.act(Action="Getvar", Channel=leg.channel, Variable="BRIDGEPEER")
+    )
 
 
 def needs_macros(asterisk):
@@ -138,9 +145,10 @@ def test_a_silent_server_counts_as_down_after_the_wait(asterisk, when_down):
         assert call.seconds >= 1  # the borrowed timer was given back
 
 
-async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(asterisk):
+@pytest.mark.parametrize("lag_seconds", [0, 0.2])
+async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(asterisk, lag_seconds):
     asterisk.start()
-    async with watch(asterisk) as (_, log):
+    async with slow_link(AMI_PORT, lag_seconds) as port, watch(asterisk, port=port) as (_, log):
 
         async def payer_of(number, **how):
             asked = len(log.requests)
@@ -192,12 +200,25 @@ async def test_an_attended_transfer_is_paid_by_the_phone_that_was_called(asteris
     async with watch(asterisk) as (_, log):
         asterisk.call("1002")
         [on_net] = await eventually(lambda: log.answers)
-        await eventually(
-            lambda: "PJSIP" in asterisk.act(Action="Getvar", Channel=on_net.channel, Variable="BRIDGEPEER")
-        )
+        await in_a_bridge_with(asterisk, on_net, "PJSIP/1001")
         asterisk.act(Action="Atxfer", Channel=on_net.channel, Exten=MOBILE, Context="asking")
         [leg] = await eventually(lambda: log.answers[1:])
     assert (on_net.trunk, on_net.called_endpoint, payer(on_net)) == ("", "1002", ("acme", "1001", "1001"))
+    assert payer(leg) == payer(log.requests[0]) == ("globex", "1002", "1002")
+
+
+async def test_a_transferred_conference_is_paid_by_whoever_transferred_it(asterisk):
+    asterisk.start()
+    for port in PHONE_PORTS.values():
+        asterisk.listen(answering(), port)
+    async with watch(asterisk) as (_, log):
+        asterisk.call("1002")
+        [on_net] = await eventually(lambda: log.answers)
+        await in_a_bridge_with(asterisk, on_net, "PJSIP/1001")
+        asterisk.act(Action="Originate", Channel="PJSIP/1004", Application="BridgeAdd", Data=on_net.channel)
+        await in_a_bridge_with(asterisk, on_net, "PJSIP/1004")
+        asterisk.act(Action="BlindTransfer", Channel=on_net.channel, Exten=MOBILE, Context="asking")
+        [leg] = await eventually(lambda: log.answers[1:])
     assert payer(leg) == payer(log.requests[0]) == ("globex", "1002", "1002")
 
 

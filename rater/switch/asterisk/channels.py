@@ -34,20 +34,23 @@ class Payer(NamedTuple):
 class LocalPair:
     """A Local channel's two halves: the first is dialled, and the second runs the dialplan."""
 
-    __slots__ = ("answered_by", "dialled", "forwarder", "key", "parent")
+    __slots__ = ("after_talk", "answered_by", "dialled", "forwarder", "key", "parent", "sender")
 
     def __init__(self, key: tuple[str, str]) -> None:
         self.key = key
         self.dialled = False  # until then, `parent` is a guess
         self.parent: Channel | None = None
+        self.after_talk = False  # the parent was `transferable` when it dialled
         self.forwarder: Payer | None = None
+        self.sender = ""  # the name of the channel that forwarded or transferred a call to it
         self.answered_by: Channel | None = None
 
 
 class Channel:
     __slots__ = (
         "answered_us", "called", "code", "dialling", "endpoint", "foreign_code", "forward", "held_in", "id",
-        "leg", "listing", "name", "number", "paid_by", "pair", "row", "talked", "technology",
+        "leg", "listing", "name", "number", "paid_by", "pair", "row", "sender", "talked", "technology",
+        "transferable",
     )  # fmt: skip
 
     def __init__(
@@ -63,9 +66,11 @@ class Channel:
         self.foreign_code = ""  # the caller's code, which it inherited
         self.number = ""  # a phone's own number; for a call from a trunk, the number that was called
         self.called = False  # another channel dialled it
-        self.talked = False  # it has been in a conversation, so it may have been transferred
+        self.talked = False  # it was dialled and has answered
+        self.transferable = False  # it has been in a conversation since its last transfer
         self.paid_by: Payer | None = None  # whoever transferred it
-        self.forward: tuple[str, Payer] | None = None  # where a phone that it rang sends it, and that phone
+        self.sender = ""  # the other party to its last transfer, as BLINDTRANSFER names it
+        self.forward: tuple[str, Channel] | None = None  # where a phone that it rang sends it, and that phone
         self.held_in = ""  # the call that it last put on hold
         self.pair: LocalPair | None = None
         self.leg: Leg | None = None
@@ -100,30 +105,39 @@ class Channel:
 class Source(NamedTuple):
     channel: Channel | None  # the phone or trunk behind any Local channels; None for an originate
     payer: Payer
-    certain: bool  # False while an event that could change the payer may be on its way
+    maybe_transferred: bool = False  # a BlindTransfer may be on its way
+    incomplete: bool = False  # the event that ties a Local channel to its caller has not come
+
+    @property
+    def certain(self) -> bool:
+        return not (self.maybe_transferred or self.incomplete)
 
 
 def find_source(dialler: Channel) -> Source:
+    maybe_transferred = dialler.transferable
     if dialler.pair is None and dialler.paid_by is None:
-        return Source(dialler, dialler.as_caller(), not dialler.talked)
+        return Source(dialler, dialler.as_caller(), maybe_transferred)
     channel: Channel | None = dialler
     payer = None
-    certain = True
+    incomplete = False
     for _ in range(_MOST_LOCAL_HOPS):
         if channel is None:
             break
         payer = payer or channel.paid_by
         pair = channel.pair
         if pair is None:
-            return Source(channel, payer or channel.as_caller(), certain)
+            return Source(channel, payer or channel.as_caller(), maybe_transferred, incomplete)
         if channel.name.endswith(";1"):
             # A click-to-call that rang its phone through a Local channel.
+            incomplete |= payer is None and not channel.talked
             channel = pair.answered_by
             continue
         payer = payer or pair.forwarder
         channel = pair.parent
-        if not pair.dialled:
+        if payer is None and not pair.dialled:
             # An attended transfer by key code, unless the DialBegin is only late.
-            certain = False
-            payer = payer or (channel.as_forwarder() if channel else None)
-    return Source(None, payer or Payer(), certain)
+            incomplete = True
+            payer = channel.as_forwarder() if channel else None
+        elif payer is None and channel and pair.after_talk:
+            maybe_transferred |= channel.transferable
+    return Source(None, payer or Payer(), maybe_transferred, incomplete)

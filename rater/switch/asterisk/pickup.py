@@ -72,7 +72,9 @@ def pick_up(channel: Channel, roster: Roster, switch: str, sink: LegSink, now_us
     if is_new:
         sink.dialled(leg)
     if answered_us and not leg.answered_us:
-        channel.talked = True
+        channel.talked = channel.transferable = True
+        if origin := roster.channels.get(leg.origin):
+            origin.transferable = True
         leg.answered_us = answered_us
         sink.answered(leg)
     return True

@@ -1,41 +1,64 @@
 """From what the dialplan sends to the question that the charging core answers.
 
-The arguments are the number, the trunk, and the channel that forwarded or transferred the call, if any.
+The arguments are the number, the trunk, and three of Asterisk's variables, each the name of a channel
+that sent the call here: FORWARDERNAME, TRANSFERERNAME (an attended transfer) and BLINDTRANSFER.
 """
 
 import asyncio
 
-from rater.switch.asterisk.channels import Payer, find_source
+from rater.switch.asterisk.channels import Channel, Payer, find_source
 from rater.switch.asterisk.fastagi import AgiRequest
 from rater.switch.asterisk.names import as_number, split_channel
-from rater.switch.asterisk.tracker import Tracker
+from rater.switch.asterisk.tracker import RACE_SECONDS, Tracker
 from rater.switch.legs import CallRequest
 
-# The events that say who forwarded a call come over AMI, and the question can overtake them.
-_CATCH_UP_TRIES = 20
-_CATCH_UP_SECONDS = 0.005
+# The events that name the payer come over AMI, and the question can overtake them. This is the wait for
+# one that is sure to come; it leaves time to decide within the dialplan's three seconds.
+_DUE_SECONDS = 1.0
+_LOOK_SECONDS = 0.005
 
 
-async def call_request(agi: AgiRequest, switch: str, tracker: Tracker) -> CallRequest:
+def _is_explained(agi: AgiRequest, channel: Channel) -> bool:
+    """Whether we have seen the forward or blind transfer that the dialplan speaks of."""
+    sender = agi["arg_5"] or agi["arg_3"]
+    return not sender or sender in (channel.sender, channel.pair and channel.pair.sender)
+
+
+def _seconds_to_wait(agi: AgiRequest, channel: Channel | None) -> float:
+    if channel is None or not _is_explained(agi, channel):
+        return _DUE_SECONDS
+    if agi["arg_4"]:
+        return 0  # no DialBegin follows an attended transfer
+    source = find_source(channel)
+    return _DUE_SECONDS if source.incomplete else RACE_SECONDS if source.maybe_transferred else 0
+
+
+async def _catch_up(agi: AgiRequest, tracker: Tracker) -> None:
+    clock = asyncio.get_running_loop().time
+    began = clock()
+    # Polled, as signalling at every event would cost more than the few questions that wait.
+    while clock() - began < _seconds_to_wait(agi, tracker.roster.channels.get(agi["uniqueid"])):
+        await asyncio.sleep(_LOOK_SECONDS)
+
+
+async def call_request(agi: AgiRequest, switch: str, tracker: Tracker, is_heard: bool = True) -> CallRequest:
+    """`is_heard` says whether the switch's events are coming in, and so are worth waiting for."""
     technology, endpoint = split_channel(agi["channel"])
-    sender = agi["arg_3"]
-    channel = tracker.roster.channels.get(agi["uniqueid"])
-    if sender or technology == "Local":
-        for _ in range(_CATCH_UP_TRIES):
-            if channel and find_source(channel).certain and (channel.pair or channel.paid_by):
-                break
-            await asyncio.sleep(_CATCH_UP_SECONDS)
-            channel = tracker.roster.channels.get(agi["uniqueid"])
+    sender = agi["arg_5"] or agi["arg_3"] or agi["arg_4"]
+    if is_heard and (sender or technology == "Local"):
+        await _catch_up(agi, tracker)
 
+    channel = tracker.roster.channels.get(agi["uniqueid"])
     source = find_source(channel) if channel else None
-    if source and (source.certain or not sender):
+    if channel and source and (not sender or (_is_explained(agi, channel) and not source.incomplete)):
         payer = source.payer
         if source.channel is None and not payer.number:
             payer = payer._replace(number=agi["callerid"])
     elif sender:
         payer = source.payer if source else Payer()
         sender_technology, sender = split_channel(sender)
-        if payer.endpoint != sender and not tracker.trunks.find(sender, sender_technology):
+        is_phone = sender_technology != "Local" and not tracker.trunks.find(sender, sender_technology)
+        if is_phone and payer.endpoint != sender:
             payer = Payer(sender, foreign_code=agi["accountcode"])
     elif inbound := tracker.trunks.find(endpoint, technology):
         payer = Payer(number=inbound.caller(as_number(agi["dnid"])))

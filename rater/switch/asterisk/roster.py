@@ -12,6 +12,8 @@ from rater.switch.trunks import Trunks
 MOST_CHANNELS = 400_000
 # Enough to recognise an event that is repeated, or that a listing overtook.
 _GONE_KEPT = 20_000
+# How many other channels can come or go between two events of one transfer.
+_JUST_NOW = 256
 
 
 class Roster:
@@ -26,7 +28,7 @@ class Roster:
         self._holders: dict[str, Channel] = {}  # by Linkedid
         self._gone: set[str] = set()
         self._gone_before: set[str] = set()
-        self._just_gone: deque[Channel] = deque(maxlen=256)
+        self._just_gone: deque[Channel] = deque(maxlen=_JUST_NOW)
 
     def is_gone(self, channel_id: str) -> bool:
         return channel_id in self._gone or channel_id in self._gone_before
@@ -77,6 +79,13 @@ class Roster:
             del self._holders[holder.held_in]
         holder.held_in = linked_id
         self._holders[linked_id] = holder
+
+    def undialled(self, target: str, linked_id: str) -> LocalPair | None:
+        """A Local channel to `target` that has just been made for this call, with no DialBegin."""
+        for (name, call), pair in islice(reversed(self._pairs.items()), _JUST_NOW):
+            if call == linked_id and not pair.dialled and name.startswith(f"Local/{target}-"):
+                return pair
+        return None
 
     def was_answered_leg(self, hangup: str) -> bool:
         """Whether a channel that we never saw before its Hangup looks like a billable one."""

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 from collections import ChainMap
+from contextlib import suppress
 
 from rater.switch.asterisk.channels import Channel
 from rater.switch.asterisk.commands import NO_DEADLINE, Commands
@@ -10,7 +11,7 @@ from rater.switch.asterisk.connection import LinkError, Session, open_session
 from rater.switch.asterisk.fastagi import AgiRequest, AgiServer
 from rater.switch.asterisk.pickup import variables_wanted
 from rater.switch.asterisk.requests import call_request
-from rater.switch.asterisk.tracker import Tracker
+from rater.switch.asterisk.tracker import RACE_SECONDS, Tracker
 from rater.switch.backoff import Backoff
 from rater.switch.clock import SwitchClock
 from rater.switch.legs import Authorise, Leg, LegSink, Verdict
@@ -33,7 +34,6 @@ _NORMAL_CLEARING = 16
 # Dialplans try the next trunk after most causes, but not after this one.
 _USER_BUSY = 17
 # How far an event can trail a reply, or the event of another thread.
-_LAG_SECONDS = 0.05
 _LAG_US = 50_000
 # A channel is out of the listing a moment before its Hangup is sent. That has the true end, so we wait.
 _SETTLE_SECONDS = 0.25
@@ -60,7 +60,7 @@ class AsteriskSwitch:
         self._deaf = False
         self._caught_up = False  # this session's first listing has been reported
         self._warned_of_timestamps = False
-        self._release_timer: asyncio.TimerHandle | None = None
+        self._releasing: asyncio.Task[None] | None = None
 
     @property
     def problem(self) -> str:
@@ -118,6 +118,8 @@ class AsteriskSwitch:
                     self._lost(f"the AMI session failed ({error!r}); the log has the details.")
                 await asyncio.sleep(backoff.next_seconds())
         finally:
+            if self._releasing:
+                self._releasing.cancel()
             if self._listener:
                 for server in self._listener:
                     server.close()
@@ -249,19 +251,24 @@ class AsteriskSwitch:
         if tracker.unstamped and not self._warned_of_timestamps:
             self._warned_of_timestamps = True
             log.warning("events have no timestamps", extra={"switch": self.name, "problem": NO_TIMESTAMPS})
-        if tracker.waiting and self._release_timer is None:
-            self._release_timer = asyncio.get_running_loop().call_later(_LAG_SECONDS, self._release)
+        if tracker.waiting and (self._releasing is None or self._releasing.done()):
+            self._releasing = asyncio.create_task(self._release())
         if self._commands:
             for reply in replies:
                 self._commands.replied(reply)
         return replies
 
-    def _release(self) -> None:
-        self._release_timer = None
-        self._tracker.release_waiting()
+    async def _release(self) -> None:
+        while waiting := list(self._tracker.waiting):
+            await asyncio.sleep(RACE_SECONDS)
+            if self._session and not self._tracker.waiting.keys().isdisjoint(waiting):
+                # If it was we or the network that paused, the event is ahead of this reply.
+                with suppress(LinkError):
+                    await self._session.ping()
+            self._tracker.release(waiting)
 
     async def _decide(self, agi: AgiRequest) -> Verdict:
-        request = await call_request(agi, self.name, self._tracker)
+        request = await call_request(agi, self.name, self._tracker, self.connected and not self._deaf)
         verdict = await self._authorise(request)
         if self._tracker.roster.is_gone(request.origin):
             self._sink.caller_gone(self.name, request.origin)  # it hung up while we were deciding

@@ -9,7 +9,7 @@
     Status         a row of a listing, which `roster` compares with what we know
 
 Threads of Asterisk race, so a leg can be dialled just before the event that says who pays for it. Such a
-leg waits until that event or its own next one comes, or until `release_waiting`.
+leg waits until that event or its own next one comes, or until `release`.
 """
 
 import logging
@@ -35,6 +35,8 @@ log = logging.getLogger(__name__)
 
 # What the event filter in manager.conf must let through.
 EVENTS = ("Newchannel", "DialBegin", "DialEnd", "Hangup", "BlindTransfer", "Hold")
+# How long to wait for an event that another thread of Asterisk may be about to send.
+RACE_SECONDS = 0.25
 _MOST_WAITING = 1000
 
 
@@ -92,12 +94,12 @@ class Tracker:
                 log.exception("an AMI event could not be handled", extra={"switch": self._switch})
         return replies
 
-    def release_waiting(self, only_certain: bool = False) -> None:
-        for dest, dialler, event, dialled_us in list(self.waiting.values()):
-            source = find_source(dialler)
-            if source.certain or not only_certain:
-                del self.waiting[dest.id]
-                self._open(dest, dialler, source, event, dialled_us)
+    def release(self, channel_ids: list[str]) -> None:
+        """Report those of these legs that still wait, with the payer that we know of."""
+        for channel_id in channel_ids:
+            if waited := self.waiting.pop(channel_id, None):
+                dest, dialler, event, dialled_us = waited
+                self._open(dest, dialler, find_source(dialler), event, dialled_us)
 
     def pick_up(self, channel: Channel, now_us: int) -> None:
         """Report what we missed of a channel that `needs_pick_up`."""
@@ -148,26 +150,28 @@ class Tracker:
             return
         dest.row = ""
         dialler = self.roster.meet(event) if "\nUniqueid: " in event else None
-        forwarder = None
+        sender = None
         if dialler and dialler.forward:
-            target, forwarder = dialler.forward
+            target, sender = dialler.forward
             dialler.forward = None
             if field(event, "\nDialString: ").partition("@")[0] not in target:
-                forwarder = None  # that forward was not followed
+                sender = None  # that forward was not followed
+        forwarder = sender.as_forwarder() if sender else None
 
         if pair := dest.pair:
             dest.called = pair.dialled = True
             pair.parent = dialler or pair.parent
-            pair.forwarder = forwarder
+            pair.after_talk = bool(dialler and dialler.transferable)
+            pair.forwarder, pair.sender = forwarder, sender.name if sender else ""
             if self.waiting:
-                self.release_waiting(only_certain=True)
+                self._release_certain()
         elif dialler is None:
             caller = number_field(event, "\nDestConnectedLineNum: ")
-            self._open(dest, None, Source(None, Payer(number=caller), True), event, dialled_us)
+            self._open(dest, None, Source(None, Payer(number=caller)), event, dialled_us)
         else:
             source = find_source(dialler)
             if forwarder:
-                source = Source(source.channel, forwarder, True)
+                source = Source(source.channel, forwarder)
             if source.certain or len(self.waiting) >= _MOST_WAITING:
                 self._open(dest, dialler, source, event, dialled_us)
             else:
@@ -223,12 +227,13 @@ class Tracker:
         )
         self._sink.dialled(leg)
 
-    def _release(self, channel_id: str) -> None:
+    def _release_certain(self) -> None:
+        self.release([dest.id for dest, dialler, *_ in self.waiting.values() if find_source(dialler).certain])
+
+    def _release_about(self, channel_id: str) -> None:
         """A waiting leg must be reported before anything else about it, or about its caller."""
-        for dest, dialler, event, dialled_us in list(self.waiting.values()):
-            if channel_id in (dest.id, dialler.id):
-                del self.waiting[dest.id]
-                self._open(dest, dialler, find_source(dialler), event, dialled_us)
+        waiting = self.waiting.values()
+        self.release([dest.id for dest, dialler, *_ in waiting if channel_id in (dest.id, dialler.id)])
 
     def _dial_ended(self, event: str) -> None:
         answered = field(event, "\nDialStatus: ") == "ANSWER"
@@ -240,16 +245,16 @@ class Tracker:
         if dest is None or dest.talked:
             return
         if self.waiting:
-            self._release(dest.id)
+            self._release_about(dest.id)
         dialler = self.roster.channels.get(field(event, "\nUniqueid: "))
         if target:
-            if dialler and (forwarder := dest.as_forwarder()):
-                dialler.forward = (target, forwarder)
+            if dialler:
+                dialler.forward = (target, dest)
             return
 
         dest.talked = True
         if dialler:
-            dialler.talked = True
+            dialler.transferable = dest.transferable = True
             if dialler.pair and dialler.name.endswith(";2"):
                 dialler.pair.answered_by = dest
         leg = dest.leg
@@ -271,7 +276,7 @@ class Tracker:
         if not channel_id:
             raise MalformedError("a Hangup has no Uniqueid")
         if self.waiting:
-            self._release(channel_id)
+            self._release_about(channel_id)
         channel = self.roster.channels.get(channel_id)
         if channel is None:
             if self.roster.is_gone(channel_id):
@@ -298,17 +303,23 @@ class Tracker:
         # Its own Hangup can come first.
         transferer_id = field(event, "\nTransfererUniqueid: ")
         transferer = self.roster.meet(event, "Transferer") or self.roster.just_gone(transferer_id)
-        if transferer and transferer.pair:
-            transferer = find_source(transferer).channel
-        if transferer is None:
-            return
-        if "\nTransfereeUniqueid: " not in event:  # a whole conference, which leaves by a Local channel
-            self.roster.held(transferer, field(event, "\nTransfererLinkedid: "))
-        elif transferee := self.roster.meet(event, "Transferee"):
+        sender = field(event, "\nTransfererChannel: ")
+        payer = None
+        if transferer:
+            transferer.sender = field(event, "\nTransfereeChannel: ")
+            phone = find_source(transferer).channel if transferer.pair else transferer
             codes = field(event, "\nTransfererAccountCode: "), field(event, "\nTransfereeAccountCode: ")
-            transferee.paid_by = transferer.as_forwarder(*codes) or transferee.paid_by
-            if self.waiting:
-                self.release_waiting(only_certain=True)
+            payer = phone.as_forwarder(*codes) if phone else None
+
+        target = field(event, "\nExtension: ") + "@" + field(event, "\nContext: ")
+        if pair := self.roster.undialled(target, field(event, "\nTransfererLinkedid: ")):
+            # A conference stays where it is, and a Local channel takes the transferer's place in it.
+            pair.dialled, pair.parent, pair.forwarder, pair.sender = True, transferer, payer, sender
+        elif "\nTransfereeUniqueid: " in event and (transferee := self.roster.meet(event, "Transferee")):
+            transferee.paid_by = payer or transferee.paid_by
+            transferee.transferable, transferee.sender = False, sender
+        if self.waiting:
+            self._release_certain()
 
     def _held(self, event: str) -> None:
         if holder := self.roster.meet(event):

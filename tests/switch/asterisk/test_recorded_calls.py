@@ -22,15 +22,6 @@ def without_codes(name):
     return re.sub(rb"AccountCode: \w+", b"AccountCode: ", capture(name))
 
 
-def moved(events, what, to_after):
-    """With the events that match `what` delayed until just after the first that matches `to_after`."""
-    late = [event for event in events if re.search(what, event, re.S)]
-    rest = [event for event in events if event not in late]
-    place = 1 + next(n for n, event in enumerate(rest) if re.search(to_after, event, re.S))
-    assert late and events.index(late[0]) < events.index(rest[place - 1])
-    return rest[:place] + late + rest[place:]
-
-
 @pytest.mark.parametrize("name", WITH_TIMES)
 def test_a_recording_gives_the_legs_that_the_trunk_answered(name):
     log = replay(capture(name))
@@ -67,6 +58,8 @@ def test_our_event_filter_and_repeated_events_change_no_leg(name):
         ("inbound_forwarded", ("acme", "", "0205550101")),
         ("ring_group_inbound", ("", "", "0205550102")),
         ("queue_member_on_trunk", ("", "", "0205550103")),
+        ("transferred_twice", ("", "1004", "1004")),
+        ("transfer_of_a_conference", ("globex", "1002", "1002")),
         ("follow_me", ("acme", "1001", "1001")),
     ],
 )
@@ -93,22 +86,6 @@ def test_a_dahdi_trunk_is_known_by_its_span_or_its_group(pattern, trunk):
     data = capture("answered_callee_hangup").replace(b"0612345678@trunk", b"g0/0612345678")
     data = data.replace(b"PJSIP/trunk-", b"DAHDI/i1/0612345678-")
     assert [(leg.trunk, leg.number) for leg in replay(data, trunks=[pattern]).billed] == [(trunk, MOBILE)]
-
-
-@pytest.mark.parametrize(
-    ("name", "late", "expected"),
-    [
-        (
-            "redirect_302",
-            rb"Forward: |DialString: 0612345678@office|TechCause: 302",
-            ("acme", "1002", "1002"),
-        ),
-        ("blind_transfer_inbound_to_external", rb"Event: BlindTransfer", ("acme", "1002", "0205550100")),
-    ],
-)
-def test_a_leg_that_overtakes_the_forward_is_still_the_forwarders(name, late, expected):
-    events = moved(filtered(name), late, rb"DialString: 0612345678@trunk")
-    assert [payer(leg) for leg in replay(events).billed] == [expected]
 
 
 def test_only_calls_from_phone_to_phone_are_on_net():
