@@ -171,7 +171,7 @@ async def _check_tariffs(office: Office) -> AsyncIterator[Result]:
 async def _check_switch(switch: SwitchSettings) -> AsyncIterator[Result]:
     for finding in await _DIAGNOSES[switch.kind](switch):
         check = f"{switch.name} {finding.check}"
-        if finding.ok and finding.detail.startswith("not checked"):
+        if not finding.checked:
             yield skipped(check, finding.detail, _TRY_TRUNKS if finding.check == "trunks" else "")
         else:
             yield Result(check, "ok" if finding.ok else "fail", finding.detail, finding.mend)

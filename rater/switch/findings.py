@@ -16,6 +16,11 @@ class Finding(msgspec.Struct, frozen=True):
     ok: bool
     detail: str
     mend: str = ""  # what to do, when not ok
+    checked: bool = True
+
+
+def unchecked(check: str, reason: str) -> Finding:
+    return Finding(check, True, f"not checked, as {reason}", checked=False)
 
 
 def clock_finding(drift_us: int) -> Finding:

@@ -268,7 +268,7 @@ def test_inside_a_macro_a_silent_server_ends_the_call_whatever_the_setting(aster
 
 async def failed_checks(asterisk, **overrides):
     findings = await diagnose(SwitchSettings(**asterisk.settings | overrides))
-    assert not [finding for finding in findings if "not checked" in finding.detail and not overrides]
+    assert overrides or all(finding.checked for finding in findings)
     return {finding.check: finding.mend for finding in findings if not finding.ok}
 
 

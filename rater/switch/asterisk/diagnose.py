@@ -6,7 +6,7 @@ from rater.switch.asterisk.connection import LinkError, Session, open_session
 from rater.switch.asterisk.messages import field, realign
 from rater.switch.asterisk.names import split_channel
 from rater.switch.clock import SwitchClock
-from rater.switch.findings import Finding, clock_finding, trunks_finding
+from rater.switch.findings import Finding, clock_finding, trunks_finding, unchecked
 from rater.switch.settings import SwitchSettings
 from rater.switch.trunks import Trunks
 
@@ -14,7 +14,7 @@ _NEEDED = ("Status", "Getvar", "Setvar", "AbsoluteTimeout", "Hangup")
 _ENDPOINT_LISTS = {"PJSIPShowEndpoints": "PJSIP", "SIPpeers": "SIP", "IAXpeerlist": "IAX2"}
 _LISTEN_SECONDS = 0.5
 _MOST_MESSAGES = 100_000
-_UNSEEN = "not checked, as no call was made just now; `rater run` checks it on the first call"
+_UNSEEN = "no call was made just now; `rater run` checks it on the first call"
 
 
 async def diagnose(settings: SwitchSettings) -> list[Finding]:
@@ -88,14 +88,14 @@ def _events_finding(settings: SwitchSettings, events: list[str], read: str) -> F
     if events or {"call", "all"} & {word.strip() for word in read.split(",")}:
         return Finding("events", True, "may read call events")
     if not read:
-        return Finding("events", True, _UNSEEN)
+        return unchecked("events", _UNSEEN)
     mend = f"Give [{settings.username}] read = call in manager.conf, then run `manager reload`."
     return Finding("events", False, f"may read only {read}", mend)
 
 
 def _timestamps_finding(events: list[str], setting: str | None) -> Finding:
     if not events and setting is None:
-        return Finding("timestamps", True, _UNSEEN)
+        return unchecked("timestamps", _UNSEEN)
     if "\nTimestamp: " in events[0] if events else setting in ("yes", "true", "y", "t", "1", "on"):
         return Finding("timestamps", True, "events carry the switch's time")
     mend = "Set timestampevents = yes under [general] in manager.conf, then run `manager reload`."
@@ -108,9 +108,9 @@ def _trunks_finding(
     # DAHDI has spans and groups, which no list of endpoints shows.
     patterns = [pattern for pattern in Trunks(settings).patterns if not pattern.upper().startswith("DAHDI/")]
     if not patterns:
-        return Finding("trunks", True, "not checked, as DAHDI trunks cannot be listed")
+        return unchecked("trunks", "DAHDI trunks cannot be listed")
     in_use = [split_channel(name)[::-1] for row in heard if (name := field(row, "\nChannel: "))]
     finding = trunks_finding(patterns, [*(endpoints or []), *in_use])
     if finding.ok or endpoints is not None:
         return finding
-    return Finding("trunks", True, f"not checked, as [{settings.username}] may not list endpoints")
+    return unchecked("trunks", f"[{settings.username}] may not list endpoints")
