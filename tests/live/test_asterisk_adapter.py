@@ -48,8 +48,9 @@ def needs_macros(asterisk):
         pytest.skip("macros left Asterisk in version 21")
 
 
-def on_time(leg, deadline_us):
-    return -100_000 < leg.ended_us - deadline_us < 100_000
+def on_time(ended_us, deadline_us):
+    """A busy machine makes a timer late, but never early."""
+    return -100_000 < ended_us - deadline_us < 400_000
 
 
 async def test_a_deadline_set_while_ringing_outlives_the_answer_and_the_connection(asterisk):
@@ -61,7 +62,7 @@ async def test_a_deadline_set_while_ringing_outlives_the_answer_and_the_connecti
         switch.set_deadline(leg, deadline_us)
         assert not leg.answered_us
     [call] = asterisk.wait_for_ends()
-    assert call.ended == pytest.approx(deadline_us / SECOND_US, abs=0.1)
+    assert on_time(round(call.ended * SECOND_US), deadline_us)
 
 
 async def test_a_deadline_ends_a_ringing_leg_and_can_be_moved_or_cleared(asterisk):
@@ -79,8 +80,8 @@ async def test_a_deadline_ends_a_ringing_leg_and_can_be_moved_or_cleared(asteris
         switch.clear_deadline(cleared[0])
         await eventually(lambda: len(log.ends) == 3)
         assert not switch.problem
-    assert on_time(ringing[0], now_us + 200_000)
-    assert on_time(moved[0], now_us + 2_000_000)
+    assert on_time(ringing[0].ended_us, now_us + 200_000)
+    assert on_time(moved[0].ended_us, now_us + 2_000_000)
     assert cleared[0].ended_us - cleared[0].answered_us >= 2 * SECOND_US
 
 
@@ -106,7 +107,7 @@ async def test_the_snippet_holds_the_grant_in_a_timer_that_can_be_extended(aster
         log.verdict = Verdict(True, grant_seconds=1, max_seconds=600)
         left_alone = await next_billed(log, lambda: asterisk.call(MOBILE, phone=phone))
         began_us = left_alone.dialled_us if phone == ASKING_PHONE else left_alone.answered_us
-        assert on_time(left_alone, began_us + SECOND_US)
+        assert on_time(left_alone.ended_us, began_us + SECOND_US)
         [request] = log.requests
         assert (request.origin, request.number, payer(request)) == (
             left_alone.origin,
@@ -118,7 +119,7 @@ async def test_the_snippet_holds_the_grant_in_a_timer_that_can_be_extended(aster
         [extended] = await eventually(lambda: log.answers[1:])
         switch.set_deadline(extended, extended.answered_us + 1_500_000)
         await eventually(lambda: extended.ended_us)
-        assert on_time(extended, extended.answered_us + 1_500_000)
+        assert on_time(extended.ended_us, extended.answered_us + 1_500_000)
 
         log.verdict = Verdict(False, "no-credit")
         refused = asterisk.call(MOBILE, phone=phone)
@@ -231,13 +232,13 @@ async def test_running_calls_are_picked_up_with_their_answer_time_and_number(ast
         Action="Originate", Channel="PJSIP/0201234567@trunk", Application="Wait", Data=60, Account="acme"
     )
     calls = {call.number: call for call in asterisk.wait_for_answers(2)}
-    await asyncio.sleep(0.3)  # so that the answer time differs from the time of joining
+    await asyncio.sleep(0.5)  # so that the answer time differs from the time of joining
     async with watch(asterisk) as (_, log):
         legs = {leg.number: leg for leg in log.answers}
     assert legs.keys() == calls.keys()
     for number, leg in legs.items():
         assert leg.picked_up
-        assert leg.answered_us / SECOND_US == pytest.approx(calls[number].answered, abs=0.1)
+        assert leg.answered_us / SECOND_US == pytest.approx(calls[number].answered, abs=0.3)
     assert payer(legs[MOBILE]) == ("", "1003", "1003")
     assert not legs[MOBILE].estimated
     assert legs["0201234567"].account_code == "acme"

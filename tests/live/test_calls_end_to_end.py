@@ -84,7 +84,7 @@ def test_with_no_account_code_the_line_finds_the_account_or_the_cdr_is_unrated(p
 
 def test_a_call_that_began_before_the_daemon_is_charged_from_its_answer(pbx, desk):
     pbx.start(ring_seconds=1)
-    desk.configure(pbx)
+    desk.configure(pbx, slice_seconds=60)
     desk.add_prepaid("10.00")
     pbx.call(MOBILE)
     pbx.wait_for_answers()
