@@ -69,12 +69,15 @@ COLUMNS = (
 )  # fmt: skip
 
 
+def bundle_name(key: str) -> str:
+    """Of a key of `Cdr.bundles`."""
+    return key.partition("|")[0]
+
+
 def cdr_row(cdr: Cdr) -> list[str]:
     """The values of `COLUMNS`, as text."""
     bundles = (
-        "; ".join(f"{key.partition('|')[0]}: {units}" for key, units in cdr.bundles.items())
-        if cdr.bundles
-        else ""
+        "; ".join(f"{bundle_name(key)}: {units}" for key, units in cdr.bundles.items()) if cdr.bundles else ""
     )
     return [
         cdr.id, cdr.account, cdr.line, cdr.plan, cdr.service, cdr.direction, cdr.caller, cdr.number,

@@ -13,8 +13,8 @@ from rater.alerts.channel import Channel, DeliveryError, network_failure, tls_co
 from rater.alerts.kinds import TEST
 from rater.alerts.settings import WebhookSettings
 from rater.errors import RaterError
+from rater.hosts import is_host
 from rater.ledger.entries import Alert
-from rater.switch.settings import is_host
 from rater.times import format_time
 
 _BASE64_PREFIX = "whsec_"

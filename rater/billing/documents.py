@@ -13,6 +13,7 @@ import msgspec
 from rater.billing.invoice import Invoice, Item
 from rater.billing.months import Month
 from rater.billing.usage import Charge
+from rater.cdr import bundle_name
 from rater.errors import FieldError
 from rater.money import format_amount
 from rater.sheets.writing import CsvWriter
@@ -92,7 +93,7 @@ def _charge_object(charge: Charge, zone: tzinfo) -> dict[str, Any]:
         "destination": cdr.destination,
         "quantity": cdr.quantity,
         "billed": cdr.billed,
-        "bundles": [key.partition("|")[0] for key in cdr.bundles],
+        "bundles": [bundle_name(key) for key in cdr.bundles],
         "estimated": cdr.estimated,
         "amount": None if charge.amount_nanos is None else format_amount(charge.amount_nanos, cdr.places),
         "status": "unrated" if charge.amount_nanos is None else "rated",

@@ -130,6 +130,7 @@ def move_archive() -> None:
 
 
 def _in_words(cdr: "Cdr", earlier: "list[Cdr]") -> str:
+    from rater.cdr import bundle_name
     from rater.times import format_time
 
     def price(revision: "Cdr") -> str:
@@ -158,7 +159,7 @@ def _in_words(cdr: "Cdr", earlier: "list[Cdr]") -> str:
         ("band", cdr.band),
         ("increment", cdr.increment),
         ("billed", f"{cdr.billed} {unit}, for {used}" if cdr.amount else used),
-        *(("bundle", f"{units} {unit} from {key.partition('|')[0]}") for key, units in cdr.bundles.items()),
+        *(("bundle", f"{units} {unit} from {bundle_name(key)}") for key, units in cdr.bundles.items()),
         ("rounding", cdr.rounding),
         ("tariff", cdr.plan + (f", version {cdr.tariff_version}" if cdr.tariff_version else "")),
         ("source", cdr.source),

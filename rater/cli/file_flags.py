@@ -105,6 +105,17 @@ def read_options(
     )
 
 
+def trunk_keys(trunks: list[str] | None, number_format: str, technical_prefix: str) -> dict[str, Any]:
+    """The keys of a [[switch]] table that these flags give."""
+    e164 = choice("--number-format", number_format, {"dialled": "", "e164": "e164"})
+    keys = {
+        "trunks": [pattern.strip() for text in trunks or [] for pattern in text.split(",")],
+        "number_format": number_format and (e164 or "dialled"),
+        "technical_prefix": technical_prefix,
+    }
+    return {key: value for key, value in keys.items() if value}
+
+
 def usage_options(
     read: ReadOptions,
     local_zone: Callable[[str, str], tzinfo],
@@ -122,13 +133,8 @@ def usage_options(
     from rater.switch.trunks import Dialling, Trunks
     from rater.usage.record import UsageOptions
 
-    e164 = choice("--number-format", number_format, {"dialled": "", "e164": "e164"})
-    given: dict[str, Any] = {
-        "trunks": [pattern.strip() for text in trunks or [] for pattern in text.split(",")],
-        "number_format": number_format and (e164 or "dialled"),
-        "technical_prefix": technical_prefix,
-    }
-    given = {key: value for key, value in given.items() if value}
+    given = trunk_keys(trunks, number_format, technical_prefix)
+    e164 = given.get("number_format") == "e164"
 
     def finder(kind: Literal["asterisk", "freeswitch"]) -> "FindTrunk":
         own = [each for each in switches if each.kind == kind] or [SwitchSettings(name="file", kind=kind)]
@@ -141,7 +147,7 @@ def usage_options(
     return UsageOptions(
         asterisk_trunks=finder("asterisk"),
         freeswitch_trunks=finder("freeswitch"),
-        dialling=Dialling(bool(e164), technical_prefix) if e164 or technical_prefix else None,
+        dialling=Dialling(e164, technical_prefix) if e164 or technical_prefix else None,
         local_zone=lambda account, plan: given_zone or local_zone(account, plan),
         extension_digits=extension_digits,
         read=read,

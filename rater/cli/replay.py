@@ -19,6 +19,7 @@ import typer
 
 from rater.cdr import COLUMNS, cdr_row
 from rater.cli import file_flags as flags
+from rater.cli.output import say
 from rater.errors import FieldError, RaterError
 from rater.money import format_amount
 from rater.pricing.usage import Usage
@@ -126,17 +127,9 @@ def _by_kind(kind: str, chunks: Iterator[bytes]) -> Iterator[tuple[str, bytes]]:
     yield kind, rest
 
 
-def _settings(kind: str, trunks: list[str], number_format: str, technical_prefix: str) -> SwitchSettings:
-    e164 = flags.choice("--number-format", number_format, {"dialled": "", "e164": "e164"})
-    keys = {
-        "name": "replay",
-        "kind": kind,
-        "trunks": [pattern.strip() for text in trunks for pattern in text.split(",")],
-        "number_format": e164 or "dialled",
-        "technical_prefix": technical_prefix,
-    }
+def _settings(kind: str, keys: dict[str, object]) -> SwitchSettings:
     try:
-        return msgspec.convert(keys, SwitchSettings)
+        return msgspec.convert({"name": "replay", "kind": kind, **keys}, SwitchSettings)
     except msgspec.ValidationError:
         raise FieldError("--technical-prefix", "give up to 32 digits, letters, *, # or +.") from None
 
@@ -158,10 +151,8 @@ def replay(
     try:
         start = next(chunks, b"")
         first_kind = _kind(capture, start)
-        ami, esl = (
-            _settings(kind, trunks or [], number_format, technical_prefix)
-            for kind in ("asterisk", "freeswitch")
-        )
+        keys = flags.trunk_keys(trunks, number_format, technical_prefix)
+        ami, esl = _settings("asterisk", keys), _settings("freeswitch", keys)
         pricer = _Pricer(tariff, on_net)
         recordings: dict[str, AmiRecording | EslRecording] = {
             "asterisk": AmiRecording(ami, pricer),
@@ -184,7 +175,7 @@ def replay(
     total = f"{format_amount(pricer.amount_nanos, tariff.places)} {tariff.currency}"
     notes.append(f"{pricer.counts['rated']:,} rated for {total}, {pricer.counts['unrated']:,} unrated.")
     sys.stdout.flush()
-    print("\n".join(notes), file=sys.stderr)
+    say("\n".join(notes))
 
 
 def register(app: typer.Typer) -> None:

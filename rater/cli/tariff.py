@@ -1,11 +1,11 @@
 """`rater tariff`: list, show, check and compare price lists. None of it needs a settings file."""
 
-import sys
 from collections import defaultdict
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from rater.cli.output import say
 from rater.cli.tariff_import import import_deck
 from rater.times import now_us, parse_time
 
@@ -68,7 +68,7 @@ def check(
         print("\n".join(f"{kind}: {message}" for message in shown))
         if len(shown) < len(messages):
             print(f"{kind}: {len(messages) - len(shown):,} more; --all prints them")
-    print(f"{plan} can be used. Findings: {len(findings):,}.", file=sys.stderr)
+    say(f"{plan} can be used. Findings: {len(findings):,}.")
     if findings and strict:
         raise typer.Exit(1)
 
@@ -91,7 +91,7 @@ def diff(
     for line in listing.diff(before, _moment_us(old_at, "--old-at", before), after, new_us):
         print(line)
         count += 1
-    print(f"Changes: {count:,}.", file=sys.stderr)
+    say(f"Changes: {count:,}.")
 
 
 def _price_list(plan: str) -> "PriceList":

@@ -8,9 +8,10 @@ import msgspec
 from babel.numbers import list_currencies
 
 from rater.decks.options import DeckOptions
-from rater.decks.titles import COLUMNS, PRICE_FIELDS, mostly
+from rater.decks.titles import COLUMNS, PRICE_FIELDS
 from rater.decks.untitled import first_data_line, guess_fields
 from rater.errors import RaterError
+from rater.sheets.cells import mostly
 from rater.sheets.grid import Grid
 from rater.sheets.header import Header, NoHeaderError, squash
 from rater.sheets.numbers import CURRENCY_SIGNS, currency_in

@@ -1,8 +1,8 @@
 """What carriers call their columns."""
 
 import re
-from collections.abc import Callable
 
+from rater.sheets.cells import mostly
 from rater.sheets.header import Columns, squash
 from rater.sheets.titles import words
 
@@ -106,10 +106,6 @@ _PATTERNS = [
 ]
 _AMOUNT = re.compile(r"\D{0,4}[0-9.,][0-9., ]*([eE][+-]?[0-9]+)?(?![-0-9:])\D{0,12}")
 _PREFIXES = re.compile(r"[-+0-9(][-+0-9(),;/|.*%\[\]–\sxX]*")
-
-
-def mostly(fits: Callable[[str], object], values: list[str]) -> bool:
-    return sum(map(bool, map(fits, values))) * 2 > len(values)
 
 
 def holds_prefixes(values: list[str]) -> bool:

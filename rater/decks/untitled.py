@@ -2,7 +2,8 @@
 
 import re
 
-from rater.decks.titles import WEEKDAYS, holds_amounts, holds_prefixes, mostly
+from rater.decks.titles import WEEKDAYS, holds_amounts, holds_prefixes
+from rater.sheets.cells import mostly
 from rater.sheets.grid import Grid
 
 _SHAPES = {

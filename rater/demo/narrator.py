@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from rich.console import Console
 
-from rater.cdr import Cdr
+from rater.cdr import Cdr, bundle_name
 from rater.demo.customers import CUSTOMERS, Cue
 from rater.money import format_amount
 from rater.office.audit import audit
@@ -79,7 +79,7 @@ class Narrator:
             balance = format_amount(
                 await self._office.ledger.do(cdr.account, lambda book: book.balance_nanos)
             )
-        bundles = ", ".join(dict.fromkeys(key.partition("|")[0] for key in cdr.bundles))
+        bundles = ", ".join(dict.fromkeys(bundle_name(key) for key in cdr.bundles))
         note = cdr.reason or (cdr.cut and f"cut: {cdr.cut}") or (bundles and f"from the bundle {bundles}")
         row = _ROW.format(
             cdr.account, cdr.number, cdr.destination or "-", _length(cdr.quantity), price, balance, note

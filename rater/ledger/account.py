@@ -1,5 +1,7 @@
 """An account as the operator set it up. Its history is kept, so any past call or month can be priced."""
 
+from collections.abc import Iterable
+
 import msgspec
 
 from rater.tariff.terms import Cap
@@ -69,3 +71,8 @@ class Account(msgspec.Struct, kw_only=True, omit_defaults=True):
         if self.credit_limit_nanos is not None:
             return -self.credit_limit_nanos
         return 0 if self.prepaid else None
+
+
+def plans_of(accounts: Iterable[Account]) -> set[str]:
+    """Every plan that one of them has, had or will have."""
+    return {period.plan for account in accounts for period in account.plans}

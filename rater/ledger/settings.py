@@ -16,3 +16,6 @@ class StoreSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     replica_wait_seconds: Annotated[float, Meta(ge=0.001, le=30)] = 0.5
     # "continue" goes on unprotected, as after a failover that left no replica; "stop" makes it an outage.
     without_replicas: Literal["continue", "stop"] = "continue"
+
+    def wanted_replicas(self, url_kind: str) -> int:
+        return int(url_kind != "single") if self.replicas is None else self.replicas

@@ -46,7 +46,7 @@ class Store:
     async def open(cls, settings: StoreSettings, data_dir: Path) -> Self:
         if settings.url:
             url = read_url(settings.url)
-            replicas = int(url.kind != "single") if settings.replicas is None else settings.replicas
+            replicas = settings.wanted_replicas(url.kind)
             if url.kind == "single" and not replicas:
                 redis = connect(url.endpoints[0], url.server_options, settings.timeout_seconds)
                 store = cls(Server(redis), url.where)

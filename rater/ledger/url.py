@@ -8,6 +8,7 @@ from typing import Any, Literal
 from urllib.parse import parse_qsl, unquote
 
 from rater.errors import RaterError
+from rater.hosts import host_port
 
 # A host and port, or the path of a Unix socket and 0.
 Endpoint = tuple[str, int]
@@ -33,9 +34,7 @@ class StoreUrl:
 
 def show(endpoint: Endpoint) -> str:
     host, port = endpoint
-    if not port:
-        return host
-    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+    return host_port(host, port) if port else host
 
 
 def read_url(url: str) -> StoreUrl:

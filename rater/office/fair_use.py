@@ -7,12 +7,13 @@ from dataclasses import dataclass
 from datetime import date
 from functools import partial
 
+from rater.cdr import bundle_name
 from rater.charging.allowance import BUNDLE, first_of_month
 from rater.charging.booking import KEEP_MONTHS
 from rater.charging.correcting import BACK_BILL, back_bill
 from rater.charging.notices import crossed, raise_alert
 from rater.errors import ConflictError, FieldError, RaterError
-from rater.ledger.account import Account
+from rater.ledger.account import Account, plans_of
 from rater.ledger.book import Book
 from rater.office.accounts import change_plan, edit_account, get_account, open_plan
 from rater.office.office import Office
@@ -52,7 +53,7 @@ class FairUseReport:
 
 async def fair_use_plans(office: Office, accounts: list[Account]) -> list[str]:
     found = []
-    for plan in sorted({period.plan for account in accounts for period in account.plans}):
+    for plan in sorted(plans_of(accounts)):
         try:
             if (await office.tariff(plan)).terms.fair_use:
                 found.append(plan)
@@ -154,9 +155,7 @@ async def back_bill_excess(
     wanted = CdrFilter(account=name, from_us=report.from_us, to_us=report.to_us)
     async for batch in fresh_batches(office, await asyncio.to_thread(office.archive.cdrs, wanted)):
         for old in batch:
-            taken = sum(
-                units for key, units in old.bundles.items() if key.partition("|")[0] == report.rule.bundle
-            )
+            taken = sum(units for key, units in old.bundles.items() if bundle_name(key) == report.rule.bundle)
             if taken > free and old.source != BACK_BILL:
                 step = partial(back_bill, old=old, tariff=tariff, free_units=free, now_us=now_us())
                 if new := step(scratch) if dry_run else await office.ledger.do(name, step):

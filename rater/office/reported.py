@@ -18,6 +18,7 @@ from rater.charging.correcting import charge_reported, correct_times
 from rater.charging.payers import is_public
 from rater.charging.recovery import open_holds
 from rater.errors import RaterError
+from rater.ledger.account import plans_of
 from rater.ledger.book import Book, Hold
 from rater.ledger.directory import number_tail
 from rater.ledger.ledger import Step
@@ -69,7 +70,7 @@ class ReportedUsage:
         """In this order, every call that a daemon knows of is either open or in the archive."""
         office = self._office
         await office.directory.sync()
-        self._plans = {period.plan for each in office.directory.accounts.values() for period in each.plans}
+        self._plans = plans_of(office.directory.accounts.values())
         await office.late.drain()
         for account, hold in (await open_holds(office.ledger)).values():
             if not hold.ticket:

@@ -20,7 +20,7 @@ from typing import Any
 
 from rater.disk import sync
 from rater.errors import RaterError, StoreDownError
-from rater.ledger.account import Account
+from rater.ledger.account import Account, plans_of
 from rater.ledger.store import Store
 from rater.office.office import Office
 from rater.records.archive import ARCHIVE_FILE
@@ -159,7 +159,7 @@ async def _info(store: Store, section: str) -> dict[str, Any]:
 
 def _tariff_files(accounts: Iterable[Account]) -> tuple[list[Path], list[str]]:
     """The operator's own files behind every plan that an account has or had, and what could not be read."""
-    plans = sorted({period.plan for account in accounts for period in account.plans})
+    plans = sorted(plans_of(accounts))
     files: set[Path] = set()
     warnings = []
     for plan in plans:

@@ -3,6 +3,7 @@
 import asyncio
 import os
 import shutil
+from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -14,6 +15,7 @@ from rater.alerts.courier import make_channels
 from rater.alerts.kinds import TEST
 from rater.disk import check_owner
 from rater.errors import RaterError
+from rater.hosts import host_port
 from rater.ledger.entries import Alert
 from rater.office.office import Office
 from rater.records.archive import Archive
@@ -147,7 +149,7 @@ async def _check_tariffs(office: Office) -> AsyncIterator[Result]:
         mend = "Add one with `rater account add` or `rater account import`."
         yield warned("accounts", "there are none, so every call is unrated", mend)
     # Past plans too: invoices and re-rating read them.
-    users = {period.plan: set[str]() for account in accounts for period in account.plans}
+    users = defaultdict[str, set[str]](set)
     for account in accounts:
         for period in account.plans:
             users[period.plan].add(account.name)
@@ -204,7 +206,7 @@ async def _check_daemon(settings: Settings) -> AsyncIterator[Result]:
         return
     host, port = settings.http.address
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    url = f"http://{f'[{host}]' if ':' in host else host}:{port}"
+    url = f"http://{host_port(host, port)}"
     stranger = "Another program may have the port; choose another in [http] listen."
     try:
         async with (

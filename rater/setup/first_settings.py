@@ -11,6 +11,7 @@ import jinja2
 import msgspec
 
 from rater.errors import FieldError, RaterError
+from rater.hosts import host_port
 from rater.setup.snippets import LOGIN_FILES, is_local
 from rater.switch.settings import SwitchSettings, split_listen
 
@@ -31,7 +32,7 @@ def new_switch(name: str, kind: str, host: str, port: int, trunks: list[str], ad
         own = ipaddress.ip_address(address or _address_towards(switch))
     except ValueError:
         raise FieldError("--address", f"{address[:60]!r} is not an IP address.") from None
-    switch.authorise_listen = f"{own if own.version == 4 else f'[{own}]'}:{_AUTHORISE_PORTS[kind]}"
+    switch.authorise_listen = host_port(str(own), _AUTHORISE_PORTS[kind])
     return switch
 
 

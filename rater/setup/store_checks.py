@@ -40,7 +40,7 @@ async def check_store(store: Store, settings: StoreSettings) -> AsyncIterator[Re
             continue
         for result in _judge(show(endpoint), facts):
             yield result
-        wanted = int(url.kind != "single") if settings.replicas is None else settings.replicas
+        wanted = settings.wanted_replicas(url.kind)
         if endpoint in view.primaries and (found := facts.get("connected_slaves", wanted)) < wanted:
             detail = f"{show(endpoint)} has {found} of the {wanted} that a failover needs to lose nothing"
             yield warned("replicas", detail, "Start a replica, or lower [store] replicas.")

@@ -56,3 +56,7 @@ def parse_phone(text: str, what: str = "number") -> str:
             )
         text = format(Decimal(text.replace(",", ".")), "f")
     return text[:-2] if text.endswith((".0", ",0")) and text[:-2].lstrip("+").isdigit() else text
+
+
+def mostly(fits: Callable[[str], object], values: list[str]) -> bool:
+    return sum(map(bool, map(fits, values))) * 2 > len(values)

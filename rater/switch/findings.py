@@ -5,10 +5,12 @@ from collections.abc import Iterable
 import msgspec
 
 from rater.switch.trunks import matches
+from rater.tariff.wording import some
 from rater.times import SECOND_US
 
 # Lengths are by the switch's clock alone, but time bands and billing days need the true time.
 _MOST_DRIFT_US = 2 * SECOND_US
+_MOST_NAMES = 12
 
 
 class Finding(msgspec.Struct, frozen=True):
@@ -38,15 +40,12 @@ def trunks_finding(patterns: Iterable[str], endpoints: Iterable[tuple[str, str]]
     }
     if idle := [pattern for pattern, names in found.items() if not names]:
         # Phones are mostly named by number, so the likely trunks are shown first.
-        known = _some(sorted((name for name, _ in endpoints), key=str.isdigit))
+        known = some(sorted((name for name, _ in endpoints), key=str.isdigit), _MOST_NAMES)
         return Finding(
             "trunks",
             False,
-            f"nothing matches {_some(idle)}; the switch has {known or 'no endpoints'}",
+            f"nothing matches {some(idle, _MOST_NAMES)}; the switch has {known or 'no endpoints'}",
             "Put the names of your trunks in `trunks`. Any other is taken for a phone.",
         )
-    return Finding("trunks", True, _some(sorted({name for names in found.values() for name in names})))
-
-
-def _some(names: list[str], most: int = 12) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    trunks = sorted({name for names in found.values() for name in names})
+    return Finding("trunks", True, some(trunks, _MOST_NAMES))

@@ -1,10 +1,11 @@
 """One `[[switch]]` table of the settings file."""
 
-import ipaddress
 import re
 from typing import Annotated, Literal
 
 import msgspec
+
+from rater.hosts import host_port, is_host, is_network
 
 NumberFormat = Literal["dialled", "e164"]
 _Prefix = Annotated[str, msgspec.Meta(pattern=r"^[0-9A-Za-z*#+]{0,32}$")]
@@ -12,7 +13,6 @@ _Seconds = Annotated[float, msgspec.Meta(ge=0.05, le=3600)]
 
 _DEFAULT_PORTS = {"asterisk": 5038, "freeswitch": 8021}
 _DEFAULT_TRUNKS = {"asterisk": "trunk*", "freeswitch": "*"}
-_HOST_NAME = re.compile(r"(?=.*[A-Za-z])[\w-]{1,63}(\.[\w-]{1,63})*\.?")
 
 
 class TrunkSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -62,7 +62,7 @@ class SwitchSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
         if self.authorise_listen:
             split_listen(self.authorise_listen)
         for entry in self.authorise_allow:
-            if not is_host(entry) and not _is_network(entry):
+            if not is_host(entry) and not is_network(entry):
                 raise ValueError(
                     f'authorise_allow: write {entry!r} like "192.0.2.7", "192.0.2.0/24" or a host name'
                 )
@@ -73,7 +73,7 @@ class SwitchSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
 
     @property
     def address(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+        return host_port(self.host, self.port)
 
 
 def split_listen(text: str) -> tuple[str, int]:
@@ -82,15 +82,3 @@ def split_listen(text: str) -> tuple[str, int]:
     if not is_host(host) or not port.isdecimal() or int(port) > 65535:
         raise ValueError(f'authorise_listen: write {text!r} as host:port, like "127.0.0.1:4573"')
     return host, int(port)
-
-
-def is_host(text: str) -> bool:
-    return bool(_HOST_NAME.fullmatch(text)) or ("/" not in text and _is_network(text))
-
-
-def _is_network(text: str) -> bool:
-    try:
-        ipaddress.ip_network(text, strict=False)
-    except ValueError:
-        return False
-    return True

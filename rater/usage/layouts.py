@@ -2,6 +2,7 @@
 
 import re
 
+from rater.sheets.cells import mostly
 from rater.sheets.grid import Grid
 from rater.sheets.header import Columns, Header, squash
 from rater.sheets.titles import without_zone
@@ -74,9 +75,7 @@ class _UsageColumns(Columns):
             if values and not any(re.search(r"[0-9]\W?[0-9]|^0$", value) for value in values):
                 return None
         # A `Start time` may be only the time of day, beside a date.
-        if field in ("start", "answer") and sum(map(bool, map(_TIME_OF_DAY.fullmatch, values))) * 2 > len(
-            values
-        ):
+        if field in ("start", "answer") and mostly(_TIME_OF_DAY.fullmatch, values):
             return "time", rank + (100 if field == "start" else 200)
         return meaning
 

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from rater.errors import FieldError
+from rater.ledger.account import plans_of
 from rater.office.office import Office
 from rater.tariff.catalog import builtin_plans
 from rater.tomlfile import suggest
@@ -40,5 +41,5 @@ class Plans:
 
     def _in_use(self) -> set[str]:
         accounts = list(self._directory.accounts.values())
-        self._used = {period.plan for account in accounts for period in account.plans}
+        self._used = plans_of(accounts)
         return self._used

@@ -1,7 +1,6 @@
 """The HTTP server: health, metrics, the API and the console."""
 
 import logging
-import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from functools import cache
@@ -11,7 +10,9 @@ from aiohttp.http import HttpProcessingError
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from rater.errors import RaterError
+from rater.hosts import host_port
 from rater.office.office import Office
+from rater.switch.listener import describe as describe_failure
 from rater.web.access import Access
 from rater.web.api import ROUTES
 from rater.web.engine import Engine
@@ -55,13 +56,11 @@ async def serve_http(office: Office, engine: Engine) -> AsyncIterator[str]:
         try:
             await web.TCPSite(runner, *office.settings.http.address).start()
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
             raise RaterError(
-                f"[http] listen: {office.settings.http.listen} cannot be used ({cause}). "
+                f"[http] listen: {office.settings.http.listen} cannot be used ({describe_failure(error)}). "
                 "Is another rater running? Otherwise choose another port."
             ) from None
-        host, port = runner.addresses[0][:2]
-        yield f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+        yield f"http://{host_port(*runner.addresses[0][:2])}"
     finally:
         await runner.cleanup()
         await desk.close()

@@ -5,6 +5,7 @@ that sent the call here: FORWARDERNAME, TRANSFERERNAME (an attended transfer) an
 """
 
 import asyncio
+from typing import NamedTuple
 
 from rater.switch.asterisk.channels import Channel, Payer, find_source
 from rater.switch.asterisk.fastagi import AgiRequest
@@ -18,39 +19,45 @@ _DUE_SECONDS = 1.0
 _LOOK_SECONDS = 0.005
 
 
-def _is_explained(agi: AgiRequest, channel: Channel) -> bool:
-    """Whether we have seen the forward or blind transfer that the dialplan speaks of."""
-    sender = agi["arg_5"] or agi["arg_3"]
-    return not sender or sender in (channel.sender, channel.pair and channel.pair.sender)
+class _Senders(NamedTuple):
+    forwarder: str
+    attended: str
+    blind: str
+
+    def are_known_to(self, channel: Channel) -> bool:
+        """Whether we have seen the forward or blind transfer that the dialplan speaks of."""
+        sender = self.blind or self.forwarder
+        return not sender or sender in (channel.sender, channel.pair and channel.pair.sender)
 
 
-def _seconds_to_wait(agi: AgiRequest, channel: Channel | None) -> float:
-    if channel is None or not _is_explained(agi, channel):
+def _seconds_to_wait(senders: _Senders, channel: Channel | None) -> float:
+    if channel is None or not senders.are_known_to(channel):
         return _DUE_SECONDS
-    if agi["arg_4"]:
+    if senders.attended:
         return 0  # no DialBegin follows an attended transfer
     source = find_source(channel)
     return _DUE_SECONDS if source.incomplete else RACE_SECONDS if source.maybe_transferred else 0
 
 
-async def _catch_up(agi: AgiRequest, tracker: Tracker) -> None:
+async def _catch_up(channel_id: str, senders: _Senders, tracker: Tracker) -> None:
     clock = asyncio.get_running_loop().time
     began = clock()
     # Polled, as signalling at every event would cost more than the few questions that wait.
-    while clock() - began < _seconds_to_wait(agi, tracker.roster.channels.get(agi["uniqueid"])):
+    while clock() - began < _seconds_to_wait(senders, tracker.roster.channels.get(channel_id)):
         await asyncio.sleep(_LOOK_SECONDS)
 
 
 async def call_request(agi: AgiRequest, switch: str, tracker: Tracker, is_heard: bool = True) -> CallRequest:
     """`is_heard` says whether the switch's events are coming in, and so are worth waiting for."""
     technology, endpoint = split_channel(agi["channel"])
-    sender = agi["arg_5"] or agi["arg_3"] or agi["arg_4"]
+    senders = _Senders(agi["arg_3"], agi["arg_4"], agi["arg_5"])
+    sender = senders.blind or senders.forwarder or senders.attended
     if is_heard and (sender or technology == "Local"):
-        await _catch_up(agi, tracker)
+        await _catch_up(agi["uniqueid"], senders, tracker)
 
     channel = tracker.roster.channels.get(agi["uniqueid"])
     source = find_source(channel) if channel else None
-    if channel and source and (not sender or (_is_explained(agi, channel) and not source.incomplete)):
+    if channel and source and (not sender or (senders.are_known_to(channel) and not source.incomplete)):
         payer = source.payer
         if source.channel is None and not payer.number:
             payer = payer._replace(number=agi["callerid"])
