@@ -32,7 +32,7 @@ def measure(recorded, calls):
             tracker.feed(parser.feed(data), 0)
         seconds += time.process_time() - began
         size += len(batch)
-    if counter.billed != calls or tracker.skipped or tracker.roster.channels:
+    if counter.billed != calls or tracker.skipped or tracker.table.channels:
         sys.exit(f"{counter.billed} of {calls} calls were billed, {tracker.skipped} events skipped")
     return calls / seconds, len(events), size / calls
 

@@ -8,7 +8,7 @@ from benchmarks.deck import account_names
 from benchmarks.processes import memory_mb
 from benchmarks.rig import running_rig
 from benchmarks.traffic import WAVE, Traffic
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 ACCOUNTS = 1000
 SLICE_SECONDS = 60  # a fifth of the default, so five times the renewals

@@ -10,10 +10,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rater.errors import RaterError
-from rater.sheets.blocks import Problem
-from rater.sheets.cells import CellError, parse_phone
-from rater.sheets.header import Columns
-from rater.sheets.table import open_table
+from rater.readers.sheets.blocks import Problem
+from rater.readers.sheets.cells import CellError, parse_phone
+from rater.readers.sheets.header import Columns
+from rater.readers.sheets.table import open_table
 
 SIZE = 184_215
 LONGEST_SECONDS = 280  # within the first slice of credit

@@ -42,17 +42,17 @@ class Payer:
                 await eventually(self._revived, "the store to come back", timeout=120)
 
     async def lost(self):
-        balances = [self.ledger.do(name, lambda book: book.balance_nanos) for name in self.acknowledged]
+        balances = [self.ledger.do(name, lambda wallet: wallet.balance_nanos) for name in self.acknowledged]
         pairs = list(zip(self.acknowledged.values(), await asyncio.gather(*balances), strict=True))
         if any(balance > paid for paid, balance in pairs):
             raise SystemExit("a payment was booked twice")
         return sum(paid - balance for paid, balance in pairs)
 
     async def _pay_all(self, serial):
-        def pay(book):
-            if not book.seen(reference := f"{book.name}/{serial}"):
-                book.post("topup", 1, reference, 0)
-                book.mark(reference)
+        def pay(wallet):
+            if not wallet.seen(reference := f"{wallet.name}/{serial}"):
+                wallet.post("topup", 1, reference, 0)
+                wallet.mark(reference)
 
         async def one(name):
             try:

@@ -13,9 +13,9 @@ from pathlib import Path
 
 from benchmarks.rate_file import run
 from rater.pricing.usage import Usage
-from rater.rating import rate_alone
+from rater.rating.rate import rate_alone
 from rater.tariff.catalog import Catalog
-from rater.times import now_us
+from rater.units.times import now_us
 
 TARGET_SECONDS = {184_000: 5, 1_000_000: 30}
 

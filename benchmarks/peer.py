@@ -19,7 +19,7 @@ import msgspec
 from benchmarks.deck import decimal_text
 from benchmarks.processes import cpu_seconds
 from benchmarks.rig import CREDIT, durable_store
-from rater.times import SECOND_US, format_time
+from rater.units.times import SECOND_US, format_time
 from tests.support.namespace import is_loopback_only
 from tests.support.programs import free_port
 from tests.support.waiting import eventually

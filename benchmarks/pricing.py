@@ -16,7 +16,7 @@ from benchmarks.deck import account_names
 from benchmarks.go_profile import seconds_inside
 from benchmarks.peer import TENANT, running_peer, side_by_side
 from rater.tariff.catalog import Catalog
-from rater.times import SECOND_US, format_time
+from rater.units.times import SECOND_US, format_time
 
 
 async def quote(bench):

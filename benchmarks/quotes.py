@@ -13,12 +13,12 @@ from fractions import Fraction
 from math import floor
 from pathlib import Path
 
-from rater.money import NANOS
 from rater.pricing.match import match
 from rater.pricing.price import price
 from rater.pricing.usage import Usage
 from rater.tariff.catalog import Catalog
-from rater.times import SECOND_US
+from rater.units.money import NANOS
+from rater.units.times import SECOND_US
 
 QUOTES = 50_000
 ROUNDS = 7

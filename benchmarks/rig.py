@@ -63,12 +63,16 @@ class Rig:
                     cdrs += 1
         if cdrs != self.traffic.ended:
             raise SystemExit(f"{self.traffic.ended} calls gave {cdrs} exported CDRs")
-        for name, book in (await self.site.books()).items():
+        for name, wallet in (await self.site.wallets()).items():
             owed = self.traffic.owed_micros[name]
-            if filed_micros[name] != owed or book.balance_nanos != CREDIT * 10**9 - owed * 1000 or book.holds:
+            if (
+                filed_micros[name] != owed
+                or wallet.balance_nanos != CREDIT * 10**9 - owed * 1000
+                or wallet.holds
+            ):
                 raise SystemExit(
                     f"{name} owes {owed} millionths, its CDRs have {filed_micros[name]}, and its balance is "
-                    f"{book.balance_nanos} billionths with {len(book.holds)} reservations"
+                    f"{wallet.balance_nanos} billionths with {len(wallet.holds)} reservations"
                 )
         if faults := (await self.site.audit())["faults"]:
             raise SystemExit(f"the audit found {len(faults)} faults, such as: {faults[0]}")

@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter, deque
 
 from rater.demo.asterisk import SimulatedAsterisk
-from rater.times import SECOND_US, started_seconds
+from rater.units.times import SECOND_US, started_seconds
 
 WAVE = 100
 WAVES_AHEAD = 10

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from rater.errors import NoPriceError, RaterError
 
 if TYPE_CHECKING:
-    from rater.rating import Quote, quote
+    from rater.rating.quote import Quote, quote
 
 __all__ = ["NoPriceError", "Quote", "RaterError", "quote"]
 
@@ -19,5 +19,5 @@ def __getattr__(name: str) -> object:
     if name in __all__:
         import importlib
 
-        return getattr(importlib.import_module("rater.rating"), name)
+        return getattr(importlib.import_module("rater.rating.quote"), name)
     raise AttributeError(f"module 'rater' has no attribute {name!r}")

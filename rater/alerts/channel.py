@@ -1,4 +1,4 @@
-"""What the courier needs of a way to deliver alerts."""
+"""What the dispatcher needs of a way to deliver alerts."""
 
 import os
 import socket

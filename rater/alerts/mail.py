@@ -16,7 +16,7 @@ from rater.alerts.channel import Channel, DeliveryError, UndeliverableError, net
 from rater.alerts.kinds import TEST, TITLES, is_for_customer
 from rater.alerts.settings import EmailSettings
 from rater.ledger.entries import Alert
-from rater.times import format_time, to_datetime
+from rater.units.times import format_time, to_datetime
 
 _QUIT_SECONDS = 1
 

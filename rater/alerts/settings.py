@@ -7,7 +7,7 @@ from msgspec import Meta
 
 from rater.alerts.addresses import plain_address
 from rater.alerts.kinds import CustomerKind, Kind
-from rater.hosts import is_host
+from rater.machine.hosts import is_host
 
 _Timeout = Annotated[float, Meta(ge=0.05, le=120)]
 _Pause = Annotated[float, Meta(ge=0.01, le=86_400)]

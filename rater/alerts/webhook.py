@@ -13,9 +13,9 @@ from rater.alerts.channel import Channel, DeliveryError, network_failure, tls_co
 from rater.alerts.kinds import TEST
 from rater.alerts.settings import WebhookSettings
 from rater.errors import RaterError
-from rater.hosts import is_host
 from rater.ledger.entries import Alert
-from rater.times import format_time
+from rater.machine.hosts import is_host
+from rater.units.times import format_time
 
 _BASE64_PREFIX = "whsec_"
 

@@ -13,10 +13,10 @@ from rater.billing.holders import Holder, Plans, holders, line_fee, payers
 from rater.billing.months import Month, months_later_us
 from rater.errors import ConflictError, FieldError, NotFoundError
 from rater.ledger.account import Account, PlanPeriod, Subscription
+from rater.readers.tomlfile import suggest
 from rater.tariff.compiled import Tariff
 from rater.tariff.terms import Addon
-from rater.times import midnight_us, to_datetime
-from rater.tomlfile import suggest
+from rater.units.times import midnight_us, to_datetime
 
 MOST_UNITS = 1_000_000
 _OVERRIDE = "If it was agreed with the customer, repeat it with the override."

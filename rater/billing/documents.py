@@ -13,11 +13,11 @@ import msgspec
 from rater.billing.invoice import Invoice, Item
 from rater.billing.months import Month
 from rater.billing.usage import Charge
-from rater.cdr import bundle_name
 from rater.errors import FieldError
-from rater.money import format_amount
-from rater.sheets.writing import CsvWriter
-from rater.times import to_datetime
+from rater.rating.cdr import bundle_name
+from rater.readers.sheets.writing import CsvWriter
+from rater.units.money import format_amount
+from rater.units.times import to_datetime
 
 if TYPE_CHECKING:
     import jinja2

@@ -20,7 +20,7 @@ from rater.errors import ConflictError
 from rater.ledger.account import Account, Subscription
 from rater.tariff.compiled import Tariff
 from rater.tariff.terms import Addon
-from rater.times import midnight_us, to_datetime
+from rater.units.times import midnight_us, to_datetime
 
 
 class _Stretch(NamedTuple):

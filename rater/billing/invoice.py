@@ -8,7 +8,7 @@ import msgspec
 
 from rater.billing.settings import InvoiceSettings
 from rater.errors import RaterError
-from rater.money import NANOS
+from rater.units.money import NANOS
 
 INVOICE_FORMAT = 1
 

@@ -16,7 +16,7 @@ from rater.errors import ConflictError, NotFoundError
 from rater.ledger.account import Account
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
-from rater.times import to_datetime
+from rater.units.times import to_datetime
 
 
 class SkippedMonthError(NotFoundError):

@@ -6,7 +6,7 @@ from datetime import date, tzinfo
 from typing import NamedTuple, Self
 
 from rater.errors import FieldError
-from rater.times import midnight_us, to_datetime, to_us
+from rater.units.times import midnight_us, to_datetime, to_us
 
 
 class Month(NamedTuple):

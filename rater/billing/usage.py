@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from rater.billing.invoice import Coverage, Item, ItemKind
-from rater.cdr import Cdr
+from rater.rating.cdr import Cdr
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
 

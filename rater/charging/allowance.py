@@ -1,6 +1,6 @@
 """What a line is entitled to at one moment: its tariff, add-ons, bundles, caps and bars.
 
-Use of bundles and caps is kept in the book's counters, named `kind|what|line|period`.
+Use of bundles and caps is kept in the wallet's counters, named `kind|what|line|period`.
 """
 
 from collections.abc import Iterator
@@ -8,17 +8,17 @@ from dataclasses import dataclass, field
 from datetime import date, timedelta, tzinfo
 
 from rater.ledger.account import Account, Line, Subscription
-from rater.ledger.book import Book
+from rater.ledger.wallet import Wallet
 from rater.tariff.catalog import Catalog
 from rater.tariff.compiled import Tariff
 from rater.tariff.terms import Bundle, Cap
-from rater.times import midnight_us, to_datetime
+from rater.units.times import midnight_us, to_datetime
 
 BUNDLE = "bundle|"
 
 
 @dataclass(frozen=True, slots=True)
-class Pot:
+class Bucket:
     """One period's worth of a bundle."""
 
     bundle: Bundle
@@ -46,22 +46,22 @@ class Allowance:
     spent_counters: tuple[str, str]
     bars: frozenset[str]
     addons: frozenset[str] = frozenset()
-    pots: list[Pot] = field(default_factory=list)
+    buckets: list[Bucket] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
     tariff_plan: str = ""
 
 
-def allowance_of(book: Book, account: Account, line_name: str, at_us: int, catalog: Catalog) -> Allowance:
+def allowance_of(wallet: Wallet, account: Account, line_name: str, at_us: int, catalog: Catalog) -> Allowance:
     if line_name not in account.lines:
         line_name = ""  # phones that are no line count as one
-    known: Allowance | None = book.memo.get(line_name)
+    known: Allowance | None = wallet.memo.get(line_name)
     if (
         known is None
         or not known.from_us <= at_us < known.until_us
         or catalog.get(known.plan) is not known.plan_tariff
         or (known.tariff_plan and catalog.get(known.tariff_plan) is not known.tariff)
     ):
-        known = book.memo[line_name] = work_out(account, line_name, at_us, catalog)
+        known = wallet.memo[line_name] = work_out(account, line_name, at_us, catalog)
     return known
 
 
@@ -93,8 +93,9 @@ def work_out(account: Account, line_name: str, at_us: int, catalog: Catalog) -> 
             each.addon for each in held if each.active(at_us) and each.addon in tariff.terms.addons
         )
         allowance.bars = allowance.bars.union(*(tariff.terms.addons[name].bars for name in allowance.addons))
-        allowance.pots = sorted(
-            _pots(account, line_name, tariff, at_us), key=lambda pot: (pot.bundle.order, pot.ends_us)
+        allowance.buckets = sorted(
+            _buckets(account, line_name, tariff, at_us),
+            key=lambda bucket: (bucket.bundle.order, bucket.ends_us),
         )
     for caps, promised in ((allowance.tariff.terms.caps, True), (account.caps, False)):
         for cap in caps:
@@ -135,14 +136,14 @@ def _changes(account: Account) -> Iterator[int]:
             yield span.end_us
 
 
-def _pots(account: Account, line_name: str, tariff: Tariff, at_us: int) -> list[Pot]:
-    pots: dict[str, Pot] = {}
+def _buckets(account: Account, line_name: str, tariff: Tariff, at_us: int) -> list[Bucket]:
+    buckets: dict[str, Bucket] = {}
 
     def fill(bundle: Bundle, owner: str, period: str, units: int, ends_us: int) -> None:
         counter = f"{BUNDLE}{bundle.name}|{'' if bundle.shared else owner}|{period}"
-        so_far = pots[counter].size if counter in pots else 0
+        so_far = buckets[counter].size if counter in buckets else 0
         size = None if bundle.size is None or so_far is None else so_far + bundle.size * units
-        pots[counter] = Pot(bundle, counter, size, ends_us)
+        buckets[counter] = Bucket(bundle, counter, size, ends_us)
 
     def months(bundle: Bundle) -> Iterator[tuple[str, int, int]]:
         """Each month whose allowance can still be used, the moment that sets its size, and its end."""
@@ -171,4 +172,4 @@ def _pots(account: Account, line_name: str, tariff: Tariff, at_us: int) -> list[
                 if at_us < ends_us:
                     bought = to_datetime(subscription.start_us, tariff.zone).date()
                     fill(bundle, owner, f"{bought}.{subscription.id}", subscription.units, ends_us)
-    return list(pots.values())
+    return list(buckets.values())

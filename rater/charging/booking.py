@@ -1,16 +1,16 @@
-"""Entering priced usage in a book: the debit, the bundles and caps, the CDR and the alerts."""
+"""Entering priced usage in a wallet: the debit, the bundles and caps, the CDR and the alerts."""
 
-from rater.cdr import Cdr
 from rater.charging import notices
 from rater.charging.allowance import BUNDLE, first_of_month
 from rater.charging.call import LIMIT_REACHED
 from rater.charging.meter import Cost, Meter
 from rater.charging.rules import Rules
 from rater.errors import NoPriceError, RaterError
-from rater.ledger.book import Book
+from rater.ledger.wallet import Wallet
 from rater.pricing.usage import Usage
-from rater.rating import rated_cdr, unrated_cdr
-from rater.times import DAY_US, to_datetime
+from rater.rating.cdr import Cdr
+from rater.rating.rate import rated_cdr, unrated_cdr
+from rater.units.times import DAY_US, to_datetime
 
 KEEP_MONTHS = 14
 BLOCKED = "blocked"
@@ -41,11 +41,11 @@ def reported_cdr(cdr_id: str, usage: Usage, meter: Meter) -> Cdr:
     return cdr
 
 
-def unpriced_cdr(book: Book, rules: Rules, cdr_id: str, usage: Usage, reason: str) -> Cdr:
+def unpriced_cdr(wallet: Wallet, rules: Rules, cdr_id: str, usage: Usage, reason: str) -> Cdr:
     tariff = None
-    if book.account:
+    if wallet.account:
         try:
-            tariff = rules.catalog.get(book.account.plan_at(usage.start_us))
+            tariff = rules.catalog.get(wallet.account.plan_at(usage.start_us))
         except RaterError:
             tariff = None  # the reason says so already
     cdr = unrated_cdr(cdr_id, usage, reason, tariff)
@@ -55,29 +55,29 @@ def unpriced_cdr(book: Book, rules: Rules, cdr_id: str, usage: Usage, reason: st
     return cdr
 
 
-def enter(book: Book, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
+def enter(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
     """Book a new CDR."""
-    book.post("usage", -(cdr.amount_nanos or 0), cdr.id, now_us)
-    book.mark(cdr.id)
-    record(book, rules, cdr, meter, now_us)
-    if now_us // DAY_US > book.counters.get("pruned-day", 0):
-        _prune(book, now_us)
+    wallet.post("usage", -(cdr.amount_nanos or 0), cdr.id, now_us)
+    wallet.mark(cdr.id)
+    record(wallet, rules, cdr, meter, now_us)
+    if now_us // DAY_US > wallet.counters.get("pruned-day", 0):
+        _prune(wallet, now_us)
 
 
-def record(book: Book, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
+def record(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
     """Append a CDR, count its use and raise the alerts that follow."""
-    book.cdrs.append(cdr)
+    wallet.cdrs.append(cdr)
     if cdr.amount_nanos is None:
-        notices.tell_unrated(book, cdr, now_us)
-    elif meter and book.account:
-        takes = count(book, cdr, meter, 1)
+        notices.tell_unrated(wallet, cdr, now_us)
+    elif meter and wallet.account:
+        takes = count(wallet, cdr, meter, 1)
         if cdr.amount_nanos:
-            notices.check_balance(book, book.account, rules.low_balance_nanos, now_us)
+            notices.check_balance(wallet, wallet.account, rules.low_balance_nanos, now_us)
         if takes or meter.limits:
-            notices.check_use(book, book.account, meter, takes, now_us)
+            notices.check_use(wallet, wallet.account, meter, takes, now_us)
 
 
-def count(book: Book, cdr: Cdr, meter: Meter, sign: int) -> dict[str, int]:
+def count(wallet: Wallet, cdr: Cdr, meter: Meter, sign: int) -> dict[str, int]:
     """Add a rated CDR to the counters, or with a sign of -1 take it out. Gives what it took from bundles."""
     allowance = meter.allowance
     changes = {BUNDLE + name: units for name, units in cdr.bundles.items()}
@@ -90,7 +90,7 @@ def count(book: Book, cdr: Cdr, meter: Meter, sign: int) -> dict[str, int]:
             changes[limit.counter] = cdr.amount_nanos
     for counter, change in changes.items():
         # A counter of long ago may have been pruned.
-        book.set_counter(counter, max(0, book.counters.get(counter, 0) + sign * change))
+        wallet.set_counter(counter, max(0, wallet.counters.get(counter, 0) + sign * change))
     return takes
 
 
@@ -98,13 +98,13 @@ def oldest_counted_month(now_us: int) -> str:
     return f"{first_of_month(to_datetime(now_us).date(), -KEEP_MONTHS):%Y-%m}"
 
 
-def _prune(book: Book, now_us: int) -> None:
+def _prune(wallet: Wallet, now_us: int) -> None:
     oldest_month, oldest_day = (
         oldest_counted_month(now_us),
         str(first_of_month(to_datetime(now_us).date(), -1)),
     )
-    for counter in [counter for counter in book.counters if "|" in counter]:
+    for counter in [counter for counter in wallet.counters if "|" in counter]:
         period = counter.rpartition("|")[2]
         if period < (oldest_day if len(period) == len(oldest_day) else oldest_month):
-            book.set_counter(counter, 0)
-    book.set_counter("pruned-day", now_us // DAY_US)
+            wallet.set_counter(counter, 0)
+    wallet.set_counter("pruned-day", now_us // DAY_US)

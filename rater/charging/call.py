@@ -4,7 +4,7 @@ from typing import Self
 
 import msgspec
 
-from rater.ledger.book import Hold
+from rater.ledger.wallet import Hold
 
 # Why a call is refused or cut.
 NO_CREDIT = "no-credit"

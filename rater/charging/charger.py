@@ -21,11 +21,11 @@ from rater.charging.session import UNKNOWN_DEADLINE, Session
 from rater.charging.settling import Settled, settle
 from rater.charging.tickets import Tickets
 from rater.errors import ConflictError, StoreDownError
-from rater.ledger.book import Book
 from rater.ledger.ledger import Ledger
-from rater.metrics import Metrics
+from rater.ledger.wallet import Wallet
+from rater.monitoring.metrics import Metrics
 from rater.switch.legs import Leg, Switch
-from rater.times import SECOND_US, now_us
+from rater.units.times import SECOND_US, now_us
 
 _TRUST_US = int(TRUST_SECONDS * SECOND_US)
 
@@ -186,22 +186,22 @@ class Charger:
                 session.call.account, partial(self._step, session), partial(self._done, session)
             )
 
-    def _step(self, session: Session, book: Book) -> Grant | Settled | None:
+    def _step(self, session: Session, wallet: Wallet) -> Grant | Settled | None:
         """None if only the archive can tell whether the call was charged before."""
         call = session.call
         session.again = False
         if (
-            call.id not in book.holds
+            call.id not in wallet.holds
             and (call.answered_us or not call.ended_us)
             and time.monotonic() > session.trusted_until
-            and not book.seen(call.id)
+            and not wallet.seen(call.id)
         ):
             return None
         if not call.ended_us:
             now = session.switch.now_us()
-            return grant(book, self._rules, call, now, beyond=session.beyond, pinned=session.pinned)
+            return grant(wallet, self._rules, call, now, beyond=session.beyond, pinned=session.pinned)
         began = time.perf_counter()
-        outcome = settle(book, self._rules, call, now_us(), session.pinned)
+        outcome = settle(wallet, self._rules, call, now_us(), session.pinned)
         self._metrics.rating_seconds.observe(time.perf_counter() - began)
         return outcome
 

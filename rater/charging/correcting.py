@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import msgspec
 
-from rater.cdr import Cdr
 from rater.charging import notices
 from rater.charging.allowance import BUNDLE
 from rater.charging.booking import (
@@ -24,39 +23,42 @@ from rater.charging.meter import Meter
 from rater.charging.rules import Rules
 from rater.charging.settling import chargeable
 from rater.errors import NoPriceError
-from rater.ledger.book import BALANCE, Book
+from rater.ledger.wallet import BALANCE, Wallet
 from rater.pricing.match import match
 from rater.pricing.price import price
 from rater.pricing.usage import Usage
-from rater.rating import rated_cdr
+from rater.rating.cdr import Cdr
+from rater.rating.rate import rated_cdr
 from rater.tariff.compiled import Tariff
-from rater.times import started_seconds
+from rater.units.times import started_seconds
 
 BACK_BILL = "back-bill"
 
 
-def charge_reported(book: Book, rules: Rules, draft: Cdr, now_us: int) -> Cdr | None:
+def charge_reported(wallet: Wallet, rules: Rules, draft: Cdr, now_us: int) -> Cdr | None:
     """Charge what `draft` describes, unless its id is charged or being charged already."""
-    if draft.id in book.holds or book.seen(draft.id):
+    if draft.id in wallet.holds or wallet.seen(draft.id):
         return None
     usage = usage_in(draft)
     meter: Meter | None
     try:
-        meter = rules.meter(book, draft.line, usage, {})
+        meter = rules.meter(wallet, draft.line, usage, {})
         cdr = reported_cdr(draft.id, usage, meter)
     except NoPriceError as error:
-        meter, cdr = None, unpriced_cdr(book, rules, draft.id, usage, str(error))
+        meter, cdr = None, unpriced_cdr(wallet, rules, draft.id, usage, str(error))
     _carry_over(draft, cdr)
-    enter(book, rules, cdr, meter, now_us)
+    enter(wallet, rules, cdr, meter, now_us)
     return cdr
 
 
-def rerate(book: Book, rules: Rules, old: Cdr, now_us: int) -> Cdr | None:
+def rerate(wallet: Wallet, rules: Rules, old: Cdr, now_us: int) -> Cdr | None:
     """Price a CDR by today's tariff and account. Raises NoPriceError, changing nothing, if there is none."""
-    return _correct(book, rules, old, old, lambda usage, meter: reported_cdr(old.id, usage, meter), now_us)
+    return _correct(wallet, rules, old, old, lambda usage, meter: reported_cdr(old.id, usage, meter), now_us)
 
 
-def correct_times(book: Book, rules: Rules, old: Cdr, answer_us: int, end_us: int, now_us: int) -> Cdr | None:
+def correct_times(
+    wallet: Wallet, rules: Rules, old: Cdr, answer_us: int, end_us: int, now_us: int
+) -> Cdr | None:
     """Replace an estimate by what really happened, within what the live charge would have been."""
     elapsed = started_seconds(answer_us, end_us)
     true = msgspec.structs.replace(old, answer_us=answer_us, end_us=end_us, quantity=elapsed, estimated=False)
@@ -68,20 +70,20 @@ def correct_times(book: Book, rules: Rules, old: Cdr, answer_us: int, end_us: in
         return priced_cdr(old.id, usage, meter, meter.cost(usage.quantity))
 
     try:
-        return _correct(book, rules, old, true, priced, now_us)
+        return _correct(wallet, rules, old, true, priced, now_us)
     except NoPriceError:
         # Without a price only the times can be put right, and only if no amount rests on the old ones.
-        return None if old.amount_nanos or _taken(book, old) else _revise(book, old, true, now_us)
+        return None if old.amount_nanos or _taken(wallet, old) else _revise(wallet, old, true, now_us)
 
 
-def back_bill(book: Book, old: Cdr, tariff: Tariff, free_units: int, now_us: int) -> Cdr | None:
+def back_bill(wallet: Wallet, old: Cdr, tariff: Tariff, free_units: int, now_us: int) -> Cdr | None:
     """Price a call of an unlimited plan by another tariff, except for its first `free_units`."""
     usage = usage_in(old)
     found = match(tariff, usage)
     new = rated_cdr(old.id, usage, found, *price(found, usage.quantity, free_units))
     _carry_over(old, new)
     new.bundles, new.source = old.bundles, BACK_BILL
-    return None if _taken(book, old) else _revise(book, old, new, now_us)
+    return None if _taken(wallet, old) else _revise(wallet, old, new, now_us)
 
 
 def usage_in(cdr: Cdr) -> Usage:
@@ -98,17 +100,17 @@ def usage_in(cdr: Cdr) -> Usage:
 
 
 def _correct(
-    book: Book, rules: Rules, old: Cdr, facts: Cdr, priced: Callable[[Usage, Meter], Cdr], now_us: int
+    wallet: Wallet, rules: Rules, old: Cdr, facts: Cdr, priced: Callable[[Usage, Meter], Cdr], now_us: int
 ) -> Cdr | None:
     usage = usage_in(facts)
     own = {BUNDLE + name: units for name, units in old.bundles.items()}
     if old.amount_nanos:
-        limits = rules.meter(book, facts.line, usage, {}).limits
+        limits = rules.meter(wallet, facts.line, usage, {}).limits
         own |= dict.fromkeys([BALANCE, *(limit.counter for limit, _ in limits)], old.amount_nanos)
-    meter = rules.meter(book, facts.line, usage, own)
+    meter = rules.meter(wallet, facts.line, usage, own)
     if meter.allowance.month <= oldest_counted_month(now_us):
         # Its bundles' counters are pruned, and would look unused.
-        meter.pots = [(pot, left and own.get(pot.counter, 0)) for pot, left in meter.pots]
+        meter.buckets = [(bucket, left and own.get(bucket.counter, 0)) for bucket, left in meter.buckets]
     new = priced(usage, meter)
     _carry_over(facts, new)
     unchanged = (new.amount_nanos, new.bundles, new.estimated) == (
@@ -116,30 +118,30 @@ def _correct(
         old.bundles,
         old.estimated,
     )
-    if unchanged or _taken(book, old):
+    if unchanged or _taken(wallet, old):
         return None
-    _post_difference(book, old, new, now_us)
+    _post_difference(wallet, old, new, now_us)
     if old.amount_nanos is not None:
-        count(book, old, meter, -1)
-    notices.rearm_balance(book, book.existing(), rules.low_balance_nanos)
-    record(book, rules, new, meter, now_us)
+        count(wallet, old, meter, -1)
+    notices.rearm_balance(wallet, wallet.existing(), rules.low_balance_nanos)
+    record(wallet, rules, new, meter, now_us)
     return new
 
 
-def _revise(book: Book, old: Cdr, new: Cdr, now_us: int) -> Cdr:
-    _post_difference(book, old, new, now_us)
-    book.cdrs.append(new)
+def _revise(wallet: Wallet, old: Cdr, new: Cdr, now_us: int) -> Cdr:
+    _post_difference(wallet, old, new, now_us)
+    wallet.cdrs.append(new)
     return new
 
 
-def _post_difference(book: Book, old: Cdr, new: Cdr, now_us: int) -> None:
+def _post_difference(wallet: Wallet, old: Cdr, new: Cdr, now_us: int) -> None:
     new.revision = old.revision + 1
-    book.post("correction", (old.amount_nanos or 0) - (new.amount_nanos or 0), old.id, now_us)
-    book.mark(_next_revision_id(old))
+    wallet.post("correction", (old.amount_nanos or 0) - (new.amount_nanos or 0), old.id, now_us)
+    wallet.mark(_next_revision_id(old))
 
 
-def _taken(book: Book, old: Cdr) -> bool:
-    return book.seen(_next_revision_id(old))
+def _taken(wallet: Wallet, old: Cdr) -> bool:
+    return wallet.seen(_next_revision_id(old))
 
 
 def _next_revision_id(old: Cdr) -> str:

@@ -8,8 +8,8 @@ from rater.charging.granting import Grant, grant_offline
 from rater.charging.rules import Rules
 from rater.charging.session import UNKNOWN_DEADLINE, Session
 from rater.ledger.directory import Directory
-from rater.metrics import Metrics
-from rater.times import SECOND_US, started_seconds
+from rater.monitoring.metrics import Metrics
+from rater.units.times import SECOND_US, started_seconds
 
 log = logging.getLogger(__name__)
 

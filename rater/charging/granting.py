@@ -20,8 +20,8 @@ from rater.charging.meter import LONGEST_CALL_SECONDS, Cost, Meter
 from rater.charging.rules import Pinned, Rules, usage_of
 from rater.errors import NoPriceError
 from rater.ledger.account import Account
-from rater.ledger.book import Book, Hold
-from rater.times import started_seconds
+from rater.ledger.wallet import Hold, Wallet
+from rater.units.times import started_seconds
 
 # Shorter slices could not be renewed in time.
 MIN_SLICE_SECONDS = 3
@@ -40,7 +40,7 @@ class Grant(NamedTuple):
 
 
 def grant(
-    book: Book,
+    wallet: Wallet,
     rules: Rules,
     call: Call,
     now_us: int,
@@ -51,15 +51,15 @@ def grant(
 ) -> Grant:
     """Make sure that more than `beyond` seconds are reserved. Asking twice reserves once."""
     if ticket:
-        book.drop_hold(call.id)  # the channel asks anew, for its next Dial
-    old = book.holds.get(call.id)
-    if old is None and not ticket and book.seen(call.id):
+        wallet.drop_hold(call.id)  # the channel asks anew, for its next Dial
+    old = wallet.holds.get(call.id)
+    if old is None and not ticket and wallet.seen(call.id):
         return Grant(settled=True)
-    adopted = _take_ticket(book, call) if old is None and book.tickets and not ticket else None
+    adopted = _take_ticket(wallet, call) if old is None and wallet.tickets and not ticket else None
     answered_us = (old and old.answered_us) or call.answered_us
     try:
         usage = usage_of(call, answered_us or now_us)
-        meter = rules.meter(book, call.line, usage, old.claims if old else {}, pinned)
+        meter = rules.meter(wallet, call.line, usage, old.claims if old else {}, pinned)
     except NoPriceError:
         meter = None
     emergency = meter.match.emergency if meter else call.number in rules.settings.emergency_numbers
@@ -67,14 +67,14 @@ def grant(
     earlier = old or adopted
     if not emergency:
         if earlier is None and meter:
-            rules.fraud.dialled(book, meter.match.tags, now_us)
-        if refusal := _refusal(book, rules, meter, starting=old is None and not call.picked_up):
+            rules.fraud.dialled(wallet, meter.match.tags, now_us)
+        if refusal := _refusal(wallet, rules, meter, starting=old is None and not call.picked_up):
             return Grant(refusal=refusal)
 
     seconds, claims, short, max_seconds = None, {}, "", None
     if meter and not emergency and meter.guarded:
         elapsed = started_seconds(answered_us, now_us) if answered_us else 0
-        calls = len(book.holds) + (old is None)
+        calls = len(wallet.holds) + (old is None)
         seconds, cost = _slice(
             meter,
             (earlier and earlier.granted) or 0,
@@ -88,7 +88,7 @@ def grant(
         # A limit that comes during a call ends it. The hold stays as it is, so the time used is still owed.
         if not seconds or (seconds < elapsed and ran_unlimited(old)):
             if calls == 1:
-                notices.ran_out(book, book.existing(), meter, now_us)
+                notices.ran_out(wallet, wallet.existing(), meter, now_us)
             return Grant(refusal=short)
         if ticket or call.source == "api":
             max_seconds = meter.longest(LONGEST_CALL_SECONDS)
@@ -113,7 +113,7 @@ def grant(
         short=short,
     )
     if hold != old:
-        book.put_hold(hold)
+        wallet.put_hold(hold)
     had_timer = earlier is not None and earlier.granted is not None
     return Grant(
         seconds,
@@ -130,9 +130,9 @@ def grant(
 
 def grant_offline(rules: Rules, account: Account | None, call: Call, now_us: int) -> Grant:
     """Decide with the store down, on the account as last seen. `short` marks a call that needs credit."""
-    book = Book(call.account)
-    book.account = account
-    found = grant(book, rules, call, now_us)
+    wallet = Wallet(call.account)
+    wallet.account = account
+    found = grant(wallet, rules, call, now_us)
     if found.seconds is None and found.refusal not in (NO_CREDIT, LIMIT_REACHED):
         return found
     if rules.settings.store_down == "refuse":
@@ -145,14 +145,16 @@ def ran_unlimited(hold: Hold | None) -> bool:
     return hold is not None and hold.granted is None and bool(hold.answered_us)
 
 
-def _take_ticket(book: Book, call: Call) -> Hold | None:
+def _take_ticket(wallet: Wallet, call: Call) -> Hold | None:
     """Free what was reserved when the dialplan asked, for this leg to take over."""
-    ticket = book.tickets.get(ticket_id(call.switch, call.origin))
+    ticket = wallet.tickets.get(ticket_id(call.switch, call.origin))
     if ticket is None:
         # Through a Local or loopback channel, the channel that dials is not the one that asked.
-        alike = (t for t in book.tickets.values() if t.switch == call.switch and _same(t.number, call.number))
+        alike = (
+            t for t in wallet.tickets.values() if t.switch == call.switch and _same(t.number, call.number)
+        )
         ticket = next(alike, None)
-    return book.drop_hold(ticket.id) if ticket else None
+    return wallet.drop_hold(ticket.id) if ticket else None
 
 
 def _same(asked: str, dialled: str) -> bool:
@@ -160,8 +162,8 @@ def _same(asked: str, dialled: str) -> bool:
     return asked[-7:] == dialled[-7:]
 
 
-def _refusal(book: Book, rules: Rules, meter: Meter | None, starting: bool) -> str:
-    account = book.account
+def _refusal(wallet: Wallet, rules: Rules, meter: Meter | None, starting: bool) -> str:
+    account = wallet.account
     if account is None:
         return UNKNOWN_ACCOUNT if starting and rules.settings.unknown_account == "refuse" else ""
     if account.suspended:
@@ -175,7 +177,7 @@ def _refusal(book: Book, rules: Rules, meter: Meter | None, starting: bool) -> s
         "all" in meter.allowance.bars or not meter.allowance.bars.isdisjoint(meter.match.tags)
     ):
         return BARRED
-    if starting and account.max_calls is not None and len(book.holds) >= account.max_calls:
+    if starting and account.max_calls is not None and len(wallet.holds) >= account.max_calls:
         return TOO_MANY_CALLS
     return ""
 
@@ -198,7 +200,7 @@ def _slice(meter: Meter, have: int, needed: int, calls: int, slice_seconds: int)
     cost = meter.cost(seconds)
     room_nanos = meter.room_nanos
     if (
-        meter.pots
+        meter.buckets
         or room_nanos is None
         or (cost.amount_nanos - meter.own_nanos) * share > room_nanos - meter.own_nanos
     ):

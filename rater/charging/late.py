@@ -8,18 +8,18 @@ import logging
 import time
 from collections.abc import Callable
 
-from rater.cdr import Cdr
 from rater.charging.call import Call
 from rater.charging.correcting import correct_times
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled, settle
 from rater.charging.spool import Spool
 from rater.errors import RaterError, StoreDownError
-from rater.ledger.book import Book
 from rater.ledger.keys import SEEN_SECONDS
 from rater.ledger.ledger import Ledger
+from rater.ledger.wallet import Wallet
+from rater.rating.cdr import Cdr
 from rater.records.archive import Archive
-from rater.times import now_us
+from rater.units.times import now_us
 
 log = logging.getLogger(__name__)
 
@@ -78,21 +78,22 @@ class LateCalls:
         trusted_until = time.monotonic() + TRUST_SECONDS
         old = await self.archived(call.id)
 
-        def step(book: Book) -> bool:
+        def step(wallet: Wallet) -> bool:
             if time.monotonic() > trusted_until:
                 return False
             if old is None:
                 return (
-                    settle(book, self._rules, call, now_us()) != Settled.BEFORE_BY_ESTIMATE or call.estimated
+                    settle(wallet, self._rules, call, now_us()) != Settled.BEFORE_BY_ESTIMATE
+                    or call.estimated
                 )
-            book.drop_hold(call.id)
+            wallet.drop_hold(call.id)
             if old.estimated and not call.estimated and call.answered_us:
-                correct_times(book, self._rules, old, call.answered_us, call.ended_us, now_us())
+                correct_times(wallet, self._rules, old, call.answered_us, call.ended_us, now_us())
             return True
 
         account = old.account if old and old.amount_nanos is not None else call.account
         if account != call.account:
-            await self._ledger.do(call.account, lambda book: book.drop_hold(call.id))
+            await self._ledger.do(call.account, lambda wallet: wallet.drop_hold(call.id))
         return await self._ledger.do(account, step)
 
     async def _write(self) -> None:

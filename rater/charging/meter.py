@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rater.charging.allowance import Allowance, Limit
 from rater.charging.call import LIMIT_REACHED, NO_CREDIT
-from rater.ledger.book import BALANCE, Book
+from rater.ledger.wallet import BALANCE, Wallet
 from rater.pricing.match import Match
 from rater.pricing.price import billed_units, price
 
@@ -20,11 +20,11 @@ class Cost(NamedTuple):
 
 
 class Meter:
-    __slots__ = ("allowance", "blocks", "limits", "match", "own_nanos", "pots", "room_nanos", "shortage")
+    __slots__ = ("allowance", "blocks", "buckets", "limits", "match", "own_nanos", "room_nanos", "shortage")
 
     def __init__(
         self,
-        book: Book,
+        wallet: Wallet,
         floor_nanos: int | None,
         allowance: Allowance,
         match: Match,
@@ -34,17 +34,17 @@ class Meter:
         """`own` is what this very usage has reserved or was charged already, and so may use again."""
         self.allowance = allowance
         self.match = match
-        counters, reserved, tags = book.counters, book.reserved, match.tags
+        counters, reserved, tags = wallet.counters, wallet.reserved, match.tags
 
         def left(counter: str, size: int) -> int:
             return own.get(counter, 0) + max(0, size - counters.get(counter, 0) - reserved.get(counter, 0))
 
-        self.pots = [
-            (pot, None if pot.size is None else left(pot.counter, pot.size))
-            for pot in allowance.pots
-            if pot.bundle.service == service and not tags.isdisjoint(pot.bundle.covers)
+        self.buckets = [
+            (bucket, None if bucket.size is None else left(bucket.counter, bucket.size))
+            for bucket in allowance.buckets
+            if bucket.bundle.service == service and not tags.isdisjoint(bucket.bundle.covers)
         ]
-        self.blocks = any(pot.bundle.when_empty == "block" for pot, _ in self.pots) and not (
+        self.blocks = any(bucket.bundle.when_empty == "block" for bucket, _ in self.buckets) and not (
             allowance.line and allowance.line.pay_after_bundle
         )
         self.own_nanos = own.get(BALANCE, 0)
@@ -68,14 +68,14 @@ class Meter:
         """Could a call run out of credit?"""
         if self.match.free or (self.room_nanos is None and not self.blocks):
             return False
-        if any(left is None for _, left in self.pots):
+        if any(left is None for _, left in self.buckets):
             return self.cost(LONGEST_CALL_SECONDS).amount_nanos > 0
         return True
 
     @property
     def bundled(self) -> int:
         """What is left in its bundles that are not unlimited."""
-        return sum(left or 0 for _, left in self.pots)
+        return sum(left or 0 for _, left in self.buckets)
 
     @property
     def tight_limits(self) -> list[Limit]:
@@ -87,20 +87,20 @@ class Meter:
         """The counters that keep it from going on."""
         tight = [limit.counter for limit in self.tight_limits]
         return frozenset(
-            [*(tight or [BALANCE]), *(pot.counter for pot, left in self.pots if left is not None)]
+            [*(tight or [BALANCE]), *(bucket.counter for bucket, left in self.buckets if left is not None)]
         )
 
     def cost(self, quantity: int) -> Cost:
         amount_nanos, billed = price(self.match, quantity)
-        if not self.pots or not billed:
+        if not self.buckets or not billed:
             return Cost(amount_nanos, billed, {}, False)
         takes: dict[str, int] = {}
         covered = 0
-        for pot, left in self.pots:
-            needed = billed_units(quantity, pot.bundle.increment or self.match.increment) - covered
+        for bucket, left in self.buckets:
+            needed = billed_units(quantity, bucket.bundle.increment or self.match.increment) - covered
             take = needed if left is None else min(needed, left)
             if take > 0:
-                takes[pot.counter] = take
+                takes[bucket.counter] = take
                 covered += take
             if take == needed:
                 # The bundle's own increments count, also where the rate's are coarser.
@@ -125,7 +125,11 @@ class Meter:
 
     def claims(self, cost: Cost) -> dict[str, int]:
         """What to reserve for it."""
-        claims = {pot.counter: cost.takes[pot.counter] for pot, _ in self.pots if pot.counter in cost.takes}
+        claims = {
+            bucket.counter: cost.takes[bucket.counter]
+            for bucket, _ in self.buckets
+            if bucket.counter in cost.takes
+        }
         if cost.amount_nanos:
             claims[BALANCE] = cost.amount_nanos
             for limit, _ in self.limits:

@@ -6,139 +6,139 @@ operator was told. So each crossing gives one alert, whatever crashes or runs tw
 
 import secrets
 
-from rater.cdr import Cdr
-from rater.charging.allowance import Limit, Pot
+from rater.charging.allowance import Bucket, Limit
 from rater.charging.call import NO_CREDIT
 from rater.charging.meter import Meter
 from rater.ledger.account import Account
-from rater.ledger.book import Book
 from rater.ledger.entries import Alert
-from rater.money import format_amount
-from rater.times import SECOND_US
+from rater.ledger.wallet import Wallet
+from rater.rating.cdr import Cdr
+from rater.units.money import format_amount
+from rater.units.times import SECOND_US
 
 _TOLD_LOW = "told-low-balance"
 _TOLD_LIMIT = "told-limit"
 HOUR_US = 3600 * SECOND_US
 
 
-def raise_alert(book: Book, kind: str, at_us: int, message: str, line: str = "", **details: str) -> None:
-    book.alerts.append(
+def raise_alert(wallet: Wallet, kind: str, at_us: int, message: str, line: str = "", **details: str) -> None:
+    wallet.alerts.append(
         Alert(
             id=secrets.token_hex(12),
             kind=kind,
-            account=book.name,
+            account=wallet.name,
             line=line,
             at_us=at_us,
             message=message,
-            email=book.account.email if book.account else "",
+            email=wallet.account.email if wallet.account else "",
             details=details,
         )
     )
 
 
-def crossed(book: Book, told: str, level: int) -> bool:
-    if level <= book.counters.get(told, 0):
+def crossed(wallet: Wallet, told: str, level: int) -> bool:
+    if level <= wallet.counters.get(told, 0):
         return False
-    book.set_counter(told, level)
+    wallet.set_counter(told, level)
     return True
 
 
-def check_balance(book: Book, account: Account, default_low_nanos: int, at_us: int) -> None:
+def check_balance(wallet: Wallet, account: Account, default_low_nanos: int, at_us: int) -> None:
     if account.floor_nanos is None:
         return
-    if _is_low(book, account, default_low_nanos) and crossed(book, _TOLD_LOW, 1):
-        balance = format_amount(book.balance_nanos)
+    if _is_low(wallet, account, default_low_nanos) and crossed(wallet, _TOLD_LOW, 1):
+        balance = format_amount(wallet.balance_nanos)
         message = f"The balance of {account.name} is down to {balance} {account.currency}."
-        raise_alert(book, "low-balance", at_us, message, balance=balance)
-    _tell_limit(book, account, _limit_level(book, account), at_us)
+        raise_alert(wallet, "low-balance", at_us, message, balance=balance)
+    _tell_limit(wallet, account, _limit_level(wallet, account), at_us)
 
 
-def rearm_balance(book: Book, account: Account, default_low_nanos: int) -> None:
+def rearm_balance(wallet: Wallet, account: Account, default_low_nanos: int) -> None:
     """After a payment or a new limit, falling again is a new crossing."""
-    if not _is_low(book, account, default_low_nanos):
-        book.set_counter(_TOLD_LOW, 0)
-    book.set_counter(_TOLD_LIMIT, min(book.counters.get(_TOLD_LIMIT, 0), _limit_level(book, account)))
+    if not _is_low(wallet, account, default_low_nanos):
+        wallet.set_counter(_TOLD_LOW, 0)
+    wallet.set_counter(_TOLD_LIMIT, min(wallet.counters.get(_TOLD_LIMIT, 0), _limit_level(wallet, account)))
 
 
-def check_use(book: Book, account: Account, meter: Meter, takes: dict[str, int], at_us: int) -> None:
+def check_use(wallet: Wallet, account: Account, meter: Meter, takes: dict[str, int], at_us: int) -> None:
     line = meter.allowance.line.name if meter.allowance.line else ""
     for limit, _ in meter.limits:
-        level = _level(book.counters.get(limit.counter, 0), limit.cap.amount_nanos)
-        _tell_cap(book, account, limit, level, line, at_us)
+        level = _level(wallet.counters.get(limit.counter, 0), limit.cap.amount_nanos)
+        _tell_cap(wallet, account, limit, level, line, at_us)
     # Last month's rest and this month's allowance are one bundle to the customer.
-    bundles: dict[str, list[Pot]] = {}
-    for pot, left in meter.pots:
+    bundles: dict[str, list[Bucket]] = {}
+    for bucket, left in meter.buckets:
         if left is not None:
-            bundles.setdefault(pot.bundle.name, []).append(pot)
-    for name, pots in bundles.items():
-        if not any(pot.counter in takes for pot in pots):
+            bundles.setdefault(bucket.bundle.name, []).append(bucket)
+    for name, buckets in bundles.items():
+        if not any(bucket.counter in takes for bucket in buckets):
             continue
-        size = sum(pot.size or 0 for pot in pots)
-        used = sum(book.counters.get(pot.counter, 0) for pot in pots)
+        size = sum(bucket.size or 0 for bucket in buckets)
+        used = sum(wallet.counters.get(bucket.counter, 0) for bucket in buckets)
         level = _level(used, size)
-        if crossed(book, f"told|{size}|{pots[-1].counter}", level):
-            user = account.name if pots[-1].bundle.shared or not line else f"Line {line} of {account.name}"
+        if crossed(wallet, f"told|{size}|{buckets[-1].counter}", level):
+            user = account.name if buckets[-1].bundle.shared or not line else f"Line {line} of {account.name}"
             message = f"{user} has used {level}% of the bundle {name}."
             raise_alert(
-                book, "bundle", at_us, message, line, bundle=name, percent=str(level), used=str(used),
+                wallet, "bundle", at_us, message, line, bundle=name, percent=str(level), used=str(used),
                 size=str(size),
             )  # fmt: skip
 
 
-def ran_out(book: Book, account: Account, meter: Meter, at_us: int) -> None:
+def ran_out(wallet: Wallet, account: Account, meter: Meter, at_us: int) -> None:
     """A rest too small for one more increment never reaches 100% by itself, but it stops calls."""
     line = meter.allowance.line.name if meter.allowance.line else ""
     tight = meter.tight_limits
     if tight and meter.shortage != NO_CREDIT:
-        _tell_cap(book, account, tight[0], 100, line, at_us)
+        _tell_cap(wallet, account, tight[0], 100, line, at_us)
     elif account.floor_nanos is not None:
-        _tell_limit(book, account, 100, at_us)
+        _tell_limit(wallet, account, 100, at_us)
 
 
-def tell_cut(book: Book, cdr: Cdr) -> None:
+def tell_cut(wallet: Wallet, cdr: Cdr) -> None:
     message = f"A call of {cdr.account} to {cdr.number} was cut after {cdr.quantity} s: {cdr.cut}."
-    raise_alert(book, "call-cut", cdr.end_us, message, cdr.line, cdr=cdr.id, reason=cdr.cut)
+    raise_alert(wallet, "call-cut", cdr.end_us, message, cdr.line, cdr=cdr.id, reason=cdr.cut)
 
 
-def tell_unrated(book: Book, cdr: Cdr, now_us: int) -> None:
+def tell_unrated(wallet: Wallet, cdr: Cdr, now_us: int) -> None:
     # A wrong trunk or a missing account makes every call unrated: one alert an hour says enough.
-    if crossed(book, "told-unrated-hour", now_us // HOUR_US):
+    if crossed(wallet, "told-unrated-hour", now_us // HOUR_US):
         message = f"Usage is unrated, starting with {cdr.id}: {cdr.reason}"
-        raise_alert(book, "unrated", now_us, message, cdr.line, cdr=cdr.id, reason=cdr.reason)
+        raise_alert(wallet, "unrated", now_us, message, cdr.line, cdr=cdr.id, reason=cdr.reason)
 
 
 def _level(used: int, size: int) -> int:
     return 100 if used >= size else 80 if used * 5 >= size * 4 else 0
 
 
-def _is_low(book: Book, account: Account, default_low_nanos: int) -> bool:
+def _is_low(wallet: Wallet, account: Account, default_low_nanos: int) -> bool:
     low_nanos = account.low_balance_nanos
     if low_nanos is None:
         low_nanos = default_low_nanos if account.prepaid else 0
-    return low_nanos > 0 and book.balance_nanos - (account.floor_nanos or 0) < low_nanos
+    return low_nanos > 0 and wallet.balance_nanos - (account.floor_nanos or 0) < low_nanos
 
 
-def _limit_level(book: Book, account: Account) -> int:
+def _limit_level(wallet: Wallet, account: Account) -> int:
     if account.floor_nanos is None:
         return 0
-    return _level(-book.balance_nanos, -account.floor_nanos)
+    return _level(-wallet.balance_nanos, -account.floor_nanos)
 
 
-def _tell_limit(book: Book, account: Account, level: int, at_us: int) -> None:
-    if crossed(book, _TOLD_LIMIT, level):
+def _tell_limit(wallet: Wallet, account: Account, level: int, at_us: int) -> None:
+    if crossed(wallet, _TOLD_LIMIT, level):
         limit = format_amount(account.credit_limit_nanos or 0)
         message = f"{account.name} has too little credit left to call."
         if account.credit_limit_nanos:
             message = f"{account.name} has used {level}% of its credit limit of {limit} {account.currency}."
-        balance = format_amount(book.balance_nanos)
-        raise_alert(book, "limit", at_us, message, percent=str(level), limit=limit, balance=balance)
+        balance = format_amount(wallet.balance_nanos)
+        raise_alert(wallet, "limit", at_us, message, percent=str(level), limit=limit, balance=balance)
 
 
-def _tell_cap(book: Book, account: Account, limit: Limit, level: int, line: str, at_us: int) -> None:
+def _tell_cap(wallet: Wallet, account: Account, limit: Limit, level: int, line: str, at_us: int) -> None:
     cap = limit.cap
-    if crossed(book, f"told|{cap.amount_nanos}|{limit.counter}", level):
+    if crossed(wallet, f"told|{cap.amount_nanos}|{limit.counter}", level):
         user = f"Line {line} of {account.name}" if cap.per_line and line else account.name
         amount = format_amount(cap.amount_nanos)
         on = f" on {cap.tag}" if cap.tag else ""
         message = f"{user} has used {level}% of its cap of {amount} {account.currency} a {cap.period}{on}."
-        raise_alert(book, "cap", at_us, message, line, percent=str(level), cap=amount, tag=cap.tag)
+        raise_alert(wallet, "cap", at_us, message, line, percent=str(level), cap=amount, tag=cap.tag)

@@ -15,11 +15,11 @@ from rater.charging.session import Session
 from rater.charging.settings import ChargingSettings
 from rater.charging.tickets import TICKET_SECONDS
 from rater.errors import StoreDownError
-from rater.ledger.book import Hold
 from rater.ledger.keys import shared_key
 from rater.ledger.ledger import Ledger
+from rater.ledger.wallet import Hold
 from rater.switch.legs import Switch
-from rater.times import DAY_US, SECOND_US, now_us
+from rater.units.times import DAY_US, SECOND_US, now_us
 
 log = logging.getLogger(__name__)
 
@@ -182,7 +182,7 @@ async def open_holds(ledger: Ledger) -> dict[str, tuple[str, Hold]]:
     for first in range(0, len(names), _SCAN_ACCOUNTS):
         some = names[first : first + _SCAN_ACCOUNTS]
         holds = await asyncio.gather(
-            *(ledger.do(name, lambda book: list(book.holds.values())) for name in some)
+            *(ledger.do(name, lambda wallet: list(wallet.holds.values())) for name in some)
         )
         found.update((hold.id, (name, hold)) for name, held in zip(some, holds, strict=True) for hold in held)
     return found

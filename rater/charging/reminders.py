@@ -6,10 +6,10 @@ from rater.charging.allowance import bought_bundle_ends_us, subscriptions
 from rater.charging.notices import crossed, raise_alert
 from rater.errors import RaterError
 from rater.ledger.account import Account
-from rater.ledger.book import Book
 from rater.ledger.ledger import Ledger
+from rater.ledger.wallet import Wallet
 from rater.tariff.catalog import Catalog
-from rater.times import DAY_US, to_datetime
+from rater.units.times import DAY_US, to_datetime
 
 # From the start of the last day but one, and for as long after the end.
 _WINDOW_US = 2 * DAY_US
@@ -43,6 +43,6 @@ async def remind(ledger: Ledger, catalog: Catalog, account: Account, now_us: int
             await ledger.do(account.name, step)
 
 
-def _tell(told: str, ended: bool, message: str, line: str, addon: str, now_us: int, book: Book) -> None:
-    if crossed(book, told, 2 if ended else 1):
-        raise_alert(book, "bundle-ended" if ended else "bundle-ending", now_us, message, line, addon=addon)
+def _tell(told: str, ended: bool, message: str, line: str, addon: str, now_us: int, wallet: Wallet) -> None:
+    if crossed(wallet, told, 2 if ended else 1):
+        raise_alert(wallet, "bundle-ended" if ended else "bundle-ending", now_us, message, line, addon=addon)

@@ -5,9 +5,9 @@ from rater.charging.granting import Grant, grant
 from rater.charging.late import LateCalls
 from rater.charging.rules import Rules
 from rater.errors import StoreDownError
-from rater.ledger.book import Book
 from rater.ledger.ledger import Ledger
-from rater.times import now_us, started_seconds
+from rater.ledger.wallet import Wallet
+from rater.units.times import now_us, started_seconds
 
 # A client asks shortly before its time is up, and may repeat itself.
 _AHEAD_SECONDS = 15
@@ -19,12 +19,12 @@ async def grant_remote(ledger: Ledger, late: LateCalls, rules: Rules, call: Call
         return Grant(settled=True)
     at_us = now_us()
 
-    def step(book: Book) -> Grant:
-        hold = book.holds.get(call.id)
+    def step(wallet: Wallet) -> Grant:
+        hold = wallet.holds.get(call.id)
         have = (hold and hold.granted) or 0
         answered_us = (hold and hold.answered_us) or call.answered_us
         due = answered_us and have <= started_seconds(answered_us, at_us) + _AHEAD_SECONDS
-        return grant(book, rules, call, at_us, beyond=have if due else 0)
+        return grant(wallet, rules, call, at_us, beyond=have if due else 0)
 
     return await ledger.do(call.account, step)
 

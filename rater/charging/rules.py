@@ -1,4 +1,4 @@
-"""What the charging steps need besides a book: the tariffs and the operator's policies."""
+"""What the charging steps need besides a wallet: the tariffs and the operator's policies."""
 
 from rater.charging.allowance import allowance_of
 from rater.charging.call import Call
@@ -7,12 +7,12 @@ from rater.charging.meter import Meter
 from rater.charging.settings import ChargingSettings, FraudSettings
 from rater.errors import NoPriceError, RaterError
 from rater.ledger.account import Account
-from rater.ledger.book import Book
-from rater.money import parse_amount
+from rater.ledger.wallet import Wallet
 from rater.pricing.dialling import MAX_EXTENSION_DIGITS
 from rater.pricing.match import Match, match
 from rater.pricing.usage import Usage
 from rater.tariff.catalog import Catalog
+from rater.units.money import parse_amount
 
 
 class Pinned:
@@ -41,14 +41,14 @@ class Rules:
         return call.number in self.settings.emergency_numbers
 
     def meter(
-        self, book: Book, line: str, usage: Usage, own: dict[str, int], pinned: Pinned | None = None
+        self, wallet: Wallet, line: str, usage: Usage, own: dict[str, int], pinned: Pinned | None = None
     ) -> Meter:
         """Raises NoPriceError, with the reason for the unrated CDR."""
-        account = book.account
+        account = wallet.account
         if account is None:
             raise NoPriceError("no account was found to pay for it")
         try:
-            allowance = allowance_of(book, account, line, usage.start_us, self.catalog)
+            allowance = allowance_of(wallet, account, line, usage.start_us, self.catalog)
         except RaterError as error:
             raise NoPriceError(f"the plan cannot be used: {error}") from None
         key = (usage.start_us, allowance.plan, allowance.addons)
@@ -63,7 +63,7 @@ class Rules:
             found = match(tariff, usage, allowance.addons)
             if pinned:
                 pinned.key, pinned.match = key, found
-        return Meter(book, account.floor_nanos, allowance, found, usage.service, own)
+        return Meter(wallet, account.floor_nanos, allowance, found, usage.service, own)
 
 
 def usage_of(call: Call, start_us: int, quantity: int = 0) -> Usage:

@@ -11,7 +11,7 @@ from rater.charging.call import Call
 from rater.charging.granting import MIN_SLICE_SECONDS
 from rater.charging.rules import Pinned
 from rater.switch.legs import Leg, Switch
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 # The switch may hold a timer for the leg, but not one that we know.
 UNKNOWN_DEADLINE = -1

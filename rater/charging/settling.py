@@ -9,8 +9,8 @@ from rater.charging.granting import ran_unlimited
 from rater.charging.meter import Meter
 from rater.charging.rules import Pinned, Rules, usage_of
 from rater.errors import NoPriceError
-from rater.ledger.book import Book
-from rater.times import SECOND_US, started_seconds
+from rater.ledger.wallet import Wallet
+from rater.units.times import SECOND_US, started_seconds
 
 # The switch's timer and our hangup take a moment. Without this, a 60/60 call that we cut would start a
 # new minute.
@@ -24,17 +24,17 @@ class Settled(Enum):
     NOT_ANSWERED = auto()
 
 
-def settle(book: Book, rules: Rules, call: Call, now_us: int, pinned: Pinned | None = None) -> Settled:
-    hold = book.holds.get(call.id)
+def settle(wallet: Wallet, rules: Rules, call: Call, now_us: int, pinned: Pinned | None = None) -> Settled:
+    hold = wallet.holds.get(call.id)
     answered_us = (hold and hold.answered_us) or call.answered_us
     if not answered_us:
-        book.drop_hold(call.id)
+        wallet.drop_hold(call.id)
         return Settled.NOT_ANSWERED
-    if hold is None and book.seen(call.id):
-        return Settled.BEFORE_BY_ESTIMATE if book.seen(estimate_mark(call.id)) else Settled.BEFORE
+    if hold is None and wallet.seen(call.id):
+        return Settled.BEFORE_BY_ESTIMATE if wallet.seen(estimate_mark(call.id)) else Settled.BEFORE
 
     # A leg that ended before its first step still has what the dialplan was granted for it.
-    hold = hold or (None if call.refused else book.tickets.get(ticket_id(call.switch, call.origin)))
+    hold = hold or (None if call.refused else wallet.tickets.get(ticket_id(call.switch, call.origin)))
     granted = hold.granted if hold else 0 if call.refused else None
     ended_us = max(call.ended_us, answered_us)
     if call.estimated and granted is not None and not call.unchecked:
@@ -47,13 +47,13 @@ def settle(book: Book, rules: Rules, call: Call, now_us: int, pinned: Pinned | N
     )
     usage = usage_of(call, answered_us, elapsed)
     try:
-        meter = rules.meter(book, call.line, usage, hold.claims if hold else {}, pinned)
+        meter = rules.meter(wallet, call.line, usage, hold.claims if hold else {}, pinned)
         usage.quantity = elapsed if in_full else chargeable(meter, elapsed, granted)
         cdr = priced_cdr(call.id, usage, meter, meter.cost(usage.quantity))
     except NoPriceError as error:
-        meter, cdr = None, unpriced_cdr(book, rules, call.id, usage, str(error))
+        meter, cdr = None, unpriced_cdr(wallet, rules, call.id, usage, str(error))
 
-    cdr.account, cdr.line, cdr.caller = book.name or call.payer, call.line, usage.caller
+    cdr.account, cdr.line, cdr.caller = wallet.name or call.payer, call.line, usage.caller
     cdr.trunk, cdr.switch, cdr.origin, cdr.source = call.trunk, call.switch, call.origin, call.source
     cdr.end_us, cdr.estimated, cdr.granted = ended_us, call.estimated, None if in_full else granted
     cdr.payer_number = call.payer_number
@@ -63,17 +63,17 @@ def settle(book: Book, rules: Rules, call: Call, now_us: int, pinned: Pinned | N
     elif cdr.quantity < elapsed or (short and elapsed == granted):
         cdr.cut = short or NOT_RENEWED
 
-    enter(book, rules, cdr, meter, now_us)
+    enter(wallet, rules, cdr, meter, now_us)
     if hold:
-        book.drop_hold(hold.id)
+        wallet.drop_hold(hold.id)
     if call.estimated:
-        book.mark(estimate_mark(call.id))
+        wallet.mark(estimate_mark(call.id))
     if cdr.cut and not call.refused:
-        notices.tell_cut(book, cdr)
-    if meter and cdr.cut and short and not book.reserved_nanos:
-        notices.ran_out(book, book.existing(), meter, now_us)
+        notices.tell_cut(wallet, cdr)
+    if meter and cdr.cut and short and not wallet.reserved_nanos:
+        notices.ran_out(wallet, wallet.existing(), meter, now_us)
     if cdr.amount_nanos:
-        rules.fraud.spent(book, cdr.amount_nanos, min(ended_us, now_us))
+        rules.fraud.spent(wallet, cdr.amount_nanos, min(ended_us, now_us))
     return Settled.NOW
 
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import msgspec
 
 from rater.charging.call import Call
-from rater.disk import write_whole
 from rater.errors import RaterError
+from rater.machine.disk import write_whole
 
 SPOOL_FORMAT = 1
 

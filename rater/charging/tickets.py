@@ -8,7 +8,7 @@ from rater.charging.payers import Payers
 from rater.charging.rules import Rules
 from rater.errors import StoreDownError
 from rater.ledger.ledger import Ledger
-from rater.metrics import Metrics
+from rater.monitoring.metrics import Metrics
 from rater.switch.legs import CallRequest, Switch, Verdict
 
 # The dialplan asks just before it dials.
@@ -57,7 +57,7 @@ class Tickets:
                 account, expiry = found
                 expiry.cancel()
                 # If this fails, the sweep for stale holds frees it.
-                self._ledger.submit_unhurried(account, lambda book: book.drop_hold(key))
+                self._ledger.submit_unhurried(account, lambda wallet: wallet.drop_hold(key))
 
     def _expire(self, request: CallRequest, connection: int) -> None:
         switch = self._switches[request.switch]
@@ -94,7 +94,7 @@ class Tickets:
         expiry = asyncio.get_running_loop().call_later(TICKET_SECONDS, self._expire, request, connection)
         self._open[call.id] = (call.account, expiry)
         return await self._ledger.do(
-            call.account, lambda book: grant(book, self._rules, call, call.dialled_us, ticket=True)
+            call.account, lambda wallet: grant(wallet, self._rules, call, call.dialled_us, ticket=True)
         )
 
     def _is_emergency(self, call: Call) -> bool:

@@ -6,16 +6,18 @@ from typing import Annotated, Any
 import typer
 from msgspec import UNSET
 
+from rater.accounts import accounts, views
+from rater.accounts.accounts import AccountChange, CapTerms, NewAccount
 from rater.cli.account_import import import_accounts
 from rater.cli.output import AsJson, counted, print_json, print_table, say
-from rater.cli.session import in_office
+from rater.cli.session import with_runtime
 from rater.errors import FieldError
+from rater.finance import payments
+from rater.finance.payments import Payment
 from rater.ledger.entries import JournalEntry
-from rater.money import format_amount
-from rater.office import accounts, views
-from rater.office.accounts import AccountChange, CapTerms, NewAccount, Payment
-from rater.office.office import Office
-from rater.times import format_time, parse_time
+from rater.runtime.runtime import Runtime
+from rater.units.money import format_amount
+from rater.units.times import format_time, parse_time
 
 Name = Annotated[str, typer.Argument(help="The account. It is also the account code that the switch sends.")]
 _NONE = "none"
@@ -102,7 +104,7 @@ def add(
     """Add an account. With no --prepaid and no --credit-limit, nothing limits it."""
     terms = _terms(credit_limit, low_balance, max_calls, caps, bars, email, address)
     new = NewAccount(name=name, plan=plan, prepaid=prepaid, start=start, **terms)
-    account = in_office(lambda office: accounts.add_account(office, new))
+    account = with_runtime(lambda runtime: accounts.add_account(runtime, new))
     hint = (
         f" It has no credit yet: rater account topup {account.name} AMOUNT"
         if account.floor_nanos == 0
@@ -127,7 +129,7 @@ def change(
     wanted = AccountChange(prepaid=UNSET if prepaid is None else prepaid, **terms)
     if wanted == AccountChange():
         raise FieldError("account set", "give an option to change; --help lists them.")
-    in_office(lambda office: accounts.change_account(office, name, wanted))
+    with_runtime(lambda runtime: accounts.change_account(runtime, name, wanted))
     say(f"Changed {name}.")
 
 
@@ -138,20 +140,20 @@ def plan(
     override: Override = False,
 ) -> None:
     """Move an account to another plan."""
-    in_office(lambda office: accounts.change_plan(office, name, plan, start, override))
+    with_runtime(lambda runtime: accounts.change_plan(runtime, name, plan, start, override))
     say(f"{name} is on {plan} from {start or 'now'}.")
 
 
 def suspend(name: Name, reason: Annotated[str, typer.Option()] = "by the operator") -> None:
     """End an account's calls and refuse new ones. Emergency calls still pass."""
     wanted = AccountChange(suspended=reason.strip() or "by the operator")
-    in_office(lambda office: accounts.change_account(office, name, wanted))
+    with_runtime(lambda runtime: accounts.change_account(runtime, name, wanted))
     say(f"Suspended {name}.")
 
 
 def resume(name: Name) -> None:
     """Lift a suspension."""
-    in_office(lambda office: accounts.change_account(office, name, AccountChange(suspended="")))
+    with_runtime(lambda runtime: accounts.change_account(runtime, name, AccountChange(suspended="")))
     say(f"Resumed {name}.")
 
 
@@ -163,17 +165,17 @@ def _tell_payment(name: str, payment: Payment) -> None:
 
 def topup(name: Name, amount: str, reference: Reference = "", note: Note = "") -> None:
     """Pay into an account, in its plan's currency and VAT basis."""
-    _tell_payment(name, in_office(lambda office: accounts.top_up(office, name, amount, reference, note)))
+    _tell_payment(name, with_runtime(lambda runtime: payments.top_up(runtime, name, amount, reference, note)))
 
 
 def adjust(name: Name, amount: str, reference: Reference = "", note: Note = "") -> None:
     """Correct a balance up or down, as for a refund or a mistaken top-up."""
-    _tell_payment(name, in_office(lambda office: accounts.adjust(office, name, amount, reference, note)))
+    _tell_payment(name, with_runtime(lambda runtime: payments.adjust(runtime, name, amount, reference, note)))
 
 
 def list_all(as_json: AsJson = False) -> None:
     """List the accounts."""
-    found = in_office(views.list_accounts)
+    found = with_runtime(views.list_accounts)
     if as_json:
         print_json(found)
         return
@@ -202,7 +204,7 @@ def show(
 ) -> None:
     """Show an account's balance, limits, bundles and lines."""
     at_us = parse_time(at, "--at") if at else None
-    view = in_office(lambda office: views.show_account(office, name, at_us))
+    view = with_runtime(lambda runtime: views.show_account(runtime, name, at_us))
     if as_json:
         print_json(view)
         return
@@ -266,10 +268,10 @@ def journal(
 ) -> None:
     """Show the latest changes of an account's balance."""
 
-    async def read(office: Office) -> list[JournalEntry]:
-        await accounts.get_account(office, name)
-        await office.exporter.drain()
-        return await asyncio.to_thread(office.archive.recent_journal, name, last)
+    async def read(runtime: Runtime) -> list[JournalEntry]:
+        await accounts.get_account(runtime, name)
+        await runtime.exporter.drain()
+        return await asyncio.to_thread(runtime.archive.recent_journal, name, last)
 
     titles = ["Entry", "Time", "Kind", "Amount", "Balance", "Reference", "Note"]
     rows = [
@@ -282,7 +284,7 @@ def journal(
             e.reference,
             e.note,
         ]
-        for e in reversed(in_office(read))
+        for e in reversed(with_runtime(read))
     ]
     if as_json:
         print_json([dict(zip(map(str.lower, titles), row, strict=True)) for row in rows])

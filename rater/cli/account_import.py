@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
+from rater.accounts.account_import import AccountImport
+from rater.accounts.account_sheet import read_account_sheet
 from rater.cli import file_flags as flags
 from rater.cli.output import print_table, say
-from rater.cli.session import in_office
+from rater.cli.session import with_runtime
 from rater.errors import RaterError
-from rater.office.account_import import AccountImport
-from rater.office.account_sheet import read_account_sheet
-from rater.office.office import Office
+from rater.runtime.runtime import Runtime
 
 _MOST_PROBLEMS_SHOWN = 50
 
@@ -43,14 +43,14 @@ def import_accounts(
     if not (table.rows or table.problems):
         raise RaterError(f"{table.name} has no rows below its titles.")
 
-    async def run(office: Office) -> AccountImport:
-        work = AccountImport(office, table, plan, update)
+    async def run(runtime: Runtime) -> AccountImport:
+        work = AccountImport(runtime, table, plan, update)
         await work.prepare()
         if not (work.problems or dry_run):
             await work.store()
         return work
 
-    work = in_office(run)
+    work = with_runtime(run)
     if work.problems:
         for problem in work.problems[:_MOST_PROBLEMS_SHOWN]:
             say(problem.describe(table.name))

@@ -4,14 +4,14 @@ from typing import Annotated
 
 import typer
 
+from rater.accounts import addons
+from rater.accounts.accounts import current_tariff
 from rater.cli.account import Name, Override, Reference
 from rater.cli.output import print_table, say
-from rater.cli.session import in_office
+from rater.cli.session import with_runtime
 from rater.ledger.account import Subscription
-from rater.money import format_amount
-from rater.office import addons
-from rater.office.accounts import current_tariff
-from rater.times import format_time
+from rater.units.money import format_amount
+from rater.units.times import format_time
 
 Addon = Annotated[str, typer.Argument(help="`rater addon list ACCOUNT` shows the names.")]
 Line = Annotated[str, typer.Option(help="Default: the account, or its only line.")]
@@ -26,7 +26,7 @@ def _tell(account: str, held: Subscription) -> None:
 
 def list_all(account: Name) -> None:
     """List what the account's plan offers."""
-    offered = in_office(lambda office: current_tariff(office, account)).terms.addons.values()
+    offered = with_runtime(lambda runtime: current_tariff(runtime, account)).terms.addons.values()
     print_table(
         ["Add-on", "Monthly", "Once", "What it is"],
         [[a.name, format_amount(a.monthly_nanos), format_amount(a.once_nanos), a.label] for a in offered],
@@ -48,7 +48,7 @@ def add(
     new = addons.NewAddon(
         addon=addon, line=line, units=units, at=at, replace=replace, reference=reference, override=override
     )
-    if held := in_office(lambda office: addons.add_addon(office, account, new)):
+    if held := with_runtime(lambda runtime: addons.add_addon(runtime, account, new)):
         _tell(account, held)
     else:
         say("That reference was booked before, so nothing changed.")
@@ -59,13 +59,13 @@ def resize(
 ) -> None:
     """Change the number of units."""
     change = addons.AddonChange(addon=addon, line=line, units=units, at=at, override=override)
-    _tell(account, in_office(lambda office: addons.resize_addon(office, account, change)))
+    _tell(account, with_runtime(lambda runtime: addons.resize_addon(runtime, account, change)))
 
 
 def end(account: Name, addon: Addon, line: Line = "", at: At = "", override: Override = False) -> None:
     """End an add-on, after its notice."""
     change = addons.AddonChange(addon=addon, line=line, at=at, override=override)
-    _tell(account, in_office(lambda office: addons.end_addon(office, account, change)))
+    _tell(account, with_runtime(lambda runtime: addons.end_addon(runtime, account, change)))
 
 
 def register(app: typer.Typer) -> None:

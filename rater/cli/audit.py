@@ -3,13 +3,13 @@
 import typer
 
 from rater.cli.output import AsJson, print_json, say
-from rater.cli.session import in_office
-from rater.office.audit import audit as run_audit
+from rater.cli.session import with_runtime
+from rater.finance.audit import audit as run_audit
 
 
 def audit(as_json: AsJson = False) -> None:
     """Check that balances, the journal and the CDRs agree. Exits with 1 if they do not."""
-    report = in_office(run_audit)
+    report = with_runtime(run_audit)
     if as_json:
         print_json(report)
     else:

@@ -10,8 +10,8 @@ from rater.cli.output import AsJson, print_json, print_table, say
 from rater.errors import ConflictError, FieldError, NotFoundError, RaterError
 
 if TYPE_CHECKING:
-    from rater.cdr import Cdr
-    from rater.office.office import Office
+    from rater.rating.cdr import Cdr
+    from rater.runtime.runtime import Runtime
 
 _UNITS = {"call": "s", "sms": "parts", "mms": "messages", "data": "bytes"}
 
@@ -36,10 +36,10 @@ def export(
     file_format: Annotated[str, typer.Option("--format", help="csv or jsonl.")] = "csv",
 ) -> None:
     """Print CDRs in order of answer. A corrected one comes once, as it is now."""
-    from rater.cli.session import in_office
+    from rater.cli.session import with_runtime
     from rater.records.formats import write_cdrs
     from rater.records.search import CdrFilter
-    from rater.times import parse_time
+    from rater.units.times import parse_time
 
     if file_format not in ("csv", "jsonl"):
         raise FieldError("--format", f"{file_format[:40]!r} is not a format. Use csv or jsonl.")
@@ -49,13 +49,13 @@ def export(
         raise FieldError("--to", "must be later than --from. It is exclusive: for one day, give the next.")
     wanted = CdrFilter(account=account, from_us=from_us, to_us=to_us, status=status, number_prefix=number)
 
-    async def action(office: "Office") -> None:
-        await office.exporter.drain()
-        if account and not office.archive.search(CdrFilter(account=account), 1).cdrs:
+    async def action(runtime: "Runtime") -> None:
+        await runtime.exporter.drain()
+        if account and not runtime.archive.search(CdrFilter(account=account), 1).cdrs:
             say(f"The archive has no CDR at all of an account {account!r}.")
-        write_cdrs(sys.stdout, office.archive.cdrs(wanted), file_format)
+        write_cdrs(sys.stdout, runtime.archive.cdrs(wanted), file_format)
 
-    in_office(action)
+    with_runtime(action)
 
 
 def show(
@@ -63,14 +63,14 @@ def show(
     as_json: AsJson = False,
 ) -> None:
     """Explain the price of one CDR, and list what it was before any correction."""
-    from rater.cli.session import in_office
+    from rater.cli.session import with_runtime
     from rater.records.formats import cdr_object
 
-    async def action(office: "Office") -> "list[Cdr]":
-        await office.exporter.drain()
-        return office.archive.revisions(cdr_id)
+    async def action(runtime: "Runtime") -> "list[Cdr]":
+        await runtime.exporter.drain()
+        return runtime.archive.revisions(cdr_id)
 
-    revisions = in_office(action)
+    revisions = with_runtime(action)
     if not revisions:
         raise NotFoundError(f"there is no CDR {cdr_id!r}. Ids are in the first column of `rater cdr export`.")
     *earlier, cdr = revisions
@@ -86,10 +86,10 @@ def readers(
     ] = "",
 ) -> None:
     """List who reads the streams in Redis. Entries stay there until every reader has them."""
-    from rater.cli.session import in_office
+    from rater.cli.session import with_runtime
 
-    async def action(office: "Office") -> None:
-        exporter = office.exporter
+    async def action(runtime: "Runtime") -> None:
+        exporter = runtime.exporter
         await exporter.drain()
         ours = await exporter.group()
         if forget == ours:
@@ -102,36 +102,36 @@ def readers(
         rows = ([name, -(-age_ms // 1000), "this archive" * (name == ours)] for name, age_ms in ages)
         print_table(["reader", "seconds behind", ""], rows, numbers=["seconds behind"])
 
-    in_office(action)
+    with_runtime(action)
 
 
 def move_archive() -> None:
     """Copy the SQLite archive in data_dir to the PostgreSQL that the settings now name."""
-    from rater.cli.session import in_office
+    from rater.cli.session import with_runtime
     from rater.records.archive import ARCHIVE_FILE, Archive
     from rater.records.settings import RecordsSettings
 
-    async def action(office: "Office") -> None:
-        path = office.settings.data_dir / ARCHIVE_FILE
-        if not office.settings.records.archive_url:
+    async def action(runtime: "Runtime") -> None:
+        path = runtime.settings.data_dir / ARCHIVE_FILE
+        if not runtime.settings.records.archive_url:
             raise RaterError("stop rater, and set archive_url in [records] first.")
         if not path.exists():
             raise NotFoundError(f"there is no {path} to copy.")
-        replaced = await office.exporter.group()
+        replaced = await runtime.exporter.group()
         with closing(Archive(RecordsSettings(), path.parent)) as source:
-            office.archive.copy_from(source)
-        if replaced != await office.exporter.group():
-            await office.exporter.streams.forget(replaced)
+            runtime.archive.copy_from(source)
+        if replaced != await runtime.exporter.group():
+            await runtime.exporter.streams.forget(replaced)
         # Under its old name it could be opened again, and would take records from its copy.
         kept = path.rename(path.with_suffix(".moved"))
-        say(f"Copied the archive to {office.archive.name}. The old one is kept as {kept}.")
+        say(f"Copied the archive to {runtime.archive.name}. The old one is kept as {kept}.")
 
-    in_office(action)
+    with_runtime(action)
 
 
 def _in_words(cdr: "Cdr", earlier: "list[Cdr]") -> str:
-    from rater.cdr import bundle_name
-    from rater.times import format_time
+    from rater.rating.cdr import bundle_name
+    from rater.units.times import format_time
 
     def price(revision: "Cdr") -> str:
         return f"{revision.amount} {revision.currency}" if revision.amount else f"unrated: {revision.reason}"

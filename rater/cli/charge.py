@@ -8,24 +8,24 @@ from typing import Annotated
 
 import typer
 
-from rater.cdr import COLUMNS, Cdr, cdr_row
+from rater.accounts.accounts import get_account
 from rater.cli import file_flags as flags
 from rater.cli.output import counted, say
 from rater.cli.progress import progress_bar
-from rater.cli.session import in_office
+from rater.cli.session import with_runtime
 from rater.errors import FieldError
-from rater.money import format_amount
-from rater.office.accounts import get_account
-from rater.office.office import Office
-from rater.office.reported import BATCH_RECORDS, Fate, ReportedUsage
-from rater.office.rerate import rerate_cdrs
+from rater.offline.reported import BATCH_RECORDS, Fate, ReportedUsage
+from rater.offline.rerate import rerate_cdrs
+from rater.rating.cdr import COLUMNS, Cdr, cdr_row
+from rater.readers.sheets.blocks import Problem
+from rater.readers.sheets.writing import CsvWriter
+from rater.readers.usage.reader import UsageFile, open_usage
+from rater.readers.usage.record import UsageRecord
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
-from rater.sheets.blocks import Problem
-from rater.sheets.writing import CsvWriter
-from rater.times import now_us, parse_time
-from rater.usage.reader import UsageFile, open_usage
-from rater.usage.record import UsageRecord
+from rater.runtime.runtime import Runtime
+from rater.units.money import format_amount
+from rater.units.times import now_us, parse_time
 
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Show what would happen, and change nothing.")]
 
@@ -36,11 +36,11 @@ def _sums(amounts: Counter[str]) -> str:
     )
 
 
-def _local_zone(office: Office, name: str) -> tzinfo:
+def _local_zone(runtime: Runtime, name: str) -> tzinfo:
     """The zone of the account's plan, or else the one that all plans share."""
-    accounts = office.directory.accounts
+    accounts = runtime.directory.accounts
     plans = {each.plan_at(now_us()) for each in ([accounts[name]] if name in accounts else accounts.values())}
-    zones = {office.catalog.get(plan).zone for plan in plans} or {UTC}
+    zones = {runtime.catalog.get(plan).zone for plan in plans} or {UTC}
     if len(zones) > 1:
         raise FieldError(
             "--timezone", "the time has no offset, and the plans are in several zones. Give one."
@@ -109,15 +109,15 @@ def charge(
     """Charge usage records or a switch's CDR file to accounts, once, and write the new CDRs."""
     read = flags.read_options(encoding, delimiter, sheet, decimal, date_order, column, columns)
 
-    async def act(office: Office) -> Counter[str]:
+    async def act(runtime: Runtime) -> Counter[str]:
         if account:
-            await get_account(office, account)
-        feed = ReportedUsage(office, dry_run=dry_run, account=account)
+            await get_account(runtime, account)
+        feed = ReportedUsage(runtime, dry_run=dry_run, account=account)
         zones: dict[str, tzinfo] = {}
 
         def local_zone(name: str, plan: str) -> tzinfo:
             feed.zone_is_sure = False
-            return zones.get(name) or zones.setdefault(name, _local_zone(office, name or account))
+            return zones.get(name) or zones.setdefault(name, _local_zone(runtime, name or account))
 
         options = flags.usage_options(
             read,
@@ -127,17 +127,17 @@ def charge(
             number_format,
             technical_prefix,
             extension_digits,
-            office.settings.switch,
+            runtime.settings.switch,
         )
         await feed.prepare()
         if not timezone and file.is_file():
             with open_usage(file, options) as usage:
                 await _check_zone(feed, usage)
         with open_usage(file, options) as usage:
-            counts, amounts = await _charge_file(feed, usage, office.archive)
+            counts, amounts = await _charge_file(feed, usage, runtime.archive)
             for note in usage.notes:
                 say(note)
-        await office.exporter.drain()
+        await runtime.exporter.drain()
         if zones:
             names = ", ".join(sorted(set(map(str, zones.values()))))
             say(f"Times with no offset were read as {names}, the plan's zone. If not, give --timezone.")
@@ -149,7 +149,7 @@ def charge(
         say(f"A dry run: this would charge {_sums(amounts)}." if dry_run else f"Charged {_sums(amounts)}.")
         return counts
 
-    counts = in_office(act)
+    counts = with_runtime(act)
     if counts[Fate.OPEN]:
         say("Open calls are the daemon's to settle. Feed the file again then, to correct its estimates.")
     if counts[Fate.REJECTED]:
@@ -181,13 +181,13 @@ def rerate(
         status="unrated" if unrated else None,
     )
 
-    async def act(office: Office) -> None:
+    async def act(runtime: Runtime) -> None:
         writer = CsvWriter(sys.stdout)
         writer.row([*COLUMNS, "old_amount", "difference"])
         looked = changed = 0
         problems: Counter[str] = Counter()
         amounts: Counter[str] = Counter()
-        async for old, new, problem in rerate_cdrs(office, wanted, dry_run):
+        async for old, new, problem in rerate_cdrs(runtime, wanted, dry_run):
             looked += 1
             if problem:
                 problems[problem if len(problems) < 20 or problem in problems else "other reasons"] += 1
@@ -202,7 +202,7 @@ def rerate(
             f"by {_sums(amounts)} in all."
         )
 
-    in_office(act)
+    with_runtime(act)
 
 
 def register(app: typer.Typer) -> None:

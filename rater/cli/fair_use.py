@@ -6,10 +6,10 @@ import typer
 
 from rater.cli.account import Name
 from rater.cli.output import AsJson, print_json, print_table, say
-from rater.cli.session import in_office
-from rater.money import format_amount
-from rater.office import fair_use
-from rater.office.office import Office
+from rater.cli.session import with_runtime
+from rater.finance import fair_use
+from rater.runtime.runtime import Runtime
+from rater.units.money import format_amount
 
 Until = Annotated[
     str, typer.Option(metavar="MONTH", help="The last month to count. Default: the last whole one.")
@@ -25,16 +25,16 @@ def report(
 ) -> None:
     """Show each account's unlimited minutes, and name those over the threshold."""
 
-    async def gather(office: Office) -> list[fair_use.FairUseReport]:
-        await office.directory.sync()
+    async def gather(runtime: Runtime) -> list[fair_use.FairUseReport]:
+        await runtime.directory.sync()
         plans = (
             [plan]
             if plan
-            else await fair_use.fair_use_plans(office, list(office.directory.accounts.values()))
+            else await fair_use.fair_use_plans(runtime, list(runtime.directory.accounts.values()))
         )
-        return [await fair_use.fair_use_report(office, each, until, months) for each in plans]
+        return [await fair_use.fair_use_report(runtime, each, until, months) for each in plans]
 
-    reports = in_office(gather)
+    reports = with_runtime(gather)
     if as_json:
         print_json(
             [
@@ -67,22 +67,22 @@ def report(
 def warn(account: Name, until: Until = "", months: Months = 0) -> None:
     """Send a warning, as an alert that also goes to the account's e-mail address."""
 
-    async def act(office: Office) -> None:
-        await fair_use.warn(office, await fair_use.report_for(office, account, until, months), account)
+    async def act(runtime: Runtime) -> None:
+        await fair_use.warn(runtime, await fair_use.report_for(runtime, account, until, months), account)
 
-    in_office(act)
+    with_runtime(act)
     say(f"The warning to {account} is stored; the daemon delivers it.")
 
 
 def restrict(account: Name, until: Until = "", months: Months = 0) -> None:
     """Bar the calls that the unlimited plan covers."""
 
-    async def act(office: Office) -> list[str]:
+    async def act(runtime: Runtime) -> list[str]:
         return await fair_use.restrict(
-            office, await fair_use.report_for(office, account, until, months), account
+            runtime, await fair_use.report_for(runtime, account, until, months), account
         )
 
-    say(f"Barred for {account}: {', '.join(in_office(act))}. Lift that with `rater account set --bar`.")
+    say(f"Barred for {account}: {', '.join(with_runtime(act))}. Lift that with `rater account set --bar`.")
 
 
 def move(
@@ -96,18 +96,18 @@ def move(
 ) -> None:
     """Move an account to the plan that charges by the minute."""
 
-    async def act(office: Office) -> None:
-        found = await fair_use.report_for(office, account, until, months)
+    async def act(runtime: Runtime) -> None:
+        found = await fair_use.report_for(runtime, account, until, months)
         if not dry_run:
-            await fair_use.move(office, found, account)
+            await fair_use.move(runtime, found, account)
         say(f"{account} {'would be' if dry_run else 'is'} on {found.rule.back_bill_plan}.")
         if back_bill:
-            calls, amount_nanos = await fair_use.back_bill_excess(office, found, account, dry_run)
+            calls, amount_nanos = await fair_use.back_bill_excess(runtime, found, account, dry_run)
             print(
                 f"{calls} calls {'would be ' if dry_run else ''}back-billed for {format_amount(amount_nanos)}"
             )
 
-    in_office(act)
+    with_runtime(act)
 
 
 def register(app: typer.Typer) -> None:

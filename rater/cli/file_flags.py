@@ -9,12 +9,12 @@ import typer
 from msgspec.structs import replace
 
 from rater.errors import FieldError
-from rater.sheets.options import ReadOptions
-from rater.times import parse_zone
+from rater.readers.sheets.options import ReadOptions
+from rater.units.times import parse_zone
 
 if TYPE_CHECKING:
+    from rater.readers.usage.record import FindTrunk, UsageOptions
     from rater.switch.settings import SwitchSettings
-    from rater.usage.record import FindTrunk, UsageOptions
 
 
 def _reading(text: str, *names: str, metavar: str | None = None) -> Any:
@@ -129,9 +129,9 @@ def usage_options(
     """`local_zone` gives the zone of a row's account and plan, and `switches` their trunks,
     where the flags name none.
     """
+    from rater.readers.usage.record import UsageOptions
     from rater.switch.settings import SwitchSettings
     from rater.switch.trunks import Dialling, Trunks
-    from rater.usage.record import UsageOptions
 
     given = trunk_keys(trunks, number_format, technical_prefix)
     e164 = given.get("number_format") == "e164"

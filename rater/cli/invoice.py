@@ -13,7 +13,7 @@ from rater.errors import FieldError, RaterError, StoreDownError
 
 if TYPE_CHECKING:
     from rater.billing.invoice import Invoice
-    from rater.office.office import Office
+    from rater.runtime.runtime import Runtime
 
 _FORMATS = ("json", "csv", "html")
 
@@ -46,8 +46,8 @@ def invoice(
 ) -> None:
     """Show or close an account's invoice for a month."""
     from rater.billing.months import Month
-    from rater.cli.session import in_office
-    from rater.office.invoices import list_invoices
+    from rater.cli.session import with_runtime
+    from rater.finance.invoices import list_invoices
 
     chosen = [name for name, flag in zip(_FORMATS, (as_json, as_csv, as_html), strict=True) if flag]
     if len(chosen) > 1:
@@ -57,7 +57,7 @@ def invoice(
     if listing:
         if close or everyone or out or as_csv or as_html:
             raise RaterError("--list takes only an account, --month and --json.")
-        _print_list(in_office(lambda office: list_invoices(office, account, month)), as_json)
+        _print_list(with_runtime(lambda runtime: list_invoices(runtime, account, month)), as_json)
         return
     if month is None:
         raise FieldError("--month", "is missing. Write it like --month 2026-03.")
@@ -70,53 +70,53 @@ def invoice(
         chosen = [suffix if (suffix := out.suffix[1:].lower()) in _FORMATS and not everyone else "html"]
     order = _Order(str(Month.parse(month)), "".join(chosen), close, early, first)
     if account is not None:
-        in_office(lambda office: _one(office, account, order, out))
-    elif in_office(lambda office: _all(office, order, out)):
+        with_runtime(lambda runtime: _one(runtime, account, order, out))
+    elif with_runtime(lambda runtime: _all(runtime, order, out)):
         raise typer.Exit(1)
 
 
-async def _fetch(office: "Office", account: str, order: _Order, drain: bool = True) -> "Invoice":
-    from rater.office.invoices import close_invoice, show_invoice
+async def _fetch(runtime: "Runtime", account: str, order: _Order, drain: bool = True) -> "Invoice":
+    from rater.finance.invoices import close_invoice, show_invoice
 
     if not order.close:
-        return await show_invoice(office, account, order.month, drain=drain)
+        return await show_invoice(runtime, account, order.month, drain=drain)
     return await close_invoice(
-        office, account, order.month, early=order.early, first=order.first, drain=drain
+        runtime, account, order.month, early=order.early, first=order.first, drain=drain
     )
 
 
-async def _one(office: "Office", account: str, order: _Order, out: Path | None) -> None:
-    from rater.office.invoices import print_invoice
+async def _one(runtime: "Runtime", account: str, order: _Order, out: Path | None) -> None:
+    from rater.finance.invoices import print_invoice
 
     if out and (out.is_dir() or not out.parent.is_dir()):
         raise FieldError("--out", f"{out} must be a file in a folder that exists.")
-    found = await _fetch(office, account, order)
+    found = await _fetch(runtime, account, order)
     if out:
-        await _save(office, found, order.file_format, out)
+        await _save(runtime, found, order.file_format, out)
         say(f"Wrote {out}.")
     elif order.file_format:
-        await print_invoice(office, found, order.file_format, sys.stdout)
+        await print_invoice(runtime, found, order.file_format, sys.stdout)
     else:
         _print_summary(found)
     _warn_of_unrated(found)
 
 
-async def _all(office: "Office", order: _Order, folder: Path | None) -> bool:
+async def _all(runtime: "Runtime", order: _Order, folder: Path | None) -> bool:
     """Returns whether any account failed. One that does costs no other."""
     from rater.billing.invoicing import SkippedMonthError
-    from rater.office.invoices import show_invoice
+    from rater.finance.invoices import show_invoice
 
     if folder:
         folder.mkdir(parents=True, exist_ok=True)
-    await office.exporter.drain()
+    await runtime.exporter.drain()
     invoices, failed = [], False
-    for account in sorted(await office.ledger.names()):
+    for account in sorted(await runtime.ledger.names()):
         try:
-            found = await show_invoice(office, account, order.month, drain=False)
+            found = await show_invoice(runtime, account, order.month, drain=False)
             if not (found.number or found.unrated or any(item.is_shown for item in found.items)):
                 continue
             if order.close:
-                found = await _fetch(office, account, order, drain=False)
+                found = await _fetch(runtime, account, order, drain=False)
         except SkippedMonthError:
             continue
         except StoreDownError:
@@ -127,18 +127,18 @@ async def _all(office: "Office", order: _Order, folder: Path | None) -> bool:
             continue
         if folder:
             name = f"{order.month}-{quote(account, safe='')}.{order.file_format}"
-            await _save(office, found, order.file_format, folder / name)
+            await _save(runtime, found, order.file_format, folder / name)
         _warn_of_unrated(found)
         invoices.append(found)
     _print_list(invoices, order.file_format == "json")
     return failed
 
 
-async def _save(office: "Office", found: "Invoice", file_format: str, path: Path) -> None:
-    from rater.office.invoices import print_invoice
+async def _save(runtime: "Runtime", found: "Invoice", file_format: str, path: Path) -> None:
+    from rater.finance.invoices import print_invoice
 
     with path.open("w", encoding="utf-8", newline="") as file:
-        await print_invoice(office, found, file_format, file)
+        await print_invoice(runtime, found, file_format, file)
 
 
 def _warn_of_unrated(found: "Invoice") -> None:

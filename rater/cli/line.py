@@ -5,11 +5,11 @@ from typing import Annotated, Any
 import typer
 from msgspec import UNSET
 
+from rater.accounts import lines
 from rater.cli.account import Bars, Name, Override, listed
 from rater.cli.output import say
-from rater.cli.session import in_office
+from rater.cli.session import with_runtime
 from rater.errors import FieldError
-from rater.office import lines
 
 LineName = Annotated[str, typer.Argument(metavar="LINE", help="Such as the extension, 1001.")]
 Endpoints = Annotated[
@@ -63,7 +63,7 @@ def add(
     new = lines.NewLine(
         name=line, variant=variant, start=start, **_terms(endpoints, numbers, kind, bars, pay_after_bundle)
     )
-    added = in_office(lambda office: lines.add_line(office, account, new))
+    added = with_runtime(lambda runtime: lines.add_line(runtime, account, new))
     say(f"{account} has the {added.kind} line {added.name}: {', '.join(added.endpoints + added.numbers)}.")
 
 
@@ -80,7 +80,7 @@ def change(
     wanted = lines.LineChange(**_terms(endpoints, numbers, kind, bars, pay_after_bundle))
     if wanted == lines.LineChange():
         raise FieldError("line set", "give an option to change; --help lists them.")
-    in_office(lambda office: lines.change_line(office, account, line, wanted))
+    with_runtime(lambda runtime: lines.change_line(runtime, account, line, wanted))
     say(f"Changed the line {line} of {account}.")
 
 
@@ -91,7 +91,7 @@ def end(
     override: Override = False,
 ) -> None:
     """End a line and its add-ons. Its history stays."""
-    in_office(lambda office: lines.end_line(office, account, line, at, override))
+    with_runtime(lambda runtime: lines.end_line(runtime, account, line, at, override))
     say(f"The line {line} of {account} ends {at or 'now'}.")
 
 

@@ -9,7 +9,7 @@ import typer
 from rater.errors import FieldError
 
 if TYPE_CHECKING:
-    from rater.rating import Quote
+    from rater.rating.quote import Quote
 
 _UNITS = {"call": "s", "sms": "parts", "mms": "messages", "data": "bytes"}
 
@@ -37,9 +37,9 @@ def quote(
 ) -> None:
     """Price one call, message or data session, and explain the price."""
     from rater.pricing.usage import Usage
-    from rater.rating import explain, quote_usage
+    from rater.rating.quote import explain, quote_usage
     from rater.tariff.catalog import Catalog
-    from rater.times import now_us, parse_time
+    from rater.units.times import now_us, parse_time
 
     service = service.lower() or ("call" if text is None else "sms")
     quantity = _quantity(service, seconds, text)
@@ -70,7 +70,7 @@ def _quantity(service: str, given: str | None, text: str | None) -> int:
         raise FieldError(
             "SECONDS", f"{given[:40]!r} is not a whole number of {_UNITS.get(service, 'units')}."
         )
-    from rater.sheets.numbers import NumberReader
+    from rater.readers.sheets.numbers import NumberReader
 
     return NumberReader(".").seconds(given, "length")
 

@@ -11,24 +11,24 @@ from typing import Annotated, TypeVar
 
 import typer
 
-from rater.cdr import COLUMNS
 from rater.cli import file_flags as flags
 from rater.cli.output import AsJson, counted, print_json, print_table, say
 from rater.cli.progress import progress_bar
 from rater.errors import FieldError, RaterError
-from rater.money import format_amount
-from rater.sheets.blocks import Problem
-from rater.sheets.writing import csv_line
+from rater.rating.cdr import COLUMNS
+from rater.readers.sheets.blocks import Problem
+from rater.readers.sheets.writing import csv_line
+from rater.readers.usage.batches import RowCounts, run_batches
+from rater.readers.usage.compare import Comparison
+from rater.readers.usage.compare_report import ComparisonReport
+from rater.readers.usage.plans import PlanChoice
+from rater.readers.usage.rate import FileRater, Totals
+from rater.readers.usage.reader import UsageFile, open_usage
+from rater.readers.usage.record import UsageRecord
+from rater.readers.usage.workers import usable_cores
 from rater.tariff.catalog import Catalog, builtin_plans
 from rater.tariff.compiled import Tariff
-from rater.usage.batches import RowCounts, run_batches
-from rater.usage.compare import Comparison
-from rater.usage.compare_report import ComparisonReport
-from rater.usage.plans import PlanChoice
-from rater.usage.rate import FileRater, Totals
-from rater.usage.reader import UsageFile, open_usage
-from rater.usage.record import UsageRecord
-from rater.usage.workers import usable_cores
+from rater.units.money import format_amount
 
 Result = TypeVar("Result")
 Jobs = Annotated[
@@ -118,8 +118,8 @@ def rate(
 def _cost_tariff(catalog: Catalog, cost: str, currency: str, home: Tariff) -> Tariff:
     if cost in builtin_plans() or cost.lower().endswith(".toml"):
         return catalog.get(cost)
-    from rater.decks.importing import import_deck
-    from rater.decks.options import DeckOptions
+    from rater.readers.decks.importing import import_deck
+    from rater.readers.decks.options import DeckOptions
 
     if cost != "-" and not Path(cost).exists():
         raise FieldError("--cost", f"{cost!r} is neither a built-in plan nor a file. Check the path.")

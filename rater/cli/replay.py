@@ -17,21 +17,21 @@ from typing import Annotated, Literal, cast
 import msgspec
 import typer
 
-from rater.cdr import COLUMNS, cdr_row
 from rater.cli import file_flags as flags
 from rater.cli.output import say
 from rater.errors import FieldError, RaterError
-from rater.money import format_amount
 from rater.pricing.usage import Usage
-from rater.rating import rate_alone
-from rater.sheets.writing import CsvWriter
+from rater.rating.cdr import COLUMNS, cdr_row
+from rater.rating.rate import rate_alone
+from rater.readers.sheets.writing import CsvWriter
 from rater.switch.asterisk.recording import Recording as AmiRecording
 from rater.switch.freeswitch.recording import Recording as EslRecording
 from rater.switch.legs import Leg
 from rater.switch.settings import SwitchSettings
 from rater.tariff.catalog import Catalog
 from rater.tariff.compiled import Tariff
-from rater.times import started_seconds
+from rater.units.money import format_amount
+from rater.units.times import started_seconds
 
 _CHUNK_BYTES = 256 * 1024
 # How a connection begins. A caller cannot forge either, as no value holds a raw line end.

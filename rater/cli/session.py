@@ -4,20 +4,20 @@ import asyncio
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
-from rater.office.office import Office
-from rater.settings import load_settings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import load_settings
 
 T = TypeVar("T")
 _PATIENCE_SECONDS = 30
 
 
-def in_office(action: Callable[[Office], Awaitable[T]]) -> T:
+def with_runtime(action: Callable[[Runtime], Awaitable[T]]) -> T:
     settings = load_settings()
     # No call waits for a command, so it can sit out a slow disk.
     settings.store.timeout_seconds = max(settings.store.timeout_seconds, _PATIENCE_SECONDS)
 
     async def run() -> T:
-        async with Office.open(settings) as office:
-            return await action(office)
+        async with Runtime.open(settings) as runtime:
+            return await action(runtime)
 
     return asyncio.run(run())

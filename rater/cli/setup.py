@@ -12,7 +12,7 @@ import typer
 
 from rater.cli.output import AsJson, print_json, say
 from rater.errors import RaterError
-from rater.settings import DEFAULT_FILE, HttpSettings, load_settings, settings_path
+from rater.runtime.settings import DEFAULT_FILE, HttpSettings, load_settings, settings_path
 
 
 def init(

@@ -7,7 +7,7 @@ import typer
 
 from rater.cli.output import say
 from rater.cli.tariff_import import import_deck
-from rater.times import now_us, parse_time
+from rater.units.times import now_us, parse_time
 
 if TYPE_CHECKING:
     from rater.tariff.price_list import PriceList

@@ -10,12 +10,12 @@ import typer
 
 from rater.cli import file_flags as flags
 from rater.cli.output import say
-from rater.decks.options import DeckOptions
 from rater.errors import FieldError
-from rater.times import parse_zone
+from rater.readers.decks.options import DeckOptions
+from rater.units.times import parse_zone
 
 if TYPE_CHECKING:
-    from rater.decks.report import DeckReport
+    from rater.readers.decks.report import DeckReport
 
 _SHOWN_FINDINGS = 50  # of each outcome; the report file has them all
 
@@ -33,8 +33,8 @@ def _word(flag: str, text: str, *words: str) -> str:
 def _checked(options: DeckOptions) -> DeckOptions:
     from phonenumbers import COUNTRY_CODE_TO_REGION_CODE, SUPPORTED_REGIONS
 
-    from rater.sheets.cells import CellError
-    from rater.sheets.dates import DateReader
+    from rater.readers.sheets.cells import CellError
+    from rater.readers.sheets.dates import DateReader
 
     if options.country_code and int(options.country_code) not in COUNTRY_CODE_TO_REGION_CODE:
         raise FieldError(
@@ -103,7 +103,7 @@ def import_deck(
     sheet: flags.Sheet = "",
 ) -> None:
     """Turn a carrier's rate deck into a tariff, and account for every row of it."""
-    from rater.decks import importing
+    from rater.readers.decks import importing
     from rater.tariff.catalog import Catalog
 
     unit = _shaped("--price-unit", price_unit, r"(?=.*[1-9])[0-9]{1,6}(\.[0-9]{1,9})?", "0.01")

@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from rater.cli.output import AsJson, print_json, print_table, say
-from rater.settings import load_settings
-from rater.times import SECOND_US, format_time
+from rater.runtime.settings import load_settings
+from rater.units.times import SECOND_US, format_time
 from rater.web.tokens import Tokens
 
 Name = Annotated[str, typer.Argument(help="Who or what uses it, such as billing.")]

@@ -5,20 +5,20 @@ import logging
 from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
-from rater.alerts.courier import Courier
+from rater.alerts.dispatcher import Dispatcher
 from rater.charging.call import REASONS
 from rater.charging.charger import Charger
-from rater.daemon.chores import Chores
 from rater.daemon.export_process import exporting
 from rater.daemon.gauges import Gauges
+from rater.daemon.periodic import PeriodicJobs
 from rater.daemon.tasks import cancel_all
 from rater.errors import RaterError
-from rater.metrics import Metrics
-from rater.office.office import Office
+from rater.monitoring.metrics import Metrics
+from rater.runtime.runtime import Runtime
 from rater.switch.asterisk.switch import AsteriskSwitch
 from rater.switch.freeswitch.switch import FreeSwitch
 from rater.switch.legs import Switch
-from rater.times import now_us
+from rater.units.times import now_us
 from rater.web.server import serve_http
 
 log = logging.getLogger(__name__)
@@ -31,19 +31,19 @@ _SETTLE_AT_STOP_SECONDS = 15
 
 
 class Daemon:
-    def __init__(self, office: Office, stopping: asyncio.Event | None = None) -> None:
-        self.office = office
+    def __init__(self, runtime: Runtime, stopping: asyncio.Event | None = None) -> None:
+        self.runtime = runtime
         self.url = ""
         self.metrics = Metrics(REASONS)
-        self.charger = Charger(office.ledger, office.payers, office.rules, office.late, self.metrics)
+        self.charger = Charger(runtime.ledger, runtime.payers, runtime.rules, runtime.late, self.metrics)
         self.stopping = stopping or asyncio.Event()
         self.failure: BaseException | None = None
-        self._gauges = Gauges(office, self.charger)
+        self._gauges = Gauges(runtime, self.charger)
         self._plans: set[str] = set()
         self._background: set[asyncio.Task[None]] = set()
         self.metrics.sources.append(self._gauges)
-        office.ledger.on_cdrs = self.metrics.count
-        office.ledger.on_round = self.metrics.store_seconds.observe
+        runtime.ledger.on_cdrs = self.metrics.count
+        runtime.ledger.on_round = self.metrics.store_seconds.observe
 
     @property
     def switches(self) -> dict[str, Switch]:
@@ -53,7 +53,7 @@ class Daemon:
         problems = [
             f"{name}: {switch.problem}" for name, switch in self.switches.items() if not switch.connected
         ]
-        return problems + ([str(self.office.ledger.outage)] if self.office.ledger.outage else [])
+        return problems + ([str(self.runtime.ledger.outage)] if self.runtime.ledger.outage else [])
 
     async def metrics_text(self) -> bytes:
         with suppress(TimeoutError):
@@ -65,28 +65,28 @@ class Daemon:
 
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
-        office, chores = self.office, Chores(self.office, self.charger)
-        courier = Courier(office.settings.alerts, office.archive, self.metrics)
+        runtime, periodic = self.runtime, PeriodicJobs(self.runtime, self.charger)
+        dispatcher = Dispatcher(runtime.settings.alerts, runtime.archive, self.metrics)
         await self._load()
         async with AsyncExitStack() as stack:
             # Left in the opposite order: no new calls, then the ended ones settled, then exported.
-            await stack.enter_async_context(exporting(office.settings))
-            await stack.enter_async_context(self._tasks(courier.run()))
-            await stack.enter_async_context(self._tasks(*chores.for_calls(), *chores.for_accounts()))
+            await stack.enter_async_context(exporting(runtime.settings))
+            await stack.enter_async_context(self._tasks(dispatcher.run()))
+            await stack.enter_async_context(self._tasks(*periodic.for_calls(), *periodic.for_accounts()))
             stack.push_async_callback(self._settle_ended_calls)
             adapters = [
                 _ADAPTERS[settings.kind](settings, self.charger, self.charger.tickets.authorise)
-                for settings in office.settings.switch
+                for settings in runtime.settings.switch
             ]
             self.switches.update((switch.name, switch) for switch in adapters)
-            if office.settings.http.listen:
-                self.url = await stack.enter_async_context(serve_http(office, self))
+            if runtime.settings.http.listen:
+                self.url = await stack.enter_async_context(serve_http(runtime, self))
             for switch in adapters:
                 await switch.start()
                 await stack.enter_async_context(self._tasks(switch.run()))
             if not self.switches:
                 log.warning("the settings name no [[switch]], so no calls are watched")
-            log.info("started", extra={"http": self.url, "accounts": len(office.directory.accounts)})
+            log.info("started", extra={"http": self.url, "accounts": len(runtime.directory.accounts)})
             yield
             log.info("stopping", extra={"live_calls": len(self.charger.sessions)})
         log.info("stopped")
@@ -95,10 +95,10 @@ class Daemon:
         self._in_background(self._reload())
 
     async def _load(self) -> None:
-        office = self.office
-        await asyncio.to_thread(office.archive.identity)
-        await office.directory.sync()
-        for account in office.directory.accounts.values():
+        runtime = self.runtime
+        await asyncio.to_thread(runtime.archive.identity)
+        await runtime.directory.sync()
+        for account in runtime.directory.accounts.values():
             coming = [period.plan for period in account.plans if period.start_us > now_us()]
             for plan in {account.plan_at(now_us()), *coming} - self._plans:
                 try:
@@ -107,10 +107,10 @@ class Daemon:
                     raise RaterError(
                         f"the plan of the account {account.name!r} cannot be used: {error}"
                     ) from None
-        office.directory.on_change = self._account_changed
+        runtime.directory.on_change = self._account_changed
 
     def _account_changed(self, name: str) -> None:
-        account = self.office.directory.accounts.get(name)
+        account = self.runtime.directory.accounts.get(name)
         for period in account.plans if account else ():
             if period.plan not in self._plans:
                 self._plans.add(period.plan)
@@ -120,12 +120,12 @@ class Daemon:
     async def _open_plan(self, plan: str) -> None:
         """Ahead of its first call, which would otherwise wait for the compiler."""
         self._plans.add(plan)
-        tariff = await self.office.tariff(plan)
+        tariff = await self.runtime.tariff(plan)
         if tariff.terms.before_start_plan:
-            await self.office.tariff(tariff.terms.before_start_plan)
+            await self.runtime.tariff(tariff.terms.before_start_plan)
 
     async def _reload(self) -> None:
-        refused = await asyncio.to_thread(self.office.catalog.refresh)
+        refused = await asyncio.to_thread(self.runtime.catalog.refresh)
         for plan, error in refused.items():
             self.metrics.tariff_reload_failures.inc()
             log.error("tariff refused; the old one stays", extra={"plan": plan, "error": str(error)})

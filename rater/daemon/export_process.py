@@ -17,7 +17,7 @@ from rater.errors import RaterError
 from rater.ledger.store import Store
 from rater.records.archive import Archive
 from rater.records.exporter import Exporter
-from rater.settings import Settings
+from rater.runtime.settings import Settings
 
 log = logging.getLogger("rater.daemon.export_process")
 

@@ -7,20 +7,20 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 
 from rater.charging.charger import Charger
 from rater.errors import StoreDownError
-from rater.office.office import Office
+from rater.runtime.runtime import Runtime
 
 
 class Gauges:
-    def __init__(self, office: Office, charger: Charger) -> None:
-        self._office = office
+    def __init__(self, runtime: Runtime, charger: Charger) -> None:
+        self._runtime = runtime
         self._charger = charger
         self._lag_seconds = 0.0
         self._archive_up = True
 
     async def refresh(self) -> None:
         """Fetch what is not in this process. In an outage the last figure stays."""
-        exporter, lags = self._office.exporter, []
-        if not self._office.ledger.outage:
+        exporter, lags = self._runtime.exporter, []
+        if not self._runtime.ledger.outage:
             with suppress(StoreDownError):
                 lags.append(await exporter.lag_seconds())
         try:
@@ -31,7 +31,7 @@ class Gauges:
         self._lag_seconds = max(lags, default=self._lag_seconds)
 
     def __call__(self) -> Iterator[Metric]:
-        office, switches = self._office, self._charger.switches
+        runtime, switches = self._runtime, self._charger.switches
         live = GaugeMetricFamily("rater_live_calls", "Legs that are up.", labels=["switch", "state"])
         counts = {(name, state): 0 for name in switches for state in ("ringing", "answered")}
         for session in self._charger.sessions.values():
@@ -55,22 +55,22 @@ class Gauges:
         yield GaugeMetricFamily(
             "rater_store_up",
             "1 while Redis answers.",
-            office.ledger.outage is None and not office.store.failed_nodes,
+            runtime.ledger.outage is None and not runtime.store.failed_nodes,
         )
         yield GaugeMetricFamily(
             "rater_store_unreplicated_nodes",
             "Primaries that go on with too few replicas.",
-            len(office.store.unreplicated_nodes),
+            len(runtime.store.unreplicated_nodes),
         )
         yield GaugeMetricFamily("rater_archive_up", "1 while the archive answers.", self._archive_up)
         yield GaugeMetricFamily(
             "rater_export_lag_seconds", "Age of the oldest record not exported.", self._lag_seconds
         )
         yield GaugeMetricFamily(
-            "rater_spooled_batches", "Files of calls that wait for the store.", office.late.waiting_batches
+            "rater_spooled_batches", "Files of calls that wait for the store.", runtime.late.waiting_batches
         )
         accounts = GaugeMetricFamily("rater_accounts", "Accounts.", labels=["state"])
-        suspended = sum(bool(account.suspended) for account in office.directory.accounts.values())
-        accounts.add_metric(["active"], len(office.directory.accounts) - suspended)
+        suspended = sum(bool(account.suspended) for account in runtime.directory.accounts.values())
+        accounts.add_metric(["active"], len(runtime.directory.accounts) - suspended)
         accounts.add_metric(["suspended"], suspended)
         yield accounts

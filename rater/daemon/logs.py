@@ -5,7 +5,7 @@ import logging
 import re
 from datetime import UTC, datetime
 
-from rater.settings import LogSettings
+from rater.runtime.settings import LogSettings
 
 _STANDARD = {*vars(logging.makeLogRecord({})), "message", "asctime", "taskName"}
 _BARE = re.compile(r"[\w./:+@-]+", re.ASCII)

@@ -8,8 +8,8 @@ import uvloop
 
 from rater.daemon.daemon import Daemon
 from rater.daemon.logs import set_up_logging
-from rater.office.office import Office
-from rater.settings import Settings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import Settings
 
 
 def run_service(settings: Settings) -> None:
@@ -24,8 +24,8 @@ async def _serve(settings: Settings) -> None:
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stopping.set)
-    async with Office.open(settings) as office:
-        daemon = Daemon(office, stopping)
+    async with Runtime.open(settings) as runtime:
+        daemon = Daemon(runtime, stopping)
         loop.add_signal_handler(signal.SIGHUP, daemon.reload_tariffs)
         async with daemon.running():
             # Calls make next to no cycles, and a full collection with many calls up is a long pause.

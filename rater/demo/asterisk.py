@@ -4,7 +4,7 @@ import time
 
 from rater.demo.simulated import Call, Client, SimulatedSwitch
 from rater.switch.asterisk.messages import field
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 _STATES = {0: "Down", 4: "Ring", 6: "Up"}
 

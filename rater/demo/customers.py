@@ -4,14 +4,15 @@ import random
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from rater.office.accounts import NewAccount, add_account, top_up
-from rater.office.addons import NewAddon, add_addon
-from rater.office.lines import NewLine, add_line
-from rater.office.office import Office
-from rater.office.reported import BATCH_RECORDS, ReportedUsage
+from rater.accounts.accounts import NewAccount, add_account
+from rater.accounts.addons import NewAddon, add_addon
+from rater.accounts.lines import NewLine, add_line
+from rater.finance.payments import top_up
+from rater.offline.reported import BATCH_RECORDS, ReportedUsage
 from rater.pricing.usage import Usage
-from rater.times import DAY_US, SECOND_US, now_us, to_datetime
-from rater.usage.record import UsageRecord
+from rater.readers.usage.record import UsageRecord
+from rater.runtime.runtime import Runtime
+from rater.units.times import DAY_US, SECOND_US, now_us, to_datetime
 
 HISTORY_DAYS = 30
 
@@ -82,7 +83,7 @@ def everyday(customers: tuple[Customer, ...]) -> Iterator[Cue]:
         yield Cue(customer.name, dice.choice(list(customer.lines)), dice.choice(customer.dials), seconds)
 
 
-async def open_accounts(office: Office) -> None:
+async def open_accounts(runtime: Runtime) -> None:
     start = to_datetime(now_us() - (HISTORY_DAYS + 2) * DAY_US).date().isoformat()
     for customer in CUSTOMERS:
         name = customer.name
@@ -93,18 +94,18 @@ async def open_accounts(office: Office) -> None:
             prepaid=bool(customer.credit),
             credit_limit=customer.credit_limit,
         )
-        await add_account(office, new)
+        await add_account(runtime, new)
         for endpoint, number in customer.lines.items():
-            await add_line(office, name, NewLine(name=endpoint, numbers=[number]))
+            await add_line(runtime, name, NewLine(name=endpoint, numbers=[number]))
             if customer.pool_units:
                 await add_addon(
-                    office, name, NewAddon(addon="pool", line=endpoint, units=customer.pool_units)
+                    runtime, name, NewAddon(addon="pool", line=endpoint, units=customer.pool_units)
                 )
         if customer.credit:
-            await top_up(office, name, customer.credit)
+            await top_up(runtime, name, customer.credit)
 
 
-async def charge_history(office: Office) -> int:
+async def charge_history(runtime: Runtime) -> int:
     """Earlier weeks, as from a switch's CDR file, so that the console has a past. Gives their calls."""
     dice, cues = random.Random(0), everyday(POSTPAID)
     records = []
@@ -115,7 +116,7 @@ async def charge_history(office: Office) -> int:
             cue = next(cues)
             usage = Usage(day_us + place * 30 * SECOND_US, cue.number, cue.seconds or 0)
             records.append(UsageRecord(0, usage, account=cue.account, line=cue.endpoint, trunk="trunk"))
-    feed = ReportedUsage(office)
+    feed = ReportedUsage(runtime)
     await feed.prepare()
     for first in range(0, len(records), BATCH_RECORDS):
         await feed.charge(records[first : first + BATCH_RECORDS])

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 
 from rich.console import Console
 
-from rater.cdr import Cdr, bundle_name
+from rater.accounts.views import list_accounts
 from rater.demo.customers import CUSTOMERS, Cue
-from rater.money import format_amount
-from rater.office.audit import audit
-from rater.office.office import Office
-from rater.office.views import list_accounts
+from rater.finance.audit import audit
+from rater.rating.cdr import Cdr, bundle_name
 from rater.records.archive import Archive
+from rater.runtime.runtime import Runtime
+from rater.units.money import format_amount
 
 _ROW = "  {:<9}{:<16}{:<23.22}{:>6}{:>12}{:>10}  {}"
 _TOTAL = "  {:<9}{:<24}{:>7}{:>10}{:>16}{:>12}"
@@ -38,8 +38,8 @@ class _Screen(Console):
 
 
 class Narrator:
-    def __init__(self, office: Office) -> None:
-        self._office = office
+    def __init__(self, runtime: Runtime) -> None:
+        self._runtime = runtime
         self._console = _Screen(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._told: set[str] = set()
         self._rows = 0
@@ -77,7 +77,7 @@ class Narrator:
         if cdr.amount_nanos is not None:
             price = f"{cdr.amount} {cdr.currency}"
             balance = format_amount(
-                await self._office.ledger.do(cdr.account, lambda book: book.balance_nanos)
+                await self._runtime.ledger.do(cdr.account, lambda wallet: wallet.balance_nanos)
             )
         bundles = ", ".join(dict.fromkeys(bundle_name(key) for key in cdr.bundles))
         note = cdr.reason or (cdr.cut and f"cut: {cdr.cut}") or (bundles and f"from the bundle {bundles}")
@@ -96,8 +96,8 @@ class Narrator:
 
     async def summary(self, after_seq: int) -> bool:
         """Of the CDRs that came after `after_seq`. False if the audit finds a fault."""
-        report = await audit(self._office)
-        totals, kinds = await asyncio.to_thread(_add_up, self._office.archive, after_seq)
+        report = await audit(self._runtime)
+        totals, kinds = await asyncio.to_thread(_add_up, self._runtime.archive, after_seq)
         calls = kinds["rated"] + kinds["unrated"]
         self.say(
             f"\nSummary: {calls} call{'s' * (calls != 1)} in the archive; {kinds['rated']} rated, "
@@ -105,7 +105,7 @@ class Narrator:
             "bold",
         )
         self.say(_TOTAL.format("account", "plan", "calls", "length", "charged", "balance"), "bold")
-        for account in await list_accounts(self._office):
+        for account in await list_accounts(self._runtime):
             own = totals.get(account.name, _Totals())
             charged = f"{format_amount(own.amount_nanos)} {account.currency}"
             length = _length(own.seconds)
@@ -123,8 +123,8 @@ class Narrator:
         self.say(_NEXT_STEPS)
 
     async def _alerts(self) -> None:
-        await self._office.exporter.drain()
-        for alert in reversed(await asyncio.to_thread(self._office.archive.alerts.recent, 20)):
+        await self._runtime.exporter.drain()
+        for alert in reversed(await asyncio.to_thread(self._runtime.archive.alerts.recent, 20)):
             if alert.id not in self._told:
                 self._told.add(alert.id)
                 self.say(f"    alert ({alert.kind}): {alert.message}", "yellow")

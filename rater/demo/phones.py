@@ -2,15 +2,15 @@
 
 import asyncio
 
-from rater.cdr import Cdr
 from rater.charging.call import call_id
 from rater.daemon.daemon import Daemon
 from rater.demo.asterisk import SimulatedAsterisk
 from rater.demo.customers import Cue
 from rater.demo.simulated import Call
 from rater.errors import RaterError
+from rater.rating.cdr import Cdr
 from rater.switch.legs import CallRequest
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 SWITCH = "pbx1"
 _PATIENCE_SECONDS = 60
@@ -21,8 +21,8 @@ class Phones:
         self._pbx = pbx
         self._daemon = daemon
         self._awaited: dict[str, asyncio.Future[Cdr]] = {}
-        self._count = daemon.office.ledger.on_cdrs
-        daemon.office.ledger.on_cdrs = self._charged
+        self._count = daemon.runtime.ledger.on_cdrs
+        daemon.runtime.ledger.on_cdrs = self._charged
 
     async def call(self, cue: Cue, real_seconds: float) -> Cdr | str:
         """Its CDR, or why it was refused. Only the last `real_seconds` are waited for."""

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 import msgspec
 
 from rater.switch.settings import SwitchSettings
-from rater.times import SECOND_US, now_us
+from rater.units.times import SECOND_US, now_us
 
 
 class Call(msgspec.Struct, kw_only=True):

@@ -21,9 +21,9 @@ from rater.demo.customers import CUSTOMERS, KIOSK, POSTPAID, Cue
 from rater.demo.narrator import Narrator
 from rater.demo.phones import SWITCH, Phones
 from rater.errors import RaterError
-from rater.office.accounts import top_up
-from rater.office.office import Office
-from rater.settings import HttpSettings, LogSettings, Settings
+from rater.finance.payments import top_up
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import HttpSettings, LogSettings, Settings
 from rater.web.tokens import Tokens
 
 _SHOWN_CALLS = 40
@@ -60,22 +60,22 @@ async def _demo(calls: int | None, listen: str) -> bool:
             log=LogSettings(level="error"),
         )
         set_up_logging(settings.log)
-        office = await stack.enter_async_context(Office.open(settings))
-        await customers.open_accounts(office)
-        earlier_calls = 0 if calls else await customers.charge_history(office)
-        await office.exporter.drain()
-        earlier_seq = office.archive.last_seq()
+        runtime = await stack.enter_async_context(Runtime.open(settings))
+        await customers.open_accounts(runtime)
+        earlier_calls = 0 if calls else await customers.charge_history(runtime)
+        await runtime.exporter.drain()
+        earlier_seq = runtime.archive.last_seq()
         token = Tokens(settings.data_dir).add("demo", "admin")
-        daemon = Daemon(office, stopping)
+        daemon = Daemon(runtime, stopping)
         await stack.enter_async_context(daemon.running())
         await _until_ready(daemon)
 
-        narrator, phones = Narrator(office), Phones(pbx, daemon)
+        narrator, phones = Narrator(runtime), Phones(pbx, daemon)
         narrator.welcome(daemon.url, token, pbx.port, endless=not calls)
         if earlier_calls:
             narrator.say(f"The balances include {earlier_calls} calls of the past weeks.\n")
         narrator.heading()
-        tour = _Tour(office, phones, narrator)
+        tour = _Tour(runtime, phones, narrator)
         await _until(stopping, tour.quick(calls) if calls else tour.endless())
         if daemon.failure:
             raise daemon.failure
@@ -104,8 +104,8 @@ async def _until(stopping: asyncio.Event, work: Coroutine[None, None, None]) -> 
 
 
 class _Tour:
-    def __init__(self, office: Office, phones: Phones, narrator: Narrator) -> None:
-        self._office = office
+    def __init__(self, runtime: Runtime, phones: Phones, narrator: Narrator) -> None:
+        self._runtime = runtime
         self._phones = phones
         self._narrator = narrator
 
@@ -145,6 +145,6 @@ class _Tour:
         self._narrator.refused(cue, outcome)
         if outcome in (NO_CREDIT, LIMIT_REACHED):
             amount = KIOSK.credit if cue.account == KIOSK.name else "50.00"
-            await top_up(self._office, cue.account, amount)
+            await top_up(self._runtime, cue.account, amount)
             self._narrator.say(f"    {cue.account} tops up {amount}.", "green")
         return False

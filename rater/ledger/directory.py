@@ -4,10 +4,10 @@ import asyncio
 from collections.abc import Callable, Iterator, Sequence
 
 from rater.ledger.account import Account, Line
-from rater.ledger.book import decode_account
 from rater.ledger.keys import PARTITIONS, account_key, partition_key
 from rater.ledger.ledger import Ledger
 from rater.ledger.store import PartlyDownError
+from rater.ledger.wallet import decode_account
 
 Owner = tuple[Account, Line]
 

@@ -16,8 +16,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from rater.disk import check_owner
 from rater.errors import RaterError, StoreDownError
+from rater.machine.disk import check_owner
 
 _START_SECONDS = 120
 _STOP_SECONDS = 30

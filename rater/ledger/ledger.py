@@ -1,8 +1,8 @@
 """Runs steps on accounts, atomically and in order.
 
-A step is a function of a `Book`. It runs on our cached copy, and commit.lua stores the outcome only if
+A step is a function of a `Wallet`. It runs on our cached copy, and commit.lua stores the outcome only if
 nobody changed the account meanwhile; otherwise the step runs again on the fresh state. So a step must
-touch nothing but its book, and must raise before it changes anything. Even one that only reads is
+touch nothing but its wallet, and must raise before it changes anything. Even one that only reads is
 checked. All steps that are waiting share one round trip, and so one write to disk.
 """
 
@@ -16,16 +16,16 @@ from typing import Any, TypeVar
 
 import msgpack
 
-from rater.cdr import Cdr
 from rater.errors import RaterError, StoreDownError
-from rater.ledger.book import Book
 from rater.ledger.keys import PARTITIONS, account_key, partition_key, partition_of
 from rater.ledger.store import PartlyDownError, Store
+from rater.ledger.wallet import Wallet
+from rater.rating.cdr import Cdr
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Step = Callable[[Book], T]
+Step = Callable[[Wallet], T]
 _Job = tuple[Step[Any], Callable[[Any], None]]
 
 # Bounds how long one round keeps the event loop, and Redis, from other work.
@@ -42,7 +42,7 @@ class Ledger:
         self.outage: StoreDownError | None = None  # while set, steps fail at once; `revive` ends it
         self.on_round: Callable[[float], None] = lambda seconds: None
         self.on_cdrs: Callable[[list[Cdr]], None] = lambda cdrs: None
-        self._books: dict[str, Book] = {}
+        self._wallets: dict[str, Wallet] = {}
         self._waiting: dict[str, list[_Job]] = {}
         self._conflicts: dict[str, int] = {}
         self._worker: asyncio.Task[None] | None = None
@@ -80,7 +80,7 @@ class Ledger:
         return future
 
     async def names(self, which: str = "accounts") -> list[str]:
-        """All accounts, or with "open" the books that have holds."""
+        """All accounts, or with "open" the wallets that have holds."""
         sets = await self.store.run([("SMEMBERS", partition_key(p, which)) for p in range(PARTITIONS)])
         return sorted(name.decode() for names in sets for name in names)
 
@@ -127,22 +127,22 @@ class Ledger:
             elif not self.outage:
                 self.outage = error
             for name, jobs in batch.items():
-                self._books.pop(name, None)
+                self._wallets.pop(name, None)
                 _report(jobs, [error] * len(jobs))
             return
 
         for name, reply in replies:
             if reply == _COMMITTED:
-                book = self._books[name]
-                if book.cdrs:
-                    self.on_cdrs(book.cdrs)
-                book.committed(book.next_version)
+                wallet = self._wallets[name]
+                if wallet.cdrs:
+                    self.on_cdrs(wallet.cdrs)
+                wallet.committed(wallet.next_version)
                 self._conflicts.pop(name, None)
-                if not book.version:
-                    del self._books[name]  # or asking for accounts that do not exist would fill memory
+                if not wallet.version:
+                    del self._wallets[name]  # or asking for accounts that do not exist would fill memory
                 _report(batch[name], results[name])
                 continue
-            stale = self._books.pop(name, None)
+            stale = self._wallets.pop(name, None)
             if isinstance(reply, PartlyDownError):
                 _report(batch[name], [reply] * len(batch[name]))
                 continue
@@ -150,26 +150,26 @@ class Ledger:
                 self._conflicts[name] = self._conflicts.get(name, 0) + 1
             if reply != _NOT_OUR_TURN:
                 repeats = [step_id.decode() for step_id in reply[0]]
-                self._books[name] = Book(name, reply[1], [*repeats, *(stale.repeats if stale else ())])
+                self._wallets[name] = Wallet(name, reply[1], [*repeats, *(stale.repeats if stale else ())])
             self._waiting[name] = batch[name] + self._waiting.get(name, [])
         if all(reply == _NOT_OUR_TURN for _, reply in replies):
             await asyncio.sleep(0.001)
 
     def _decide(self, name: str, jobs: list[_Job]) -> list[object]:
-        book = self._books.get(name)
+        wallet = self._wallets.get(name)
         results: list[object] = []
-        if book is None:
+        if wallet is None:
             return results
         for index, (step, done) in enumerate(jobs):
             try:
-                results.append(step(book))
+                results.append(step(wallet))
             except RaterError as error:
                 results.append(error)
             except Exception as error:
-                # It may have left the book half changed: read that anew, and run the others without it.
+                # It may have left the wallet half changed: read that anew, and run the others without it.
                 log.exception("a ledger step failed", extra={"account": name})
                 jobs[index] = (_gives(error), done)
-                del self._books[name]
+                del self._wallets[name]
                 break
         return results
 
@@ -201,16 +201,16 @@ class Ledger:
         ]
 
     def _changes(self, name: str) -> list[object]:
-        book = self._books.get(name)
-        if book is None:
-            # A version that never matches makes the script send the book.
-            book = Book(name)
-            book.version = "?"
-        return book.changes(f"{self._me}.{next(self._versions)}", name in self._conflicts)
+        wallet = self._wallets.get(name)
+        if wallet is None:
+            # A version that never matches makes the script send the wallet.
+            wallet = Wallet(name)
+            wallet.version = "?"
+        return wallet.changes(f"{self._me}.{next(self._versions)}", name in self._conflicts)
 
 
 def _gives(error: Exception) -> Step[Exception]:
-    return lambda book: error
+    return lambda wallet: error
 
 
 def _report(jobs: list[_Job], results: list[Any]) -> None:

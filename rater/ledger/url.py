@@ -8,7 +8,7 @@ from typing import Any, Literal
 from urllib.parse import parse_qsl, unquote
 
 from rater.errors import RaterError
-from rater.hosts import host_port
+from rater.machine.hosts import host_port
 
 # A host and port, or the path of a Unix socket and 0.
 Endpoint = tuple[str, int]

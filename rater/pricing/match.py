@@ -12,7 +12,7 @@ from rater.pricing.usage import Usage
 from rater.tariff import rules
 from rater.tariff.compiled import Tariff
 from rater.tariff.rules import Row, Rule
-from rater.times import format_time
+from rater.units.times import format_time
 
 __all__ = ["Match", "match", "normalise"]
 

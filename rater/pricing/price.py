@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from fractions import Fraction
 
-from rater.money import NANOS
 from rater.pricing.match import Match
 from rater.pricing.search import Rate
 from rater.tariff.rules import Row, Rule
 from rater.tariff.values import MAX_PRICE_PLACES
-from rater.times import SECOND_US
+from rater.units.money import NANOS
+from rater.units.times import SECOND_US
 
 _POWERS_OF_TEN: list[int] = [10**places for places in range(MAX_PRICE_PLACES + 1)]
 

@@ -8,7 +8,7 @@ from rater.pricing.dialling import own_area, read_number
 from rater.pricing.usage import Usage
 from rater.tariff.compiled import Tariff
 from rater.tariff.rules import PORTED, Row, Rule, When
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 Rate = tuple[Row, Rule]
 Found = tuple[Row, Rule, str]  # with the prefix that told it

@@ -6,13 +6,13 @@ import phonenumbers
 from babel import Locale
 
 from rater.errors import NoPriceError
-from rater.money import format_amount
 from rater.pricing.match import Match, match
 from rater.pricing.price import price
 from rater.pricing.usage import Usage
 from rater.tariff.check import Finding
 from rater.tariff.compiled import Tariff
 from rater.tariff.wording import some
+from rater.units.money import format_amount
 
 _SECONDS = 600
 _KINDS = {"fixed": phonenumbers.PhoneNumberType.FIXED_LINE, "mobile": phonenumbers.PhoneNumberType.MOBILE}

@@ -10,9 +10,9 @@ from datetime import UTC, date, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
-from rater.cdr import Cdr, decode_cdr
 from rater.errors import RaterError
 from rater.ledger.entries import JournalEntry
+from rater.rating.cdr import Cdr, decode_cdr
 from rater.records.copying import copy_tables
 from rater.records.database import Database
 from rater.records.driver import Driver, Row, sql_key
@@ -23,7 +23,7 @@ from rater.records.schema import read_meta, write_meta
 from rater.records.search import CdrFilter, Position, read_cursor, write_cursor
 from rater.records.settings import RecordsSettings
 from rater.records.sqlite import SqliteDriver
-from rater.times import QUARTER_HOUR_US, to_datetime
+from rater.units.times import QUARTER_HOUR_US, to_datetime
 
 ARCHIVE_FILE = "archive.sqlite"
 _PAGE_ROWS = 2000

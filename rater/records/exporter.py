@@ -19,7 +19,7 @@ from rater.records.files import DailyFiles
 from rater.records.intake import Batch
 from rater.records.settings import RecordsSettings
 from rater.records.streams import ARCHIVE_GROUP, Reads, Streams, id_order
-from rater.times import SECOND_US, now_us
+from rater.units.times import SECOND_US, now_us
 
 log = logging.getLogger(__name__)
 

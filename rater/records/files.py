@@ -15,12 +15,12 @@ from pathlib import Path
 
 import msgspec
 
-from rater.cdr import Cdr
-from rater.disk import sync, write_whole
 from rater.errors import RaterError
+from rater.machine.disk import sync, write_whole
+from rater.rating.cdr import Cdr
 from rater.records.archive import Archive
 from rater.records.formats import write_cdrs
-from rater.times import now_us, to_datetime
+from rater.units.times import now_us, to_datetime
 
 POSITION_FORMAT = 1
 _STEP_ROWS = 5000

@@ -5,8 +5,8 @@ from typing import TextIO
 
 import msgspec
 
-from rater.cdr import COLUMNS, Cdr, cdr_row
-from rater.sheets.writing import CsvWriter
+from rater.rating.cdr import COLUMNS, Cdr, cdr_row
+from rater.readers.sheets.writing import CsvWriter
 
 _encode = msgspec.json.Encoder().encode
 

@@ -10,10 +10,10 @@ from typing import Literal, TypeVar
 
 import msgspec
 
-from rater.cdr import Cdr, decode_cdr
 from rater.ledger.entries import Alert, JournalEntry
+from rater.rating.cdr import Cdr, decode_cdr
 from rater.records.driver import Connection, Row, sql_key
-from rater.times import QUARTER_HOUR_US, now_us
+from rater.units.times import QUARTER_HOUR_US, now_us
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")

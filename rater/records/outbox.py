@@ -6,7 +6,7 @@ from rater.ledger.entries import Alert
 from rater.records.database import Database
 from rater.records.driver import Connection, sql_key
 from rater.records.intake import decode_alert
-from rater.times import DAY_US
+from rater.units.times import DAY_US
 
 _QUEUE_ROWS = 5000
 

@@ -18,17 +18,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from rater.disk import sync
 from rater.errors import RaterError, StoreDownError
 from rater.ledger.account import Account, plans_of
 from rater.ledger.store import Store
-from rater.office.office import Office
+from rater.machine.disk import sync
+from rater.machine.shipped import TARIFFS
 from rater.records.archive import ARCHIVE_FILE
-from rater.settings import Settings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import Settings
 from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, check_room, writing_backup
-from rater.shipped import TARIFFS
 from rater.tariff.sources import load_sources
-from rater.times import format_time, now_us, to_datetime
+from rater.units.times import format_time, now_us, to_datetime
 
 _LOCK_SECONDS = 60
 _SNAPSHOT_SECONDS = 1800
@@ -65,24 +65,24 @@ async def back_up(settings: Settings, target: Path) -> BackupMade:
             f"the folder {target.parent.absolute()} is missing, or this user cannot write in it."
         )
 
-    async with Office.open(settings) as office:
-        await office.exporter.drain()
+    async with Runtime.open(settings) as runtime:
+        await runtime.exporter.drain()
         # The archive is copied before it is compressed.
-        store_bytes = (await _info(office.store, "memory"))["used_memory"]
+        store_bytes = (await _info(runtime.store, "memory"))["used_memory"]
         archive_bytes = sum(file.stat().st_size for file in data_dir.glob(f"{ARCHIVE_FILE}*"))
         check_room(data_dir, store_bytes)
         check_room(target.parent, 2 * archive_bytes + store_bytes)
         with _alone(data_dir), tempfile.TemporaryDirectory(dir=target.parent, prefix=".rater-") as scratch:
             draft = Path(scratch) / "backup"
-            made = await _write(office, draft)
+            made = await _write(runtime, draft)
             _refuse_existing(target)
             made.path = draft.rename(target)
     sync(target.parent)
     return made
 
 
-async def _write(office: Office, draft: Path) -> BackupMade:
-    data_dir = office.settings.data_dir
+async def _write(runtime: Runtime, draft: Path) -> BackupMade:
+    data_dir = runtime.settings.data_dir
     snapshot, archive = data_dir / "store" / "dump.rdb", draft.with_name(ARCHIVE_FILE)
     with writing_backup(draft, format_time(now_us())) as writer:
         # First, as a file that goes later has been settled by then, and one that stays does no harm.
@@ -90,7 +90,7 @@ async def _write(office: Office, draft: Path) -> BackupMade:
             with suppress(FileNotFoundError):
                 writer.add(f"spool/{file.name}", file)
         try:
-            await _snapshot_both(office.store, snapshot, data_dir / ARCHIVE_FILE, archive)
+            await _snapshot_both(runtime.store, snapshot, data_dir / ARCHIVE_FILE, archive)
             writer.add(STORE_MEMBER, snapshot)
         finally:
             snapshot.unlink(missing_ok=True)
@@ -98,11 +98,11 @@ async def _write(office: Office, draft: Path) -> BackupMade:
         for name in TOKEN_MEMBERS:
             with suppress(FileNotFoundError):
                 writer.add(name, data_dir / name)
-        await office.directory.sync()
-        files, warnings = _tariff_files(office.directory.accounts.values())
+        await runtime.directory.sync()
+        files, warnings = _tariff_files(runtime.directory.accounts.values())
         for number, file in enumerate(files):
             writer.add(f"tariffs/{number}", file, str(file))
-    return BackupMade(draft, len(office.directory.accounts), len(files), warnings)
+    return BackupMade(draft, len(runtime.directory.accounts), len(files), warnings)
 
 
 async def _snapshot_both(store: Store, snapshot: Path, archive: Path, archive_copy: Path) -> None:

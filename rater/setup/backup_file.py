@@ -13,8 +13,8 @@ from typing import IO
 
 import msgspec
 
-from rater.disk import sync
 from rater.errors import RaterError
+from rater.machine.disk import sync
 from rater.records.archive import ARCHIVE_FILE
 from rater.web.tokens import FIRST_FILE, TOKENS_FILE
 

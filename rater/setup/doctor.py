@@ -11,22 +11,22 @@ from pathlib import Path
 import aiohttp
 
 from rater.alerts.channel import Channel, DeliveryError
-from rater.alerts.courier import make_channels
+from rater.alerts.dispatcher import make_channels
 from rater.alerts.kinds import TEST
-from rater.disk import check_owner
 from rater.errors import RaterError
-from rater.hosts import host_port
 from rater.ledger.entries import Alert
-from rater.office.office import Office
+from rater.machine.disk import check_owner
+from rater.machine.hosts import host_port
+from rater.readers.tomlfile import load_toml
 from rater.records.archive import Archive
-from rater.settings import Settings, load_settings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import Settings, load_settings
 from rater.setup.results import Level, Result, failed, guarded, passed, skipped, warned
 from rater.setup.store_checks import check_store
 from rater.switch.asterisk.diagnose import diagnose as diagnose_asterisk
 from rater.switch.freeswitch.diagnose import diagnose as diagnose_freeswitch
 from rater.switch.settings import SwitchSettings
-from rater.times import now_us
-from rater.tomlfile import load_toml
+from rater.units.times import now_us
 
 _DIAGNOSES = {"asterisk": diagnose_asterisk, "freeswitch": diagnose_freeswitch}
 _LEAST_FREE_BYTES = 100 * 2**20
@@ -83,16 +83,16 @@ async def _check_data(settings: Settings, stack: AsyncExitStack) -> AsyncIterato
     async for result in guarded("archive", _check_archive(settings)):
         yield result
     try:
-        office = await stack.enter_async_context(Office.open(settings))
+        runtime = await stack.enter_async_context(Runtime.open(settings))
     except (RaterError, OSError) as error:
         mend = "Check that the server runs, and [store] url." if settings.store.url else "Check data_dir."
         yield failed("store", error, mend)
         yield warned("tariffs", "not checked, as the accounts cannot be read", "Mend the store first.")
         return
     checks = {
-        "store": check_store(office.store, settings.store),
-        "export": _check_export(office),
-        "tariffs": _check_tariffs(office),
+        "store": check_store(runtime.store, settings.store),
+        "export": _check_export(runtime),
+        "tariffs": _check_tariffs(runtime),
     }
     for name, check in checks.items():
         async for result in guarded(name, check):
@@ -132,19 +132,19 @@ async def _check_archive(settings: Settings) -> AsyncIterator[Result]:
         yield passed("archive", archive.name)
 
 
-async def _check_export(office: Office) -> AsyncIterator[Result]:
-    lag_seconds = await office.exporter.lag_seconds()
+async def _check_export(runtime: Runtime) -> AsyncIterator[Result]:
+    lag_seconds = await runtime.exporter.lag_seconds()
     if lag_seconds > _MOST_LAG_SECONDS:
         mend = "A running daemon does that. If one runs, see its log and `rater cdr readers`."
         yield warned("export", f"records have waited {lag_seconds:,.0f} s to be archived", mend)
-    if office.late.waiting_batches:
-        detail = f"{office.late.waiting_batches:,} files of finished calls wait on disk"
+    if runtime.late.waiting_batches:
+        detail = f"{runtime.late.waiting_batches:,} files of finished calls wait on disk"
         yield warned("export", detail, "A running daemon settles them. If one runs, see its log.")
 
 
-async def _check_tariffs(office: Office) -> AsyncIterator[Result]:
-    await office.directory.sync()
-    accounts = office.directory.accounts.values()
+async def _check_tariffs(runtime: Runtime) -> AsyncIterator[Result]:
+    await runtime.directory.sync()
+    accounts = runtime.directory.accounts.values()
     if not accounts:
         mend = "Add one with `rater account add` or `rater account import`."
         yield warned("accounts", "there are none, so every call is unrated", mend)
@@ -156,12 +156,12 @@ async def _check_tariffs(office: Office) -> AsyncIterator[Result]:
     for plan, names in sorted(users.items()):
         of = f"{min(names)}" + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
         try:
-            tariff = await office.tariff(plan)
+            tariff = await runtime.tariff(plan)
         except RaterError as error:
             mend = "Mend the file; `rater tariff check` tests it."
             yield Result("tariff", "fail", f"the plan of {of} cannot be used: {error}", mend)
             continue
-        if odd := [name for name in names if office.directory.accounts[name].currency != tariff.currency]:
+        if odd := [name for name in names if runtime.directory.accounts[name].currency != tariff.currency]:
             detail = f"{plan} is now in {tariff.currency}, and the balance of {min(odd)} is not"
             yield Result(
                 "tariff", "fail", detail, "Put the plan's currency back, and give new prices a new plan."

@@ -11,7 +11,7 @@ import jinja2
 import msgspec
 
 from rater.errors import FieldError, RaterError
-from rater.hosts import host_port
+from rater.machine.hosts import host_port
 from rater.setup.snippets import LOGIN_FILES, is_local
 from rater.switch.settings import SwitchSettings, split_listen
 

@@ -10,16 +10,16 @@ from pathlib import Path
 import msgspec
 
 from rater.charging.recovery import Recovery
-from rater.disk import check_owner, sync
 from rater.errors import RaterError
+from rater.finance.audit import Audit, audit
 from rater.ledger.embedded import EmbeddedServer
-from rater.office.audit import Audit, audit
-from rater.office.office import Office
+from rater.machine.disk import check_owner, sync
 from rater.records.archive import ARCHIVE_FILE
-from rater.settings import Settings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import Settings
 from rater.setup.backup import require_embedded
 from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, Manifest, read_backup
-from rater.times import now_us, to_datetime
+from rater.units.times import now_us, to_datetime
 
 _LOG_FOLDER = "store/appendonlydir"
 # In the order of moving out; they move in the other way round. Without the store, nothing looks usable.
@@ -58,12 +58,12 @@ async def restore(settings: Settings, backup: Path, tariff_folders: list[Path], 
         _place_tariffs(manifest, staged, data_dir, tariff_folders, restored)
         restored.old_data = _swap(staged, data_dir)
 
-    async with Office.open(settings) as office:
-        await office.exporter.drain()
+    async with Runtime.open(settings) as runtime:
+        await runtime.exporter.drain()
         if not restored.missing:
             # As the daemon would: close the calls that were up at the backup and must be over by now.
-            await Recovery(office.ledger, office.late, {}, {}, lambda *_: None, settings.charging).sweep()
-        restored.audit = await audit(office)
+            await Recovery(runtime.ledger, runtime.late, {}, {}, lambda *_: None, settings.charging).sweep()
+        restored.audit = await audit(runtime)
     return restored
 
 
@@ -75,8 +75,8 @@ async def _try_out(settings: Settings, staged: Path) -> None:
     log.mkdir(mode=0o700)
     (staged / STORE_MEMBER).rename(log / base)
     (log / "appendonly.aof.manifest").write_text(f"file {base} seq 1 type b\n")
-    async with Office.open(msgspec.structs.replace(settings, data_dir=staged)) as office:
-        await office.exporter.archive_streams()
+    async with Runtime.open(msgspec.structs.replace(settings, data_dir=staged)) as runtime:
+        await runtime.exporter.archive_streams()
 
 
 def _place_tariffs(

@@ -5,9 +5,9 @@ import re
 from xml.sax.saxutils import escape
 
 from rater.errors import FieldError
-from rater.shipped import DEPLOY
+from rater.machine.shipped import DEPLOY
+from rater.readers.tomlfile import suggest
 from rater.switch.settings import SwitchSettings, split_listen
-from rater.tomlfile import suggest
 
 LOGIN_FILES = {"asterisk": "manager.conf", "freeswitch": "event_socket.conf.xml"}
 _FOLDERS = ("asterisk", "freeswitch", "systemd")

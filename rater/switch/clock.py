@@ -10,7 +10,7 @@ there are none, or an event shows them to be out of date, do we go by the events
 import time
 from collections import deque
 
-from rater.times import SECOND_US, now_us
+from rater.units.times import SECOND_US, now_us
 
 # Few, so that two clocks running at different rates cannot part by more than a millisecond or two.
 _REPLIES_KEPT = 8

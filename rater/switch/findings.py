@@ -6,7 +6,7 @@ import msgspec
 
 from rater.switch.trunks import matches
 from rater.tariff.wording import some
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 # Lengths are by the switch's clock alone, but time bands and billing days need the true time.
 _MOST_DRIFT_US = 2 * SECOND_US

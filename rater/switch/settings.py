@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from rater.hosts import host_port, is_host, is_network
+from rater.machine.hosts import host_port, is_host, is_network
 
 NumberFormat = Literal["dialled", "e164"]
 _Prefix = Annotated[str, msgspec.Meta(pattern=r"^[0-9A-Za-z*#+]{0,32}$")]

@@ -9,7 +9,7 @@ import msgspec
 from rater.errors import RaterError
 from rater.tariff.language import BandSpec, listed
 from rater.tariff.values import located, moment_us
-from rater.times import to_datetime
+from rater.units.times import to_datetime
 
 DAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun", "holiday")
 DAY_SECONDS = 86_400

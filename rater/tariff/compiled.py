@@ -8,12 +8,12 @@ from zoneinfo import ZoneInfo
 import marisa_trie
 import msgspec
 
-from rater.money import PLACES
 from rater.tariff import rules
 from rater.tariff.freshness import compiler_fingerprint, fingerprint
 from rater.tariff.image import BadImageError, Header, map_image
 from rater.tariff.numbering import NO_COUNTRY, PARENTS, Numbering, NumberingData
 from rater.tariff.rules import Row, Rule
+from rater.units.money import PLACES
 
 _MAX_DECODED_RULES = 10_000
 

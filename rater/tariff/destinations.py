@@ -7,11 +7,11 @@ from typing import Literal, NamedTuple
 import msgspec
 
 from rater.errors import RaterError
+from rater.readers.tomlfile import suggest
 from rater.tariff import rules
 from rater.tariff.numbering import KINDS, PARENTS, SPECIAL_KINDS, Country, NumberingData
 from rater.tariff.sources import Sources
 from rater.tariff.values import located
-from rater.tomlfile import suggest
 
 MAX_RANGE = 100_000
 SATELLITE_CODES = ("+870", "+881", "+882")

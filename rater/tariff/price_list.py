@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 import msgspec
 
 from rater.errors import FieldError, RaterError
+from rater.readers.tomlfile import suggest
 from rater.tariff import rules
 from rater.tariff.bands import build_calendar
 from rater.tariff.destinations import Destinations, Target
@@ -21,8 +22,7 @@ from rater.tariff.sources import Sources
 from rater.tariff.tables import read_numbers, read_rates
 from rater.tariff.values import located, moment_us, nanos, parse_increment, scaled
 from rater.tariff.wording import conditions_text, price_text
-from rater.times import to_datetime
-from rater.tomlfile import suggest
+from rater.units.times import to_datetime
 
 
 class PriceLine(msgspec.Struct, gc=False):

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import msgspec
 
 from rater.errors import FieldError, RaterError
+from rater.readers.tomlfile import suggest
 from rater.tariff import rules
 from rater.tariff.destinations import Destinations
 from rater.tariff.language import RateSpec, TariffSpec, listed
 from rater.tariff.rules import Rule, Tier, When
 from rater.tariff.values import KB, MB, moment_us, nanos, parse_increment, scaled
-from rater.tomlfile import suggest
 
 UNIT_PRICE_KEYS = ("per_minute", "per_increment", "per_message", "per_mb")
 

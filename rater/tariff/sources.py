@@ -8,10 +8,10 @@ from typing import Any
 import msgspec
 
 from rater.errors import RaterError
-from rater.shipped import TARIFFS
+from rater.machine.shipped import TARIFFS
+from rater.readers.tomlfile import convert, load_toml, suggest
 from rater.tariff.language import LANGUAGE_FORMAT, BandSpec, TariffSpec
 from rater.tariff.values import located
-from rater.tomlfile import convert, load_toml, suggest
 
 MAX_EXTENDS = 20
 
@@ -97,7 +97,7 @@ def load_sources(plan: str) -> Sources:
 
 
 def _read_code_page(path: Path) -> str:
-    from rater.sheets.decoding import read_text
+    from rater.readers.sheets.decoding import read_text
 
     return read_text(path)
 

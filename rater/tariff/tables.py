@@ -12,16 +12,16 @@ from typing import Any
 import msgspec
 
 from rater.errors import FieldError, RaterError
-from rater.sheets.blocks import Problem
-from rater.sheets.cells import parse_phone
-from rater.sheets.header import Columns
-from rater.sheets.options import ReadOptions
-from rater.sheets.table import Table, is_remark, open_table
-from rater.sheets.writing import unguarded
+from rater.readers.sheets.blocks import Problem
+from rater.readers.sheets.cells import parse_phone
+from rater.readers.sheets.header import Columns
+from rater.readers.sheets.options import ReadOptions
+from rater.readers.sheets.table import Table, is_remark, open_table
+from rater.readers.sheets.writing import unguarded
+from rater.readers.tomlfile import suggest
 from rater.tariff.destinations import Destinations, Target
 from rater.tariff.language import RateSpec, TableSpec, listed
 from rater.tariff.rule_build import UNIT_PRICE_KEYS, unit_price
-from rater.tomlfile import suggest
 
 _PRICES = (*UNIT_PRICE_KEYS, "per_call", "setup", "printed")
 _LIMITS = ("minimum", "maximum", "surcharge")

@@ -3,13 +3,13 @@
 import re
 
 from rater.errors import FieldError, RaterError
+from rater.readers.tomlfile import suggest
 from rater.tariff import rules
 from rater.tariff.language import AddonSpec, BundleSpec, CapSpec, TariffSpec, listed
 from rater.tariff.rule_build import checked_tag, service_increment
 from rater.tariff.rules import Rule
 from rater.tariff.terms import Addon, Bundle, Cap, Discount, FairUse, LineFee, Terms
 from rater.tariff.values import MB, located, nanos
-from rater.tomlfile import suggest
 
 AUTOMATIC_TAGS = frozenset(
     {"call", "sms", "mms", "data", "roaming", "on-net", "own-network", "premium", "emergency"}

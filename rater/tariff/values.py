@@ -7,8 +7,8 @@ from datetime import date, tzinfo
 from decimal import Decimal
 
 from rater.errors import FieldError, RaterError
-from rater.money import NANOS
-from rater.times import parse_time
+from rater.units.money import NANOS
+from rater.units.times import parse_time
 
 MAX_PRICE = 10**9
 MAX_PRICE_PLACES = 40

@@ -3,12 +3,12 @@
 from datetime import tzinfo
 from decimal import Decimal
 
-from rater.money import format_amount
 from rater.tariff import rules
 from rater.tariff.destinations import Target
 from rater.tariff.rules import Row, Rule
 from rater.tariff.values import KB
-from rater.times import to_datetime
+from rater.units.money import format_amount
+from rater.units.times import to_datetime
 
 _UNITS = {"call": "a minute", "sms": "a part", "mms": "a message", "data": "a MB"}
 _ON_NET = {1: "to the account's own {} lines", 2: "to the account's own lines", 3: "to the own network"}

@@ -5,17 +5,17 @@ from pathlib import Path
 
 from rater.errors import FieldError
 from rater.ledger.account import plans_of
-from rater.office.office import Office
+from rater.readers.tomlfile import suggest
+from rater.runtime.runtime import Runtime
 from rater.tariff.catalog import builtin_plans
-from rater.tomlfile import suggest
 
 
 class Plans:
     """Built-in plans, files in the tariffs folder, and the plans that accounts have."""
 
-    def __init__(self, office: Office) -> None:
-        self._directory = office.directory
-        self._folder = Path(os.path.abspath(office.settings.tariffs_dir))
+    def __init__(self, runtime: Runtime) -> None:
+        self._directory = runtime.directory
+        self._folder = Path(os.path.abspath(runtime.settings.tariffs_dir))
         self._builtin = builtin_plans()
         self._used: set[str] = set()
 

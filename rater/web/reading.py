@@ -9,7 +9,7 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from rater.errors import FieldError
-from rater.tomlfile import suggest
+from rater.readers.tomlfile import suggest
 from rater.web.replies import RefusedError
 
 T = TypeVar("T")

@@ -13,15 +13,15 @@ from typing import Annotated, Any, TypeVar, get_type_hints
 import msgspec
 from aiohttp import web
 
-from rater.office.office import Office
+from rater.runtime.runtime import Runtime
 from rater.web.access import Access
-from rater.web.back_office import BackOffice
 from rater.web.call_list import CallList
 from rater.web.engine import Engine
-from rater.web.lanes import Lane, ThreadLane
+from rater.web.limiter import Limiter, ThreadLimiter
 from rater.web.plans import Plans
 from rater.web.reading import check_parameter, read_body, read_query
 from rater.web.replies import RefusedError, json_reply
+from rater.web.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -40,22 +40,22 @@ class Query(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
 class Desk:
     """What handlers work with."""
 
-    def __init__(self, office: Office, engine: Engine) -> None:
-        self.office = office
+    def __init__(self, runtime: Runtime, engine: Engine) -> None:
+        self.runtime = runtime
         self.engine = engine
-        self.plans = Plans(office)
-        self.call_list = CallList(office)
-        self.searches = ThreadLane("searches", 2)
-        self.lookups = ThreadLane("look-ups", 2)
-        self.back_office = BackOffice(office.settings)
-        # The office does parts of these in the event loop's threads, of which there are five or more.
-        self.books = Lane("requests", 2)
-        self.feeds = Lane("usage records", 1)
+        self.plans = Plans(runtime)
+        self.call_list = CallList(runtime)
+        self.searches = ThreadLimiter("searches", 2)
+        self.lookups = ThreadLimiter("look-ups", 2)
+        self.workers = Workers(runtime.settings)
+        # Parts of these run in the event loop's threads, of which there are five or more.
+        self.requests = Limiter("requests", 2)
+        self.feeds = Limiter("usage records", 1)
 
     async def close(self) -> None:
         self.searches.close()
         self.lookups.close()
-        await self.back_office.close()
+        await self.workers.close()
 
 
 @dataclass

@@ -10,8 +10,8 @@ from aiohttp.http import HttpProcessingError
 from prometheus_client import CONTENT_TYPE_LATEST
 
 from rater.errors import RaterError
-from rater.hosts import host_port
-from rater.office.office import Office
+from rater.machine.hosts import host_port
+from rater.runtime.runtime import Runtime
 from rater.switch.listener import describe as describe_failure
 from rater.web.access import Access
 from rater.web.api import ROUTES
@@ -41,12 +41,12 @@ _HEADERS = {
 
 
 @asynccontextmanager
-async def serve_http(office: Office, engine: Engine) -> AsyncIterator[str]:
+async def serve_http(runtime: Runtime, engine: Engine) -> AsyncIterator[str]:
     """Gives the URL that it serves on."""
-    tokens = Tokens(office.settings.data_dir)
+    tokens = Tokens(runtime.settings.data_dir)
     if tokens.make_first():
         log.info("made the first admin token", extra={"file": str(tokens.first_path)})
-    desk = Desk(office, engine)
+    desk = Desk(runtime, engine)
     log.addFilter(_is_our_fault)
     runner = web.AppRunner(
         _application(desk, Access(tokens)), access_log=None, logger=log, shutdown_timeout=_STOP_SECONDS
@@ -54,10 +54,10 @@ async def serve_http(office: Office, engine: Engine) -> AsyncIterator[str]:
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, *office.settings.http.address).start()
+            await web.TCPSite(runner, *runtime.settings.http.address).start()
         except OSError as error:
             raise RaterError(
-                f"[http] listen: {office.settings.http.listen} cannot be used ({describe_failure(error)}). "
+                f"[http] listen: {runtime.settings.http.listen} cannot be used ({describe_failure(error)}). "
                 "Is another rater running? Otherwise choose another port."
             ) from None
         yield f"http://{host_port(*runner.addresses[0][:2])}"

@@ -17,10 +17,10 @@ from typing import Literal
 
 import msgspec
 
-from rater.disk import sync
 from rater.errors import ConflictError, FieldError, NotFoundError, RaterError
-from rater.times import now_us
-from rater.tomlfile import suggest
+from rater.machine.disk import sync
+from rater.readers.tomlfile import suggest
+from rater.units.times import now_us
 
 TOKENS_FORMAT = 1
 TOKENS_FILE = "tokens.json"

@@ -1,13 +1,13 @@
 import pytest
 
-from rater.alerts import courier
+from rater.alerts import dispatcher as dispatcher
 from rater.ledger.entries import Alert
-from rater.times import now_us
+from rater.units.times import now_us
 
 
 @pytest.fixture(autouse=True)
 def quick_polls(monkeypatch):
-    monkeypatch.setattr(courier, "_POLL_SECONDS", 0.01)
+    monkeypatch.setattr(dispatcher, "_POLL_SECONDS", 0.01)
 
 
 @pytest.fixture

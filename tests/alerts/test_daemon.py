@@ -1,9 +1,9 @@
 import json
 
 from rater.demo.asterisk import SimulatedAsterisk
-from rater.times import SECOND_US
-from tests.support.offices import FIXED, add_account, balance, use, write_plan
+from rater.units.times import SECOND_US
 from tests.support.receivers import WEBHOOK_SECRET, web_receiver
+from tests.support.runtimes import FIXED, add_account, balance, use, write_plan
 from tests.support.sites import Site
 from tests.support.waiting import eventually
 
@@ -15,9 +15,9 @@ async def test_the_daemon_sends_what_a_command_raised_and_charges_calls_while_th
         receiver.answering.clear()
         webhook = {"url": receiver.url, "secret": WEBHOOK_SECRET, "timeout_seconds": 120}
         with Site(tmp_path, pbx, **{"[alerts.webhook]": webhook}) as site:
-            async with site.office() as office:
-                await add_account(office, write_plan(tmp_path, "1.00"), credit="2.50")
-                await use(office, "2026-03-02T10:00Z", FIXED, 60)  # to below the low balance of 2.00
+            async with site.runtime() as runtime:
+                await add_account(runtime, write_plan(tmp_path, "1.00"), credit="2.50")
+                await use(runtime, "2026-03-02T10:00Z", FIXED, 60)  # to below the low balance of 2.00
                 await site.start()
                 [request] = await eventually(lambda: receiver.requests)
 
@@ -27,7 +27,7 @@ async def test_the_daemon_sends_what_a_command_raised_and_charges_calls_while_th
                 pbx.hang_up(call)
 
                 async def is_charged():
-                    return await balance(office) < 1
+                    return await balance(runtime) < 1
 
                 await eventually(is_charged)
                 assert (await site.metrics())["rater_alerts_pending"] >= 1

@@ -6,7 +6,7 @@ from rater.alerts.channel import DeliveryError, UndeliverableError
 from rater.alerts.mail import CustomerMail, MailServer, OperatorMail
 from rater.alerts.settings import EmailSettings
 from rater.errors import RaterError
-from rater.settings import load_settings
+from rater.runtime.settings import load_settings
 from tests.support.receivers import certified, mail_receiver
 
 pytestmark = pytest.mark.filterwarnings("ignore:Session.login_data", "ignore:Requiring AUTH")

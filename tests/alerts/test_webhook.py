@@ -7,7 +7,7 @@ from rater.alerts.channel import DeliveryError
 from rater.alerts.settings import WebhookSettings
 from rater.alerts.webhook import Webhook
 from rater.errors import RaterError
-from rater.times import parse_time
+from rater.units.times import parse_time
 from tests.support.programs import free_port
 from tests.support.receivers import WEBHOOK_SECRET, certified, web_receiver
 

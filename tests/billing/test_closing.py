@@ -11,11 +11,11 @@ from rater.billing.months import Month
 from rater.billing.settings import InvoiceSettings
 from rater.errors import ConflictError, NotFoundError
 from rater.ledger.account import Line
-from rater.money import format_amount
 from rater.records.archive import Archive
 from rater.records.settings import RecordsSettings
 from rater.tariff.catalog import Catalog
-from rater.times import DAY_US
+from rater.units.money import format_amount
+from rater.units.times import DAY_US
 from tests.support.archives import add, make_cdr, records_settings  # noqa: F401
 from tests.support.customers import FONBOX_12, FONBOX_24, TELFORT, customer, local, plans, variant_of
 from tests.support.postgres import postgres  # noqa: F401

@@ -7,7 +7,7 @@ from rater.billing.documents import invoice_object
 from rater.billing.months import Month
 from rater.errors import ConflictError, FieldError
 from rater.ledger.account import Line
-from rater.money import NANOS
+from rater.units.money import NANOS
 from tests.support.archives import add, make_cdr
 from tests.support.customers import FONBOX_12, FONBOX_24, TELFORT, customer, local, plans, variant_of
 

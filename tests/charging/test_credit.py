@@ -5,13 +5,14 @@ from decimal import Decimal as D
 
 import pytest
 
+from rater.accounts import accounts, addons
+from rater.accounts.accounts import AccountChange, CapTerms
 from rater.errors import ConflictError
-from rater.office import accounts, addons
-from rater.office.accounts import AccountChange, CapTerms
-from rater.office.rerate import rerate_cdrs
+from rater.finance import payments
+from rater.offline.rerate import rerate_cdrs
 from rater.records.search import CdrFilter
 from tests.support.model_world import in_world
-from tests.support.offices import (
+from tests.support.runtimes import (
     FIXED,
     GERMANY,
     MOBILE,
@@ -26,7 +27,7 @@ from tests.support.offices import (
 
 
 async def a_euro_a_minute(world, credit, increment="60/60", **terms):
-    await add_account(world.office, write_plan(world.folder, "1.00", increment), credit=credit, **terms)
+    await add_account(world.runtime, write_plan(world.folder, "1.00", increment), credit=credit, **terms)
     return await world.start()
 
 
@@ -43,7 +44,7 @@ async def test_of_30_calls_at_once_on_one_minute_of_credit_one_is_let_through(wo
     assert len(world.switch.up) == 1
     await sleep(70)
     assert [(cdr.quantity, amount(cdr)) for cdr in await world.cdrs() if cdr.quantity] == [(60, 1)]
-    assert await balance(world.office) == 0
+    assert await balance(world.runtime) == 0
 
 
 @in_world
@@ -76,7 +77,7 @@ async def test_credit_authorised_for_a_call_that_is_never_dialled_comes_back(wor
 
 @in_world
 async def test_ten_calls_that_end_in_one_instant_debit_the_sum_of_their_cdrs(world):
-    await add_account(world.office, "allbest/per-minute", credit="10")
+    await add_account(world.runtime, "allbest/per-minute", credit="10")
     await world.start()
     calls = await gather(*(world.call(MOBILE) for _ in range(10)))
     await sleep(60)
@@ -84,7 +85,7 @@ async def test_ten_calls_that_end_in_one_instant_debit_the_sum_of_their_cdrs(wor
         world.switch.hang_up(call)
     await sleep(1)
     assert [amount(cdr) for cdr in await world.cdrs()] == [D("0.15")] * 10
-    assert await balance(world.office) == D("8.50")
+    assert await balance(world.runtime) == D("8.50")
 
 
 @pytest.mark.parametrize("increment", ["60/60", "1/1", "30/6"])
@@ -95,12 +96,12 @@ async def test_two_minutes_of_credit_are_cut_and_charged_at_120_seconds(world, i
     await sleep(200)
     assert call.seconds == pytest.approx(120, abs=0.01)
     assert [(cdr.quantity, amount(cdr), cdr.cut) for cdr in await world.cdrs()] == [(120, 2, "no-credit")]
-    assert [alert.kind for alert in await all_alerts(world.office)] == ["low-balance", "limit", "call-cut"]
+    assert [alert.kind for alert in await all_alerts(world.runtime)] == ["low-balance", "limit", "call-cut"]
 
 
 @in_world
 async def test_parallel_calls_share_the_credit_evenly_and_to_the_last_second(world):
-    await add_account(world.office, write_plan(world.folder, "0.60", "1/1"), credit="3.00")
+    await add_account(world.runtime, write_plan(world.folder, "0.60", "1/1"), credit="3.00")
     await world.start()
     await gather(*(world.call() for _ in range(3)))
     await sleep(200)
@@ -120,7 +121,7 @@ async def test_when_the_credit_ends_a_call_that_rings_ends_too(world):
 
 @in_world
 async def test_ringing_uses_no_credit_however_long(world):
-    await add_account(world.office, write_plan(world.folder, "0.60", "1/1"), credit="0.02")
+    await add_account(world.runtime, write_plan(world.folder, "0.60", "1/1"), credit="0.02")
     await world.start()
     call = world.switch.dial(FIXED)
     await sleep(50)
@@ -128,7 +129,7 @@ async def test_ringing_uses_no_credit_however_long(world):
     world.switch.hang_up(call)
     await sleep(1)
     assert await world.cdrs() == []
-    assert await balance(world.office) == D("0.02")
+    assert await balance(world.runtime) == D("0.02")
 
 
 @in_world
@@ -136,17 +137,17 @@ async def test_a_top_up_in_the_last_second_extends_the_call(world):
     await a_euro_a_minute(world, "1.00")
     call = await world.call()
     await sleep(59)
-    await accounts.top_up(world.office, "acme", "2")
+    await payments.top_up(world.runtime, "acme", "2")
     await sleep(200)
     assert call.seconds == pytest.approx(180, abs=0.01)
 
 
 @in_world
 async def test_a_suspension_ends_calls_within_a_second_but_not_an_emergency_call(world):
-    await add_account(world.office, "allbest/unlimited")
+    await add_account(world.runtime, "allbest/unlimited")
     await world.start()
     calls = [await world.call(), world.switch.dial(GERMANY), await world.call("112")]
-    await accounts.change_account(world.office, "acme", AccountChange(suspended="unpaid"))
+    await accounts.change_account(world.runtime, "acme", AccountChange(suspended="unpaid"))
     await sleep(1)
     assert [call.ended_by for call in calls] == ["command", "command", ""]
 
@@ -167,19 +168,21 @@ async def test_a_call_in_slices_costs_the_same_as_in_one_piece_and_when_rerated(
     world, terms, seconds, expected
 ):
     world.settings.charging.slice_seconds = 10
-    await add_account(world.office, write_plan(world.folder, *terms), credit="5")
+    await add_account(world.runtime, write_plan(world.folder, *terms), credit="5")
     await world.start()
     await world.call(seconds=seconds)
     assert [cdr.amount for cdr in await world.cdrs()] == [expected]
-    assert await balance(world.office) == 5 - D(expected)
-    assert [(new, why) async for _, new, why in rerate_cdrs(world.office, CdrFilter(), False)] == [(None, "")]
+    assert await balance(world.runtime) == 5 - D(expected)
+    assert [(new, why) async for _, new, why in rerate_cdrs(world.runtime, CdrFilter(), False)] == [
+        (None, "")
+    ]
 
 
 @in_world
 async def test_with_no_money_the_bundle_alone_allows_a_call_with_no_start_fee(world):
     bundle = '[bundle.included]\nminutes = 1\ncovers = ["national"]\n'
     await add_account(
-        world.office, write_plan(world.folder, "0.10", "1/1", setup="0.25", more=bundle), credit="0"
+        world.runtime, write_plan(world.folder, "0.10", "1/1", setup="0.25", more=bundle), credit="0"
     )
     daemon = await world.start()
     assert (await daemon.authorise("asker", FIXED)).max_seconds == 60
@@ -190,28 +193,28 @@ async def test_with_no_money_the_bundle_alone_allows_a_call_with_no_start_fee(wo
 
 @in_world
 async def test_parallel_calls_cannot_both_use_the_last_of_a_pool(world):
-    await add_account(world.office, "telfort/opmaat", credit="0", start="2026-03-01")
-    await add_line(world.office, "1001", "pool")
-    await use(world.office, "2026-03-01T12:00Z", FIXED, 6000 - 200, line="1001")
+    await add_account(world.runtime, "telfort/opmaat", credit="0", start="2026-03-01")
+    await add_line(world.runtime, "1001", "pool")
+    await use(world.runtime, "2026-03-01T12:00Z", FIXED, 6000 - 200, line="1001")
     await world.start()
     await gather(*(world.call() for _ in range(5)))
     await sleep(200)
     assert sum(cdr.billed for cdr in (await world.cdrs())[1:]) == 200
-    assert await balance(world.office) == 0
+    assert await balance(world.runtime) == 0
 
 
 @in_world
 async def test_a_dearer_band_at_the_answer_shortens_the_grant(world):
     peak = '[[band]]\nname = "peak"\nfrom = "10:01"\nuntil = "18:00"\n'
     peak += '[[rate]]\nname = "Peak"\nto = "+31"\nband = "peak"\nper_minute = "6"\nincrement = "1/1"\n'
-    await add_account(world.office, write_plan(world.folder, "0.06", "1/1", more=peak), credit="1")
+    await add_account(world.runtime, write_plan(world.folder, "0.06", "1/1", more=peak), credit="1")
     await world.start()
     call = world.switch.dial(FIXED)
     await sleep(70)
     world.switch.answer(call)
     await sleep(300)
     assert call.seconds == pytest.approx(10, abs=0.01)
-    assert await balance(world.office) == 0
+    assert await balance(world.runtime) == 0
 
 
 @pytest.mark.parametrize(
@@ -229,7 +232,7 @@ async def test_a_postpaid_account_stops_at_its_limit_or_cap(world, terms, second
     await sleep(200)
     assert [(cdr.quantity, cdr.cut) for cdr in await world.cdrs()] == [(seconds, "limit-reached")]
     assert (await daemon.authorise("asker", FIXED)).reason == "limit-reached"
-    assert [alert.details["percent"] for alert in await all_alerts(world.office, "limit", "cap")] == ["100"]
+    assert [alert.details["percent"] for alert in await all_alerts(world.runtime, "limit", "cap")] == ["100"]
 
 
 @in_world
@@ -237,10 +240,10 @@ async def test_a_limit_set_during_a_call_takes_hold_and_lifting_it_frees_the_cal
     await a_euro_a_minute(world, None)
     call = await world.call()
     await sleep(30)
-    await accounts.change_account(world.office, "acme", AccountChange(credit_limit="2"))
+    await accounts.change_account(world.runtime, "acme", AccountChange(credit_limit="2"))
     await sleep(1)
     assert call.timer
-    await accounts.change_account(world.office, "acme", AccountChange(credit_limit=None))
+    await accounts.change_account(world.runtime, "acme", AccountChange(credit_limit=None))
     await sleep(300)
     assert not call.ended_us
 
@@ -261,7 +264,7 @@ async def test_a_limit_set_during_a_call_takes_hold_and_lifting_it_frees_the_cal
 )
 @in_world
 async def test_the_same_calls_are_refused_with_and_without_the_dialplan(world, terms, number, reason):
-    await add_account(world.office, "peoplefone/fonbox-24m", **terms)
+    await add_account(world.runtime, "peoplefone/fonbox-24m", **terms)
     daemon = await world.start()
     verdict = await daemon.authorise("asker", number)
     assert (verdict.allowed, verdict.reason) == (not reason, reason)
@@ -270,10 +273,10 @@ async def test_the_same_calls_are_refused_with_and_without_the_dialplan(world, t
 
 @in_world
 async def test_an_addon_can_bar_calls(world):
-    await add_account(world.office, "peoplefone/fonbox-24m")
-    offered = (await accounts.current_tariff(world.office, "acme")).terms.addons.values()
+    await add_account(world.runtime, "peoplefone/fonbox-24m")
+    offered = (await accounts.current_tariff(world.runtime, "acme")).terms.addons.values()
     (bar,) = (addon.name for addon in offered if addon.bars == ("70x",))
-    await addons.add_addon(world.office, "acme", addons.NewAddon(addon=bar))
+    await addons.add_addon(world.runtime, "acme", addons.NewAddon(addon=bar))
     assert (await (await world.start()).authorise("asker", "700212345")).reason == "barred"
 
 
@@ -298,13 +301,13 @@ async def test_calls_with_no_account_or_price_are_unrated_and_an_emergency_call_
     ]  # fmt: skip
     assert "no account" in cdrs[0].reason
     assert "no price" in cdrs[1].reason
-    assert len(await all_alerts(world.office, "unrated")) == 2
+    assert len(await all_alerts(world.runtime, "unrated")) == 2
 
 
 @in_world
 async def test_a_reloaded_tariff_leaves_a_running_call_at_its_price(world):
     plan = write_plan(world.folder, "1.00")
-    await add_account(world.office, plan, credit="10")
+    await add_account(world.runtime, plan, credit="10")
     await world.start()
     call = await world.call()
     await sleep(30)
@@ -312,7 +315,7 @@ async def test_a_reloaded_tariff_leaves_a_running_call_at_its_price(world):
         text = file.read().replace('"1.00"', '"2.000"')
         file.seek(0)
         file.write(text)
-    world.office.catalog.refresh()
+    world.runtime.catalog.refresh()
     await sleep(60)
     world.switch.hang_up(call)
     await world.call(seconds=10)
@@ -325,7 +328,7 @@ async def test_a_limit_that_ends_a_call_leaves_the_time_already_talked_owed(worl
     await a_euro_a_minute(world, None)
     await world.call()
     await sleep(290)
-    await accounts.change_account(world.office, "acme", AccountChange(**limit))
+    await accounts.change_account(world.runtime, "acme", AccountChange(**limit))
     await sleep(1)
     assert [amount(cdr) for cdr in await world.cdrs()] == [5]
 
@@ -333,7 +336,7 @@ async def test_a_limit_that_ends_a_call_leaves_the_time_already_talked_owed(worl
 @in_world
 async def test_the_cap_of_one_class_spares_a_ringing_call_of_another(world):
     await add_account(
-        world.office, "allbest/per-minute", credit="100", caps=[CapTerms(amount="0.10", tag="international")]
+        world.runtime, "allbest/per-minute", credit="100", caps=[CapTerms(amount="0.10", tag="international")]
     )
     await world.start()
     abroad, ringing = await world.call(GERMANY), world.switch.dial(FIXED)
@@ -344,13 +347,13 @@ async def test_the_cap_of_one_class_spares_a_ringing_call_of_another(world):
 
 @in_world
 async def test_a_ringing_call_leaves_most_of_a_pool_to_others(world):
-    await add_account(world.office, "telfort/opmaat", credit="100", start="2026-03-01")
-    await add_line(world.office, "1001", "pool")
-    await use(world.office, "2026-03-01T12:00Z", FIXED, 6000 - 300, line="1001")
+    await add_account(world.runtime, "telfort/opmaat", credit="100", start="2026-03-01")
+    await add_line(world.runtime, "1001", "pool")
+    await use(world.runtime, "2026-03-01T12:00Z", FIXED, 6000 - 300, line="1001")
     await world.start()
     world.switch.dial(FIXED)
     await world.call(seconds=120)
-    assert await balance(world.office) == 100
+    assert await balance(world.runtime) == 100
 
 
 @in_world

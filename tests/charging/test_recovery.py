@@ -4,21 +4,21 @@ from asyncio import create_task, gather, sleep
 
 import pytest
 
+from rater.accounts import accounts, views
 from rater.ledger.keys import partition_key, partition_of
-from rater.office import accounts, views
-from rater.office.reported import Fate
+from rater.offline.reported import Fate
 from tests.support.model_world import in_world
-from tests.support.offices import FIXED, add_account, amount, balance, write_plan
+from tests.support.runtimes import FIXED, add_account, amount, balance, write_plan
 from tests.support.virtual_time import real_work
 
 
 async def a_cent_a_second(world, credit="10", **terms):
-    await add_account(world.office, write_plan(world.folder, "0.60", "1/1"), credit=credit, **terms)
+    await add_account(world.runtime, write_plan(world.folder, "0.60", "1/1"), credit=credit, **terms)
     return await world.start()
 
 
 async def forget_charged_ids(world):
-    await world.office.exporter.drain()
+    await world.runtime.exporter.drain()
     with real_work():
         await world.store.redis.delete(partition_key(partition_of("acme"), "seen"))
 
@@ -54,7 +54,7 @@ async def test_a_call_that_ends_during_a_crash_is_estimated_and_then_corrected_b
     assert await world.feed_switch_file(call, call) == [Fate.CORRECTED, Fate.REPEAT]
     assert await world.feed_switch_file(call) == [Fate.REPEAT]
     assert [(cdr.quantity, cdr.estimated) for cdr in await world.cdrs()] == [(30, False)]
-    assert str(await balance(world.office)) == "9.70"
+    assert str(await balance(world.runtime)) == "9.70"
 
 
 @pytest.mark.parametrize("answered_first", [True, False])
@@ -133,7 +133,7 @@ async def test_two_daemons_charge_once_and_one_carries_on_for_the_other(world):
     await sleep(1000)
     assert call.seconds == pytest.approx(950, abs=0.01)
     assert len(await world.cdrs()) == 11
-    assert await balance(world.office) == 0
+    assert await balance(world.runtime) == 0
 
 
 @in_world
@@ -170,8 +170,8 @@ async def test_calls_that_end_while_the_store_is_down_wait_on_disk_through_a_cra
 
 @in_world
 async def test_with_the_store_down_only_calls_that_need_credit_are_stopped(world):
-    await add_account(world.office, "allbest/per-minute", "unlimited")
-    await add_account(world.office, "allbest/unlimited", "flat", credit="0")
+    await add_account(world.runtime, "allbest/per-minute", "unlimited")
+    await add_account(world.runtime, "allbest/unlimited", "flat", credit="0")
     daemon = await a_cent_a_second(world, "1.00")
     running = await world.call()
     await sleep(1)
@@ -193,7 +193,7 @@ async def test_with_the_store_down_only_calls_that_need_credit_are_stopped(world
     daemon.store.down = False
     await sleep(5)
     assert [cdr.status for cdr in await world.cdrs()] == ["rated"] * 4
-    assert await balance(world.office) >= 0
+    assert await balance(world.runtime) >= 0
 
 
 @in_world
@@ -248,7 +248,7 @@ async def test_a_limit_lifted_while_the_link_is_down_frees_the_call_once_it_is_b
     call = await world.call()
     await sleep(5)
     daemon.link.connected = False
-    await accounts.change_account(world.office, "acme", accounts.AccountChange(prepaid=False))
+    await accounts.change_account(world.runtime, "acme", accounts.AccountChange(prepaid=False))
     await sleep(0.3)
     daemon.link.connected = True
     daemon.link.drop()
@@ -259,7 +259,7 @@ async def test_a_limit_lifted_while_the_link_is_down_frees_the_call_once_it_is_b
 @pytest.mark.parametrize("account", ["acme", "globex"])
 @in_world
 async def test_a_missed_call_is_not_taken_for_a_live_one_to_the_same_number(world, account):
-    await add_account(world.office, "allbest/per-minute", "globex")
+    await add_account(world.runtime, "allbest/per-minute", "globex")
     (await a_cent_a_second(world)).kill()
     picked_up = await world.call()
     missed = await world.call(seconds=30, account=account)
@@ -284,7 +284,7 @@ async def test_a_file_cannot_stretch_an_estimate_past_its_grant(world):
 
 @in_world
 async def test_a_call_authorised_just_before_a_crash_keeps_its_reservation(world):
-    await add_account(world.office, write_plan(world.folder, "1.00"), credit="1")
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="1")
     daemon = await world.start()
     verdict = await daemon.authorise("asker", FIXED)
     daemon.kill()
@@ -293,11 +293,11 @@ async def test_a_call_authorised_just_before_a_crash_keeps_its_reservation(world
     blind = world.add_daemon()
     listen, blind.link.run = blind.link.run, lambda: sleep(0)
     await sleep(50)
-    assert (await views.show_account(world.office, "acme")).reserved == "1.00"
+    assert (await views.show_account(world.runtime, "acme")).reserved == "1.00"
     blind.store.down = True
     blind._tasks.append(create_task(listen()))
     await sleep(20)
     blind.store.down = False
     await sleep(3)
     assert len(await world.cdrs()) == 1
-    assert await balance(world.office) == 0
+    assert await balance(world.runtime) == 0

@@ -10,7 +10,7 @@ import pytest
 from rater.demo.asterisk import SimulatedAsterisk
 from tests.support.freeswitch import SimulatedFreeSwitch
 from tests.support.installation import Installation
-from tests.support.offices import FIXED, MOBILE, write_plan
+from tests.support.runtimes import FIXED, MOBILE, write_plan
 from tests.support.waiting import eventually
 
 

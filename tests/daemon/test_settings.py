@@ -1,7 +1,7 @@
 import pytest
 
 from rater.errors import RaterError
-from rater.settings import load_settings
+from rater.runtime.settings import load_settings
 
 SWITCH = '[[switch]]\nname = "pbx1"\n'
 

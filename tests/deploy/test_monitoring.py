@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 import yaml
 
-from rater.shipped import DEPLOY
+from rater.machine.shipped import DEPLOY
 from tests.support.programs import RATER, free_port, require_program
 from tests.support.waiting import wait_until
 

@@ -6,8 +6,8 @@ import sys
 import pytest
 import yaml
 
-from rater.settings import load_settings
-from rater.shipped import DEPLOY
+from rater.machine.shipped import DEPLOY
+from rater.runtime.settings import load_settings
 from tests.support.programs import require_program
 
 DOCKER = DEPLOY / "docker"

@@ -3,27 +3,27 @@ import asyncio
 import pytest
 
 from rater.errors import RaterError, StoreDownError
-from rater.ledger.book import Hold
 from rater.ledger.keys import FORMAT_KEY
 from rater.ledger.ledger import Ledger
 from rater.ledger.settings import StoreSettings
 from rater.ledger.store import Store
-from rater.money import MAX_NANOS
+from rater.ledger.wallet import Hold
+from rater.units.money import MAX_NANOS
 
 
 def pay(reference, nanos=1):
-    def step(book):
-        if book.seen(reference):
+    def step(wallet):
+        if wallet.seen(reference):
             return False
-        book.post("topup", nanos, reference, 0)
-        book.mark(reference)
+        wallet.post("topup", nanos, reference, 0)
+        wallet.mark(reference)
         return True
 
     return step
 
 
 def balance(ledger, name="acme"):
-    return ledger.do(name, lambda book: book.balance_nanos)
+    return ledger.do(name, lambda wallet: wallet.balance_nanos)
 
 
 async def test_a_step_repeated_by_two_processes_is_applied_once(store):
@@ -77,8 +77,8 @@ async def test_a_busy_account_does_not_starve_another_process(store):
 
 
 async def test_a_step_that_breaks_halfway_changes_nothing_and_spares_the_others(ledger):
-    def broken(book):
-        book.post("topup", 1000, "broken", 0)
+    def broken(wallet):
+        wallet.post("topup", 1000, "broken", 0)
         raise ZeroDivisionError
 
     results = await asyncio.gather(
@@ -91,12 +91,12 @@ async def test_a_step_that_breaks_halfway_changes_nothing_and_spares_the_others(
 
 async def test_what_is_reserved_follows_from_the_stored_holds(store):
     def hold(n):
-        return lambda book: book.put_hold(Hold(id=f"leg{n}", switch="pbx", claims={"balance": 7}))
+        return lambda wallet: wallet.put_hold(Hold(id=f"leg{n}", switch="pbx", claims={"balance": 7}))
 
     ledger = Ledger(store)
-    await ledger.do("acme", lambda book: [hold(n)(book) for n in range(5000)])
-    await ledger.do("acme", lambda book: book.drop_hold("leg3"))
-    assert await Ledger(store).do("acme", lambda book: book.reserved_nanos) == 4999 * 7
+    await ledger.do("acme", lambda wallet: [hold(n)(wallet) for n in range(5000)])
+    await ledger.do("acme", lambda wallet: wallet.drop_hold("leg3"))
+    assert await Ledger(store).do("acme", lambda wallet: wallet.reserved_nanos) == 4999 * 7
     assert await ledger.names("open") == ["acme"]
 
 

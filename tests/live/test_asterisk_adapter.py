@@ -12,7 +12,7 @@ from rater.switch.asterisk.diagnose import diagnose
 from rater.switch.asterisk.switch import AsteriskSwitch
 from rater.switch.legs import Verdict
 from rater.switch.settings import SwitchSettings
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 from tests.support.asterisk import AMI_PORT, INBOUND_PORT, PHONE_PORTS
 from tests.support.leg_log import payer, watching
 from tests.support.live import ASKING_PHONE

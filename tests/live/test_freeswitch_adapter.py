@@ -8,7 +8,7 @@ from rater.switch.freeswitch.diagnose import diagnose
 from rater.switch.freeswitch.switch import FreeSwitch
 from rater.switch.legs import Verdict
 from rater.switch.settings import SwitchSettings
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 from tests.support.leg_log import payer, watching
 from tests.support.live import ASKING_PHONE
 from tests.support.live_freeswitch import CARRIERS, DESK_PORT, LiveFreeswitch

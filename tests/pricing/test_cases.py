@@ -6,9 +6,9 @@ from decimal import Decimal
 import pytest
 
 from rater.pricing.usage import Usage
-from rater.rating import rate_alone
+from rater.rating.rate import rate_alone
 from rater.tariff.catalog import Catalog
-from rater.times import parse_time
+from rater.units.times import parse_time
 from tests.support.programs import ROOT
 
 with (ROOT / "tests/data/prices.csv").open() as file:

@@ -4,8 +4,8 @@ from math import ceil
 
 import pytest
 
-from rater.money import NANOS
 from rater.pricing.price import price
+from rater.units.money import NANOS
 from tests.support.tariffs import cost, found
 
 NUMBER = "+4930123456"

@@ -8,7 +8,8 @@ import pytest
 
 from rater.errors import FieldError
 from rater.pricing.usage import Usage
-from rater.rating import quote, rate_alone
+from rater.rating.quote import quote
+from rater.rating.rate import rate_alone
 from tests.support.tariffs import BUILT_IN
 
 

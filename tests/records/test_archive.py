@@ -5,15 +5,15 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from rater.cdr import encode_cdr
 from rater.errors import FieldError, RaterError, StoreDownError
 from rater.ledger.entries import JournalEntry
-from rater.money import MAX_NANOS, NANOS
+from rater.rating.cdr import encode_cdr
 from rater.records.archive import ARCHIVE_FILE, Archive
 from rater.records.intake import Batch
 from rater.records.schema import ARCHIVE_FORMAT, write_meta
 from rater.records.search import CdrFilter
 from rater.records.settings import RecordsSettings
+from rater.units.money import MAX_NANOS, NANOS
 from tests.support.archives import add, at, make_cdr
 
 YEAR = at("2026-01-01"), at("2027-01-01")

@@ -10,16 +10,16 @@ from pathlib import Path
 import msgspec
 import pytest
 
-from rater.cdr import encode_cdr
 from rater.errors import StoreDownError
 from rater.ledger.entries import Alert
 from rater.ledger.keys import partition_key, partition_of
+from rater.rating.cdr import encode_cdr
 from rater.records import exporter as exporter_module
 from rater.records import files
 from rater.records.archive import ARCHIVE_FILE, Archive
 from rater.records.exporter import Exporter
 from rater.records.settings import RecordsSettings
-from rater.times import DAY_US
+from rater.units.times import DAY_US
 from tests.support.archives import at, make_cdr
 from tests.support.waiting import eventually
 
@@ -43,12 +43,12 @@ def set_time(monkeypatch):
 
 
 async def charge(ledger, *cdrs, alerts=()):
-    def step(book):
+    def step(wallet):
         for cdr in cdrs:
-            book.cdrs.append(cdr)
-            book.mark(cdr.id)
-            book.post("usage", -cdr.amount_nanos, cdr.id, 0)
-        book.alerts.extend(alerts)
+            wallet.cdrs.append(cdr)
+            wallet.mark(cdr.id)
+            wallet.post("usage", -cdr.amount_nanos, cdr.id, 0)
+        wallet.alerts.extend(alerts)
 
     await ledger.do(cdrs[0].account, step)
 

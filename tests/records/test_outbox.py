@@ -1,7 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from rater.ledger.entries import Alert
-from rater.times import DAY_US, now_us
+from rater.units.times import DAY_US, now_us
 from tests.support.archives import add
 
 LEASE_US = 1000

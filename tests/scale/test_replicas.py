@@ -42,12 +42,12 @@ async def ledger_on(servers, **settings):
 
 
 def charge(call):
-    def step(book):
-        if book.seen(call):
+    def step(wallet):
+        if wallet.seen(call):
             return "repeated"
-        book.post("usage", -7, call, 0)
-        book.mark(call)
-        book.cdrs.append(make_cdr(call))
+        wallet.post("usage", -7, call, 0)
+        wallet.mark(call)
+        wallet.cdrs.append(make_cdr(call))
         return "charged"
 
     return step

@@ -5,7 +5,7 @@ import csv
 
 import pytest
 
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 from tests.support.callers import ACCOUNTS
 from tests.support.redis_servers import RedisServer
 from tests.support.sites import Site

@@ -2,13 +2,13 @@ from datetime import date
 
 import pytest
 
-from rater.cli.session import in_office
+from rater.cli.session import with_runtime
 from rater.errors import RaterError
-from rater.ledger.book import Book
-from rater.money import format_amount
-from rater.office import accounts
-from rater.office.audit import audit
-from rater.times import parse_time
+from rater.finance import payments
+from rater.finance.audit import audit
+from rater.ledger.wallet import Wallet
+from rater.units.money import format_amount
+from rater.units.times import parse_time
 from tests.support.programs import ROOT
 from tests.support.workbooks import write_workbook
 
@@ -18,15 +18,15 @@ EXAMPLE = ROOT / "tests" / "setup" / "accounts.csv"
 PLAN = "allbest/per-minute"
 
 
-def books():
-    async def read(office):
-        return {name: await office.ledger.do(name, Book.copy) for name in await office.ledger.names()}
+def wallets():
+    async def read(runtime):
+        return {name: await runtime.ledger.do(name, Wallet.copy) for name in await runtime.ledger.names()}
 
-    return in_office(read)
+    return with_runtime(read)
 
 
 def balances():
-    return {name: format_amount(book.balance_nanos) for name, book in books().items()}
+    return {name: format_amount(wallet.balance_nanos) for name, wallet in wallets().items()}
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def load(rater, tmp_path):
 def test_the_example_gives_its_accounts_lines_addons_and_balances(rater):
     result = rater("import", EXAMPLE)
     assert [line.split()[0] for line in result.stdout.splitlines()[1:]] == ["2", "3", "4", "5"]
-    found = books()
+    found = wallets()
     acme, bakery = found["acme"].account, found["Bäckerei Süß"].account
     assert balances() == {"acme": "-12.50", "Bäckerei Süß": "25.00", "kiosk": "0.00"}
     assert (acme.prepaid, acme.credit_limit_nanos, bakery.prepaid) == (False, 250 * 10**9, True)
@@ -53,7 +53,7 @@ def test_the_example_gives_its_accounts_lines_addons_and_balances(rater):
     anna = [(each.addon, each.units, each.start_us) for each in acme.lines["anna"].addons]
     assert anna == [("pool", 3, acme.start_us), ("sms-100", 1, acme.start_us)]
     assert list(bakery.lines) == ["2001"]
-    assert in_office(audit).faults == []
+    assert with_runtime(audit).faults == []
 
 
 def test_the_manual_shows_the_example():
@@ -62,23 +62,23 @@ def test_the_manual_shows_the_example():
 
 def test_a_repeat_changes_nothing_even_after_money_has_moved(rater):
     rater("import", EXAMPLE)
-    in_office(lambda office: accounts.top_up(office, "acme", "12.50"))
-    before = {name: (book.account, book.counters) for name, book in books().items()}
+    with_runtime(lambda runtime: payments.top_up(runtime, "acme", "12.50"))
+    before = {name: (wallet.account, wallet.counters) for name, wallet in wallets().items()}
     result = rater("import", EXAMPLE, "--update")
-    assert {name: (book.account, book.counters) for name, book in books().items()} == before
+    assert {name: (wallet.account, wallet.counters) for name, wallet in wallets().items()} == before
     assert "Rows that change nothing: 4." in result.stderr
     assert "differ" not in result.stderr
 
 
 def test_a_dry_run_shows_the_same_and_stores_nothing(rater):
     dry = rater("import", EXAMPLE, "--dry-run")
-    assert books() == {}
+    assert wallets() == {}
     assert dry.stdout == rater("import", EXAMPLE).stdout
 
 
 def test_an_opening_balance_can_only_be_the_first_entry(load):
     load("account\nfresh\nused\n")
-    in_office(lambda office: accounts.top_up(office, "used", "1"))
+    with_runtime(lambda runtime: payments.top_up(runtime, "used", "1"))
     result = load("account,balance\nfresh,5\nused,5\n")
     assert balances() == {"fresh": "5.00", "used": "1.00"}
     assert result.stdout.splitlines()[2].split() == ["3", "used", "none", "balance"]
@@ -91,7 +91,7 @@ def test_what_is_stored_stays_unless_update_is_given(load):
     changed = "account,credit_limit,line,extension\nacme,20,desk,1005\nacme,,hall,1002\n"
 
     def stored():
-        acme = books()["acme"].account
+        acme = wallets()["acme"].account
         return format_amount(acme.credit_limit_nanos), [line.endpoints for line in acme.lines.values()]
 
     assert "credit_limit, endpoints" in load(changed).stdout
@@ -122,7 +122,7 @@ def test_every_bad_row_is_named_and_nothing_is_imported(load):
     said = refusal.value.stderr.splitlines()
     for number, cause in enumerate(rows.values(), 2):
         assert any(f"in.csv, line {number}:" in line and cause in line for line in said) == bool(cause), cause
-    assert books() == {}
+    assert wallets() == {}
 
 
 def test_an_extension_of_a_stored_account_cannot_be_given_to_another(load):
@@ -146,7 +146,7 @@ def test_a_european_spreadsheet_is_read_as_meant(load):
         "Café Noël;Prepaid;€ 1.234,50;17-03-2026;1001,0\r\n",
         encoding="cp1252",
     )
-    cafe = books()["Café Noël"].account
+    cafe = wallets()["Café Noël"].account
     assert (balances(), cafe.prepaid, list(cafe.lines)) == ({"Café Noël": "1234.50"}, True, ["1001"])
 
 
@@ -156,7 +156,7 @@ def test_a_workbook_s_numbers_and_dates_are_read_exactly(rater, tmp_path):
         [4711, 0.1, date(2026, 3, 4), 1001, "+31201234567"],
     ]
     rater("import", write_workbook(tmp_path / "in.xlsx", {"Accounts": rows}), "--plan", "telfort/opmaat")
-    account = books()["4711"].account
+    account = wallets()["4711"].account
     assert balances() == {"4711": "0.10"}
     assert account.start_us == parse_time("2026-03-04T00:00+01:00", "start")
     assert account.lines["1001"].numbers == ["+31201234567"]

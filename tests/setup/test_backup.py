@@ -13,15 +13,15 @@ from rater.charging.call import Call
 from rater.charging.spool import Spool
 from rater.demo.asterisk import SimulatedAsterisk
 from rater.errors import RaterError
+from rater.finance import payments
 from rater.ledger.settings import StoreSettings
-from rater.office import accounts
-from rater.office.office import Office
+from rater.runtime.runtime import Runtime
 from rater.setup.backup import back_up
 from rater.setup.backup_file import read_backup
 from rater.setup.restore import restore
-from rater.times import SECOND_US, now_us
+from rater.units.times import SECOND_US, now_us
 from rater.web.tokens import Tokens
-from tests.support.offices import FIXED, add_account, all_cdrs, balance, make_settings, use, write_plan
+from tests.support.runtimes import FIXED, add_account, all_cdrs, balance, make_settings, use, write_plan
 from tests.support.sites import Site
 from tests.support.waiting import eventually
 
@@ -31,14 +31,14 @@ BUILT_IN = "allbest/per-minute"
 async def filled(folder, plan=BUILT_IN):
     """Settings whose store has one account with 10.00."""
     settings = make_settings(folder)
-    async with Office.open(settings) as office:
-        await add_account(office, plan, credit="10")
+    async with Runtime.open(settings) as runtime:
+        await add_account(runtime, plan, credit="10")
     return settings
 
 
 async def balance_in(settings):
-    async with Office.open(settings) as office:
-        return await balance(office)
+    async with Runtime.open(settings) as runtime:
+        return await balance(runtime)
 
 
 @pytest.fixture
@@ -73,8 +73,8 @@ async def test_everything_comes_back_after_the_machine_is_lost(tmp_path):
     base = write_plan(home / "tariffs", "0.10", more='[[table]]\nfile = "abroad.csv"\n')
     (home / "plan.toml").write_text(f'format = 1\nextends = "tariffs/{Path(base).name}"\n')
     settings = await filled(home, str(home / "plan.toml"))
-    async with Office.open(settings) as office:
-        await use(office, "2026-03-02T10:00Z", FIXED, 60)
+    async with Runtime.open(settings) as runtime:
+        await use(runtime, "2026-03-02T10:00Z", FIXED, 60)
     Tokens(settings.data_dir).add("crm", "admin")
     tokens = Tokens(settings.data_dir).all()
     began_us = now_us() - 100 * SECOND_US
@@ -91,9 +91,9 @@ async def test_everything_comes_back_after_the_machine_is_lost(tmp_path):
 
     assert (done.audit.faults, done.missing, done.old_data) == ([], {}, None)
     assert Tokens(settings.data_dir).all() == tokens
-    async with Office.open(settings) as office:
-        assert [cdr.amount_nanos for cdr in await all_cdrs(office)] == [100_000_000, 500_000_000]
-        assert await balance(office) == Decimal("9.40")
+    async with Runtime.open(settings) as runtime:
+        assert [cdr.amount_nanos for cdr in await all_cdrs(runtime)] == [100_000_000, 500_000_000]
+        assert await balance(runtime) == Decimal("9.40")
 
 
 async def test_backups_made_under_load_restore_to_a_clean_audit(tmp_path):
@@ -132,8 +132,8 @@ async def test_backups_made_under_load_restore_to_a_clean_audit(tmp_path):
         settings = make_settings(tmp_path / f"restored{number}")
         done = await restore(settings, tmp_path / f"{number}.backup", [], replace=False)
         assert (done.audit.faults, done.audit.notes) == ([], [])
-        async with Office.open(settings) as office:
-            left = sum([await balance(office, name) for name in names])
+        async with Runtime.open(settings) as runtime:
+            left = sum([await balance(runtime, name) for name in names])
         assert left == 20 * 100_000 - done.audit.cdrs * Decimal("0.10")
         counts.append(done.audit.cdrs)
     assert 0 < counts[0] < counts[1] < live["cdrs"]
@@ -141,8 +141,8 @@ async def test_backups_made_under_load_restore_to_a_clean_audit(tmp_path):
 
 async def test_present_data_is_only_ever_moved_aside(backup, tmp_path):
     settings = make_settings(tmp_path / "old")
-    async with Office.open(settings) as office:
-        await accounts.top_up(office, "acme", "5")
+    async with Runtime.open(settings) as runtime:
+        await payments.top_up(runtime, "acme", "5")
     with pytest.raises(RaterError, match="--replace"):
         await restore(settings, backup, [], replace=False)
     assert await balance_in(settings) == 15

@@ -5,15 +5,15 @@ import pytest
 
 from rater.demo.asterisk import SimulatedAsterisk
 from rater.ledger.embedded import server_program
-from rater.office.office import Office
-from rater.settings import load_settings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import load_settings
 from rater.setup.doctor import examine
 from tests.support.freeswitch import SimulatedFreeSwitch
-from tests.support.offices import add_account, write_plan
 from tests.support.programs import free_port
 from tests.support.receivers import mail_receiver, web_receiver
 from tests.support.redis_groups import Cluster
 from tests.support.redis_servers import DURABLE, RedisServer
+from tests.support.runtimes import add_account, write_plan
 from tests.support.sites import Site
 from tests.support.waiting import eventually
 
@@ -83,8 +83,8 @@ async def test_a_store_that_can_lose_money_is_named(tmp_path, options, expected)
 async def test_a_broken_tariff_is_named_with_its_account(tmp_path):
     path, plan = tmp_path / "rater.toml", Path(write_plan(tmp_path, "0.10"))
     path.write_text(NO_HTTP)
-    async with Office.open(load_settings(path)) as office:
-        await add_account(office, str(plan))
+    async with Runtime.open(load_settings(path)) as runtime:
+        await add_account(runtime, str(plan))
     good = plan.read_text()
     assert (await results(path))["tariff"].level == "ok"
     for text, cause in [

@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import pytest
 
 from rater.errors import RaterError
-from rater.settings import load_settings
+from rater.runtime.settings import load_settings
 from tests.support.programs import RATER, run_rater
 
 

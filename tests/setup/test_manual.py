@@ -11,17 +11,17 @@ import pytest
 import yaml
 
 from rater.daemon.daemon import Daemon
+from rater.finance.audit import audit
 from rater.ledger.embedded import server_program
 from rater.ledger.settings import StoreSettings
-from rater.office.audit import audit
-from rater.office.office import Office
+from rater.machine.shipped import DEPLOY
 from rater.records.archive import ARCHIVE_FILE
-from rater.settings import Settings, load_settings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import Settings, load_settings
 from rater.setup.first_settings import new_switch, settings_text
-from rater.shipped import DEPLOY
-from tests.support.offices import FIXED, add_account, make_settings, use
 from tests.support.programs import ROOT
 from tests.support.redis_servers import RedisServer
+from tests.support.runtimes import FIXED, add_account, make_settings, use
 
 KINDS = ["asterisk", "freeswitch"]
 
@@ -79,8 +79,8 @@ def test_the_commented_options_are_real_and_show_their_defaults(kind, tmp_path):
     assert msgspec.structs.replace(full, **others) == plain
 
 
-async def test_the_metrics_table_has_every_metric_and_no_other(office):
-    daemon = Daemon(office)
+async def test_the_metrics_table_has_every_metric_and_no_other(runtime):
+    daemon = Daemon(runtime)
     async with daemon.running():
         served = re.findall(r"^# TYPE (rater_\w+)", (await daemon.metrics_text()).decode(), re.MULTILINE)
     documented = re.findall(r"^\| `(rater_\w+)` \|", page("operating.md"), re.MULTILINE)
@@ -110,14 +110,14 @@ async def test_the_steps_for_an_own_redis_give_a_clean_audit(tmp_path):
         old, new = (make_settings(tmp_path / name, store=store) for name in ("old", "new"))
         new.data_dir.mkdir(parents=True)
         with closing(sqlite3.connect(new.data_dir / ARCHIVE_FILE, isolation_level=None)) as copy:
-            async with Office.open(old) as office:
-                await add_account(office, "allbest/per-minute", credit="10")
-                await office.exporter.drain()
+            async with Runtime.open(old) as runtime:
+                await add_account(runtime, "allbest/per-minute", credit="10")
+                await runtime.exporter.drain()
                 with closing(sqlite3.connect(old.data_dir / ARCHIVE_FILE)) as archive:
                     archive.backup(copy)
-                await use(office, "2026-03-02T10:00Z", FIXED, 60)  # between the two copies
-                await office.exporter.drain()
+                await use(runtime, "2026-03-02T10:00Z", FIXED, 60)  # between the two copies
+                await runtime.exporter.drain()
             copy.execute(statement)
-        async with Office.open(new) as office:
-            report = await audit(office)
+        async with Runtime.open(new) as runtime:
+            report = await audit(runtime)
     assert (report.faults, report.cdrs) == ([], 1)

@@ -20,10 +20,10 @@ def due_nanos(terms, seconds):
 
 
 async def read_hashes(redis):
-    books = {}
+    wallets = {}
     async for key in redis.scan_iter("rater:1:*:account:*"):
-        books[key.rpartition(b":")[2].decode()] = await redis.hgetall(key)
-    return books
+        wallets[key.rpartition(b":")[2].decode()] = await redis.hgetall(key)
+    return wallets
 
 
 async def read_streams(redis, name, field):
@@ -35,7 +35,7 @@ async def read_streams(redis, name, field):
 
 async def faults(redis, calls, accounts, paid_nanos, complete):
     """`complete` says that the switch's own CDR file has been fed, so that no call may be missing."""
-    books, cdrs = await read_hashes(redis), await read_streams(redis, "cdrs", b"cdr")
+    wallets, cdrs = await read_hashes(redis), await read_streams(redis, "cdrs", b"cdr")
     entries = [entry for batch in await read_streams(redis, "journal", b"entries") for entry in batch]
     found = [
         f"{key} was emitted {n} times"
@@ -56,13 +56,13 @@ async def faults(redis, calls, accounts, paid_nanos, complete):
     found += [f"{cdrs[0]['id']} is no call's CDR" for cdrs in by_caller.values()]
 
     for name, terms in accounts.items():
-        balance = int(books[name].get(b"n:balance", 0))
+        balance = int(wallets[name].get(b"n:balance", 0))
         own = [cdr for cdr in latest.values() if cdr["account"] == name]
         if balance != paid_nanos[name] - sum(cdr["amount_nanos"] for cdr in own):
             found.append(f"{name}: the balance is not the payments less the CDRs")
         if balance != sum(entry[4] for entry in entries if entry[0] == name):
             found.append(f"{name}: the balance is not the sum of the journal")
-        if any(field.startswith(b"h:") for field in books[name]):
+        if any(field.startswith(b"h:") for field in wallets[name]):
             found.append(f"{name}: a reservation has leaked")
         if terms["floor"] is not None:
             # A call that only the file reveals was never seen answered, and is owed whatever the balance.

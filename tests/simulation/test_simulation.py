@@ -12,14 +12,14 @@ from collections import Counter
 import pytest
 
 from rater.errors import StoreDownError
+from rater.finance import payments
 from rater.ledger.keys import PARTITIONS, SEEN_SECONDS, partition_key
-from rater.office import accounts
-from rater.office.reported import BATCH_RECORDS, ReportedUsage
+from rater.offline.reported import BATCH_RECORDS, ReportedUsage
 from rater.pricing.usage import Usage
-from rater.usage.record import UsageRecord
+from rater.readers.usage.record import UsageRecord
 from tests.simulation import auditor
 from tests.support.model_world import in_world
-from tests.support.offices import add_account, write_plan
+from tests.support.runtimes import add_account, write_plan
 from tests.support.virtual_time import real_work
 
 CALLS, FIRST_SEED, SEEDS = map(int, os.environ.get("RATER_SIMULATION", "2000,1,1").split(","))
@@ -47,7 +47,7 @@ class Run:
                 self.world.folder, terms["per_minute"], terms["increment"], 4, "up", terms["setup"]
             )
             limit = {} if terms["floor"] is None else {"credit_limit": str(-terms["floor"])}
-            await add_account(self.world.office, plan, name, **limit)
+            await add_account(self.world.runtime, plan, name, **limit)
         self.start_daemon()
         self.start_daemon()
 
@@ -84,7 +84,7 @@ class Run:
             # The dialplan asks first, and refuses when nobody answers.
             # A daemon listens only once it has read the accounts.
             listening = [
-                daemon for daemon in self.alive if len(daemon.office.directory.accounts) == len(ACCOUNTS)
+                daemon for daemon in self.alive if len(daemon.runtime.directory.accounts) == len(ACCOUNTS)
             ]
             if not listening:
                 return
@@ -106,7 +106,7 @@ class Run:
             name, units = self.chance.choice(list(ACCOUNTS)), self.chance.randint(1, 3)
             self.paid_nanos[name] += units * auditor.NANOS
             for _ in range(2):
-                await accounts.top_up(self.world.office, name, str(units), f"payment{number}")
+                await payments.top_up(self.world.runtime, name, str(units), f"payment{number}")
             await asyncio.sleep(20)
             if self.calm:
                 return
@@ -117,7 +117,7 @@ class Run:
         while not self.calm:
             with real_work():
                 marked = [(key, await redis.zrangebyscore(key, "-inf", "(+inf")) for key in keys]
-            await self.world.office.exporter.drain()
+            await self.world.runtime.exporter.drain()
             await asyncio.sleep(SEEN_SECONDS)
             with real_work():
                 for key, ids in marked:
@@ -133,7 +133,7 @@ class Run:
             for call in self.world.switch.history
             if call.answered_us
         ]  # fmt: skip
-        feed = ReportedUsage(self.world.office)
+        feed = ReportedUsage(self.world.runtime)
         await feed.prepare()
         for first in range(0, len(records), BATCH_RECORDS):
             outcomes = await feed.charge(records[first : first + BATCH_RECORDS])
@@ -151,7 +151,7 @@ class Run:
 async def test_no_overdraft_no_double_or_missing_charge_and_no_leak(world, seed):
     run = Run(world, seed)
     await run.set_up()
-    chores = asyncio.gather(run.pay_now_and_then(), run.export_and_forget())
+    periodic = asyncio.gather(run.pay_now_and_then(), run.export_and_forget())
     calls = []
     for _ in range(CALLS):
         calls.append(asyncio.create_task(run.call()))
@@ -162,7 +162,7 @@ async def test_no_overdraft_no_double_or_missing_charge_and_no_leak(world, seed)
     for ending in await asyncio.gather(*calls, return_exceptions=True):
         assert ending is None or isinstance(ending, asyncio.CancelledError | StoreDownError), ending
     run.calm = True
-    await chores
+    await periodic
     await asyncio.sleep(150)
 
     assert not (faults := await run.faults(complete=False)), "\n".join(faults)

@@ -3,12 +3,12 @@
 import msgspec
 import pytest
 
-from rater.cdr import Cdr, encode_cdr
-from rater.money import parse_amount
+from rater.rating.cdr import Cdr, encode_cdr
 from rater.records.archive import Archive
 from rater.records.intake import Batch
 from rater.records.settings import RecordsSettings
-from rater.times import SECOND_US, parse_time
+from rater.units.money import parse_amount
+from rater.units.times import SECOND_US, parse_time
 
 
 def at(text):

@@ -7,7 +7,7 @@ import random
 from collections import Counter
 from contextlib import asynccontextmanager
 
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 from tests.support.waiting import eventually
 
 ACCOUNTS = [f"customer{number}" for number in range(24)]
@@ -88,15 +88,15 @@ class Callers:
         """No answered call was cut, and the CDRs, the balances and the audit all have each of them once."""
         assert {call.ended_by for call in self.answered} == {"party"}
 
-        async def closed_books():
-            books = await site.books()
-            return not any(book.holds for book in books.values()) and books
+        async def closed_wallets():
+            wallets = await site.wallets()
+            return not any(wallet.holds for wallet in wallets.values()) and wallets
 
-        books = await eventually(closed_books, "every call to be settled", timeout=60)
+        wallets = await eventually(closed_wallets, "every call to be settled", timeout=60)
         balances = dict.fromkeys(ACCOUNTS, CREDIT * 10**9)
         for call in self.answered:
             balances[call.account] -= nanos_of(call)
-        assert {name: book.balance_nanos for name, book in books.items()} == balances
+        assert {name: wallet.balance_nanos for name, wallet in wallets.items()} == balances
 
         export, audit = await asyncio.gather(site.rater("cdr", "export"), site.rater("audit"))
         assert audit.returncode == 0, audit.stdout + audit.stderr

@@ -4,7 +4,7 @@ from zoneinfo import ZoneInfo
 
 from rater.ledger.account import Account, Line, PlanPeriod
 from rater.tariff.catalog import Catalog
-from rater.times import parse_time
+from rater.units.times import parse_time
 
 TELFORT, FONBOX_12, FONBOX_24 = "telfort/opmaat", "peoplefone/fonbox-12m", "peoplefone/fonbox-24m"
 plans = Catalog().get

@@ -12,9 +12,9 @@ from typer.testing import CliRunner
 from rater.cli import rate, tariff_import
 from rater.errors import RaterError
 from rater.pricing.usage import Usage
-from rater.rating import rate_alone
+from rater.rating.rate import rate_alone
 from rater.tariff.catalog import Catalog
-from rater.times import to_us
+from rater.units.times import to_us
 
 
 @dataclass

@@ -6,7 +6,7 @@ import uuid
 from urllib.parse import quote
 
 from rater.demo.simulated import SimulatedSwitch
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 # The real scheduler runs a task up to half a second after its second begins.
 SCHEDULER_LATE_US = 250_000

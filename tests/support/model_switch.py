@@ -9,12 +9,12 @@ from collections import deque
 from dataclasses import dataclass
 
 from rater.charging.charger import Charger
-from rater.daemon.chores import Chores
+from rater.daemon.periodic import PeriodicJobs
 from rater.errors import StoreDownError
-from rater.metrics import Metrics
-from rater.office.office import Office
+from rater.monitoring.metrics import Metrics
+from rater.runtime.runtime import Runtime
 from rater.switch.legs import CallRequest, Leg
-from rater.times import SECOND_US, now_us
+from rater.units.times import SECOND_US, now_us
 from tests.support.virtual_time import real_work
 
 NAME = "pbx"
@@ -240,15 +240,15 @@ class FaultyStore:
 class ModelDaemon:
     def __init__(self, settings, store, catalog, switch, chance=None, at_each_edge=lambda daemon: None):
         self.store = FaultyStore(store, lambda: at_each_edge(self), chance)
-        self.office = office = Office(settings, self.store, catalog)
-        self.charger = Charger(office.ledger, office.payers, office.rules, office.late, Metrics())
+        self.runtime = runtime = Runtime(settings, self.store, catalog)
+        self.charger = Charger(runtime.ledger, runtime.payers, runtime.rules, runtime.late, Metrics())
         self.link = self.charger.switches[NAME] = Link(switch, self.charger, chance)
-        office.directory.on_change = self.charger.account_changed
+        runtime.directory.on_change = self.charger.account_changed
         self._tasks = [asyncio.create_task(self._run())]
 
     async def _run(self):
-        self._tasks += map(asyncio.create_task, Chores(self.office, self.charger).for_calls())
-        while not self.office.directory.accounts:
+        self._tasks += map(asyncio.create_task, PeriodicJobs(self.runtime, self.charger).for_calls())
+        while not self.runtime.directory.accounts:
             await asyncio.sleep(0.05)
         await self.link.run()
 
@@ -262,6 +262,6 @@ class ModelDaemon:
         self.store.dead = True
         self.link.drop()
         self.charger.abandon()
-        self.office.late._unwritten.clear()
+        self.runtime.late._unwritten.clear()
         for task in self._tasks:
             task.cancel()

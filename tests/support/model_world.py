@@ -5,16 +5,16 @@ import functools
 import inspect
 from contextlib import asynccontextmanager
 
+from rater.finance.audit import audit
 from rater.ledger.store import Store
-from rater.office.audit import audit
-from rater.office.office import Office
-from rater.office.reported import ReportedUsage
+from rater.offline.reported import ReportedUsage
 from rater.pricing.usage import Usage
+from rater.readers.usage.record import UsageRecord
 from rater.records.settings import RecordsSettings
+from rater.runtime.runtime import Runtime
 from rater.tariff.catalog import Catalog
-from rater.usage.record import UsageRecord
 from tests.support.model_switch import FaultyStore, ModelDaemon, ModelSwitch
-from tests.support.offices import FIXED, all_cdrs, make_settings
+from tests.support.runtimes import FIXED, all_cdrs, make_settings
 from tests.support.virtual_time import real_work, run_in_virtual_time
 
 _CATALOG = Catalog()
@@ -28,14 +28,14 @@ class World:
         self.store = store
         self.switch = ModelSwitch()
         self.daemons = []
-        self.office = Office(self.settings, FaultyStore(store), _CATALOG)
-        drain = self.office.exporter.drain
+        self.runtime = Runtime(self.settings, FaultyStore(store), _CATALOG)
+        drain = self.runtime.exporter.drain
 
         async def drain_in_real_time():
             with real_work():
                 await drain()
 
-        self.office.exporter.drain = drain_in_real_time
+        self.runtime.exporter.drain = drain_in_real_time
 
     def add_daemon(self, **faults):
         self.daemons.append(ModelDaemon(self.settings, self.store, _CATALOG, self.switch, **faults))
@@ -59,7 +59,7 @@ class World:
 
     async def feed_switch_file(self, *calls, seconds=None):
         """Charge rows as Master.csv has them: timed by the caller, in whole seconds. Gives their fates."""
-        feed = ReportedUsage(self.office)
+        feed = ReportedUsage(self.runtime)
         await feed.prepare()
         records = [
             UsageRecord(
@@ -72,9 +72,9 @@ class World:
 
     async def cdrs(self):
         """All CDRs, once it is shown that the books agree and that no call is left open."""
-        report = await audit(self.office)
+        report = await audit(self.runtime)
         assert (report.faults, report.open_calls) == ([], 0)
-        return await all_cdrs(self.office)
+        return await all_cdrs(self.runtime)
 
 
 @asynccontextmanager
@@ -90,8 +90,8 @@ async def open_world(folder):
         for daemon in world.daemons:
             daemon.kill()
         await asyncio.sleep(1)
-        for office in (world.office, *(daemon.office for daemon in world.daemons)):
-            office.archive.close()
+        for runtime in (world.runtime, *(daemon.runtime for daemon in world.daemons)):
+            runtime.archive.close()
         with real_work():
             await store.close()
 

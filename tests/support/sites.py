@@ -10,10 +10,11 @@ from collections import Counter
 import aiohttp
 import msgspec
 
-from rater.ledger.book import Book
-from rater.office.accounts import NewAccount, add_account, top_up
-from rater.office.office import Office
-from rater.settings import load_settings
+from rater.accounts.accounts import NewAccount, add_account
+from rater.finance.payments import top_up
+from rater.ledger.wallet import Wallet
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import load_settings
 from tests.support.programs import RATER, free_port, run_rater
 from tests.support.waiting import eventually
 
@@ -38,24 +39,24 @@ class Site:
             )
         )
 
-    def office(self):
-        return Office.open(load_settings(self.config))
+    def runtime(self):
+        return Runtime.open(load_settings(self.config))
 
     async def add_accounts(self, names, plan, credit):
         async def add(name):
-            await add_account(office, NewAccount(name=name, plan=str(plan), prepaid=True))
-            await top_up(office, name, credit)
+            await add_account(runtime, NewAccount(name=name, plan=str(plan), prepaid=True))
+            await top_up(runtime, name, credit)
 
-        async with self.office() as office:
-            await office.tariff(str(plan))
+        async with self.runtime() as runtime:
+            await runtime.tariff(str(plan))
             for first in range(0, len(names), _AT_ONCE):
                 await asyncio.gather(*map(add, names[first : first + _AT_ONCE]))
 
-    async def books(self):
-        async with self.office() as office:
-            names = await office.ledger.names()
-            books = await asyncio.gather(*(office.ledger.do(name, Book.copy) for name in names))
-        return dict(zip(names, books, strict=True))
+    async def wallets(self):
+        async with self.runtime() as runtime:
+            names = await runtime.ledger.names()
+            wallets = await asyncio.gather(*(runtime.ledger.do(name, Wallet.copy) for name in names))
+        return dict(zip(names, wallets, strict=True))
 
     async def start(self, launcher=RATER):
         with (self.folder / "log").open("a") as log:

@@ -4,12 +4,12 @@ from decimal import Decimal
 
 import pytest
 
-from rater.money import format_amount
 from rater.pricing.match import match
 from rater.pricing.price import price
 from rater.pricing.usage import Usage
 from rater.tariff.catalog import Catalog
-from rater.times import parse_time
+from rater.units.money import format_amount
+from rater.units.times import parse_time
 
 MONDAY_NOON = "2026-03-02T12:00:00+01:00"
 BUILT_IN = Catalog()

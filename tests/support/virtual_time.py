@@ -6,8 +6,8 @@ import time
 from contextlib import contextmanager
 from types import SimpleNamespace
 
-from rater import times
 from rater.charging import charger, late
+from rater.units import times
 
 
 class _Selector(selectors.DefaultSelector):

@@ -7,11 +7,11 @@ import aiohttp
 
 from rater.daemon.daemon import Daemon
 from rater.demo.asterisk import SimulatedAsterisk
-from rater.office.office import Office
-from rater.settings import HttpSettings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import HttpSettings
 from rater.web.server import serve_http
 from rater.web.tokens import Tokens
-from tests.support.offices import make_settings
+from tests.support.runtimes import make_settings
 from tests.support.waiting import eventually
 
 
@@ -26,9 +26,9 @@ class Reply(NamedTuple):
 
 
 class Client:
-    def __init__(self, http, url, office):
-        self.http, self.url, self.office = http, url, office
-        self.tokens = Tokens(office.settings.data_dir)
+    def __init__(self, http, url, runtime):
+        self.http, self.url, self.runtime = http, url, runtime
+        self.tokens = Tokens(runtime.settings.data_dir)
         self.token = self.tokens.first_path.read_text().strip()
 
     async def __call__(self, method, path, body=None, *, token=None, headers=None, data=None, **query):
@@ -63,7 +63,7 @@ class Client:
         """Charge usage, by default a minute to a Dutch mobile, and archive it."""
         usual = {"account": "acme", "start": "2026-03-17T12:00:00Z", "number": "0612345678", "quantity": 60}
         results = (await self.post("usage", records=[usual | record for record in records]))["results"]
-        await self.office.exporter.drain()
+        await self.runtime.exporter.drain()
         return results
 
     async def balance(self, name="acme"):
@@ -86,11 +86,11 @@ def _http():
 async def serving(folder):
     """The server alone, with no switch and no exporter."""
     async with (
-        Office.open(_settings(folder)) as office,
-        serve_http(office, Daemon(office)) as url,
+        Runtime.open(_settings(folder)) as runtime,
+        serve_http(runtime, Daemon(runtime)) as url,
         _http() as http,
     ):
-        yield Client(http, url, office)
+        yield Client(http, url, runtime)
 
 
 @asynccontextmanager
@@ -99,10 +99,10 @@ async def serving_calls(folder):
     pbx = SimulatedAsterisk()
     await pbx.start()
     try:
-        async with Office.open(_settings(folder, switch=[pbx.settings()])) as office:
-            daemon = Daemon(office)
+        async with Runtime.open(_settings(folder, switch=[pbx.settings()])) as runtime:
+            daemon = Daemon(runtime)
             async with daemon.running(), _http() as http:
                 await eventually(lambda: not daemon.not_ready(), "the switch to connect")
-                yield Client(http, daemon.url, office), pbx
+                yield Client(http, daemon.url, runtime), pbx
     finally:
         await pbx.stop()

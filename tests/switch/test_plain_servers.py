@@ -9,7 +9,7 @@ import pytest
 from rater.switch.asterisk.switch import AsteriskSwitch
 from rater.switch.freeswitch.switch import FreeSwitch
 from rater.switch.settings import SwitchSettings
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 from tests.support import ami, esl
 from tests.support.freeswitch import command_reply, notice
 from tests.support.leg_log import payer, watching

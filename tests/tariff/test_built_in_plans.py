@@ -3,8 +3,8 @@
 import pytest
 
 from rater.errors import NoPriceError
-from rater.money import NANOS
 from rater.tariff.catalog import builtin_plans
+from rater.units.money import NANOS
 from tests.support.tariffs import BUILT_IN, cost, found
 
 ALLBEST, TELFORT, KOMRO, FONBOX = (

@@ -96,7 +96,7 @@ def test_several_processes_can_compile_at_once(plan, tmp_path):
 def test_opening_a_compiled_plan_imports_none_of_the_compilers_libraries():
     BUILT_IN.get("komro/komrotel")
     script = (
-        "import sys; from rater.rating import quote; quote('komro/komrotel', '123456', 1);"
+        "import sys; from rater.rating.quote import quote; quote('komro/komrotel', '123456', 1);"
         "print({'phonenumbers', 'holidays', 'babel'} & sys.modules.keys())"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

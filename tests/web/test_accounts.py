@@ -4,7 +4,7 @@ from urllib.parse import quote
 
 from yarl import URL
 
-from tests.support.offices import add_account, write_plan
+from tests.support.runtimes import add_account, write_plan
 
 MINUTE = {"number": "0612345678", "quantity": 60}
 
@@ -50,8 +50,8 @@ async def test_a_request_can_name_only_tariff_files_in_the_folder_or_in_use(api,
         assert (await api("GET", "quote", plan=plan, **MINUTE)).fault == (400, "plan")
         assert (await api("POST", "accounts", {"name": "a", "plan": plan})).fault == (400, "plan")
         assert (await api("POST", "accounts/a/plan", {"plan": plan})).fault == (400, "plan")
-    await add_account(api.office, str(outside))
-    await api.office.directory.sync()
+    await add_account(api.runtime, str(outside))
+    await api.runtime.directory.sync()
     assert (await api.get("quote", plan=str(outside), **MINUTE))["amount"] == "0.2000"
     assert (await api.get("plans"))["plans"][-2:] == [inside.name, str(outside)]
 
@@ -125,7 +125,7 @@ async def test_a_top_up_counts_once_however_often_it_is_sent(api):
     assert [receipt["repeated"] for receipt in receipts].count(False) == 1
     assert (await api("POST", path, {"amount": "13.00"}, headers=key)).status == 409
     await api.post("accounts/acme/adjustments", amount="-2.25", reference="fix", note="typo")
-    await api.office.exporter.drain()
+    await api.runtime.exporter.drain()
     entries = (await api.get("accounts/acme/journal"))["entries"]
     assert [(entry["kind"], entry["amount"], entry["balance"]) for entry in entries] == [
         ("adjustment", "-2.25", "10.25"),

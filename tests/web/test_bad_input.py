@@ -67,7 +67,7 @@ WRONG = [
 
 
 async def everything(api):
-    await api.office.exporter.drain()
+    await api.runtime.exporter.drain()
     return [await api.get(path) for path in ("accounts", "accounts/acme", "cdrs", "calls")]
 
 

@@ -1,7 +1,7 @@
 from urllib.parse import quote
 
-from rater.times import SECOND_US, format_time, now_us
-from tests.support.offices import write_plan
+from rater.units.times import SECOND_US, format_time, now_us
+from tests.support.runtimes import write_plan
 from tests.support.waiting import eventually
 
 CALL = {"id": "a84b4c76e66710@pc33", "number": "0612345678", "account": "acme"}
@@ -27,7 +27,7 @@ async def test_a_live_call_shows_its_cost_and_can_be_hung_up(live, tmp_path):
 
     await eventually(costs)
     assert (await api("POST", f"calls/pbx1:{call.id}/hangup")).status == 202
-    (cdr,) = await eventually(lambda: list(api.office.archive.cdrs()))
+    (cdr,) = await eventually(lambda: list(api.runtime.archive.cdrs()))
     assert (call.ended_by, cdr.cut, await api.balance()) == ("command", "operator", "49.80")
     assert (await api("POST", f"calls/pbx1:{call.id}/hangup")).status == 404
 

@@ -3,7 +3,7 @@
 import pytest
 from playwright.async_api import async_playwright, expect
 
-from rater.times import SECOND_US, format_time, now_us
+from rater.units.times import SECOND_US, format_time, now_us
 from tests.support.programs import require_program
 from tests.support.waiting import eventually
 
@@ -96,7 +96,7 @@ async def test_from_a_new_account_to_an_explained_cdr(live, page):
     await press(page, "Hang up")
     await press(page, "Hang up now")
     await shows(page, "No calls right now")
-    (cdr,) = await eventually(lambda: list(api.office.archive.cdrs()))
+    (cdr,) = await eventually(lambda: list(api.runtime.archive.cdrs()))
     await go(page, "cdrs")
     await page.get_by_text("National mobile").click()
     for words in (cdr.amount, "0.0765 to start + 0.069 a minute", "operator"):

@@ -61,7 +61,9 @@ async def test_no_extreme_value_gives_a_500_and_a_refusal_changes_nothing(api):
     serial, wrong = itertools.count(), []
 
     def stored():
-        return api.office.ledger.do("acme", lambda book: (book.account, dict(book.counters), set(book.holds)))
+        return api.runtime.ledger.do(
+            "acme", lambda wallet: (wallet.account, dict(wallet.counters), set(wallet.holds))
+        )
 
     for method, path, sound in SOUND:
         for change in ({name: extreme} for name, value in sound.items() for extreme in extremes(value)):
@@ -79,6 +81,6 @@ async def test_no_extreme_value_gives_a_500_and_a_refusal_changes_nothing(api):
                 wrong.append((path, change, reply.status))
     assert not wrong
     # What was accepted must not spoil what is read later.
-    await api.office.exporter.drain()
+    await api.runtime.exporter.drain()
     for path in ("accounts", "calls", "cdrs", "alerts", "revenue", "accounts/acme/invoices/2026-03"):
         await api.get(path)

@@ -2,8 +2,8 @@ import csv
 import io
 from urllib.parse import quote
 
-from rater.cdr import COLUMNS
-from tests.support.offices import add_account, write_plan
+from rater.rating.cdr import COLUMNS
+from tests.support.runtimes import add_account, write_plan
 
 
 def details_of(result):
@@ -61,11 +61,11 @@ async def test_each_filter_narrows_the_search(api):
 
 async def test_a_cdr_does_not_explain_itself_with_a_later_price(api, tmp_path):
     plan = write_plan(tmp_path, "0.10")
-    await add_account(api.office, plan)
+    await add_account(api.runtime, plan)
     (result,) = await api.use({})
     assert (await api.get(details_of(result)))["price"].startswith("0.10 a minute")
     (tmp_path / plan).write_text((tmp_path / plan).read_text().replace("0.10", "0.255"))
-    assert not api.office.catalog.refresh()
+    assert not api.runtime.catalog.refresh()
     details = await api.get(details_of(result))
     assert (details["price"], details["cdr"]["amount"], details["cdr"]["rule"]) == ("", "0.1000", "National")
 

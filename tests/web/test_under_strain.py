@@ -5,10 +5,10 @@ import threading
 import pytest
 
 from rater.web import call_list
-from rater.web.back_office import BackOffice
-from rater.web.lanes import MOST_WAITING
+from rater.web.limiter import MOST_WAITING
 from rater.web.replies import RefusedError
-from tests.support import back_office_jobs as jobs
+from rater.web.workers import Workers
+from tests.support import worker_jobs as jobs
 from tests.support.programs import ROOT
 from tests.support.waiting import eventually
 
@@ -17,8 +17,8 @@ CALL = {"id": "1", "number": "0612345678", "account": "acme"}
 
 async def test_stuck_searches_hold_up_neither_calls_nor_other_requests(api, monkeypatch):
     await api.add_account(credit="5.00")
-    release, search = threading.Event(), api.office.archive.search
-    monkeypatch.setattr(api.office.archive, "search", lambda *given: release.wait() and search(*given))
+    release, search = threading.Event(), api.runtime.archive.search
+    monkeypatch.setattr(api.runtime.archive, "search", lambda *given: release.wait() and search(*given))
     searches = [asyncio.create_task(api("GET", "cdrs")) for _ in range(2 + MOST_WAITING + 5)]
     try:
         await eventually(lambda: sum(task.done() for task in searches) == 5, "the surplus to be turned away")
@@ -33,7 +33,7 @@ async def test_stuck_searches_hold_up_neither_calls_nor_other_requests(api, monk
 
 async def test_with_the_store_down_requests_get_503_and_emergency_calls_pass(api):
     await api.add_account(credit="5.00")
-    await api.office.store.redis.shutdown()
+    await api.runtime.store.redis.shutdown()
     for request in (
         ("GET", "accounts"),
         ("GET", "accounts/acme"),
@@ -46,21 +46,21 @@ async def test_with_the_store_down_requests_get_503_and_emergency_calls_pass(api
     assert (await api("GET", "/readyz")).status == 503
     assert (await api.post("calls/authorise", **CALL))["reason"] == "store-down"
     assert (await api.post("calls/authorise", **CALL | {"number": "112"}))["allowed"]
-    await api.office.ledger.revive()
+    await api.runtime.ledger.revive()
     assert await api.balance() == "5.00"
 
 
-async def test_the_back_office_is_a_process_that_is_replaced_when_it_dies(api, monkeypatch):
+async def test_a_worker_is_a_process_that_is_replaced_when_it_dies(api, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
-    back_office = BackOffice(api.office.settings)
+    workers = Workers(api.runtime.settings)
     try:
-        first = await back_office.run(jobs.tell_pid)
-        assert await back_office.run(jobs.tell_pid) == first != os.getpid()
+        first = await workers.run(jobs.tell_pid)
+        assert await workers.run(jobs.tell_pid) == first != os.getpid()
         with pytest.raises(RefusedError, match="ended"):
-            await back_office.run(jobs.die)
-        second = await back_office.run(jobs.tell_pid)
+            await workers.run(jobs.die)
+        second = await workers.run(jobs.tell_pid)
     finally:
-        await back_office.close()
+        await workers.close()
     assert second != first
     with pytest.raises(ProcessLookupError):
         os.kill(second, 0)

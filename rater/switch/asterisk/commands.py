@@ -8,11 +8,11 @@ import asyncio
 import logging
 from collections import deque
 
+from rater.switch.asterisk.channel_table import ChannelTable
 from rater.switch.asterisk.connection import AmiProtocol
 from rater.switch.asterisk.messages import field
-from rater.switch.asterisk.roster import Roster
 from rater.switch.clock import SwitchClock, monotonic_us
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 log = logging.getLogger(__name__)
 
@@ -25,16 +25,16 @@ _LONGEST_US = 1_000_000 * SECOND_US  # Asterisk waits in milliseconds, in 32 bit
 class Commands:
     """Lives as long as one session, so that nothing is carried over to the next."""
 
-    def __init__(self, switch: str, protocol: AmiProtocol, roster: Roster, clock: SwitchClock) -> None:
+    def __init__(self, switch: str, protocol: AmiProtocol, table: ChannelTable, clock: SwitchClock) -> None:
         self.problem = ""
         self._switch = switch
         self._protocol = protocol
-        self._roster = roster
+        self._table = table
         self._clock = clock
         self._loop = asyncio.get_running_loop()
         # A restarted Asterisk uses the same channel names again, so we command only channels that
         # this session has seen.
-        self._first_listing = roster.listing
+        self._first_listing = table.listing
         self._deadlines: dict[str, int] = {}
         self._hangups: dict[str, int] = {}
         self._resends = 0
@@ -103,7 +103,7 @@ class Commands:
             self._loop.call_soon(self.flush)
 
     def _name(self, channel_id: str) -> str:
-        channel = self._roster.channels.get(channel_id)
+        channel = self._table.channels.get(channel_id)
         return channel.name if channel and channel.listing >= self._first_listing else ""
 
     def _confirm(self, sent_us: int, deadlines: dict[str, int], resends: int) -> None:
@@ -111,7 +111,7 @@ class Commands:
         self._quickest_us = min(self._quickest_us, took_us)
         if took_us - self._quickest_us < _SLOW_US or resends >= _MOST_RESENDS:
             return
-        stale = deadlines.keys() & self._roster.channels.keys()
+        stale = deadlines.keys() & self._table.channels.keys()
         for newer in (self._deadlines, *(batch for _, batch, _ in self._unconfirmed)):
             if not stale:
                 return

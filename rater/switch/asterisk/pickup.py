@@ -6,12 +6,12 @@ variables are appended to the channel's row as `Variable: NAME=value`, the way `
 
 from contextlib import suppress
 
+from rater.switch.asterisk.channel_table import ChannelTable
 from rater.switch.asterisk.channels import Channel, Payer, find_source
 from rater.switch.asterisk.messages import MalformedError, epoch_us, field, number_field
 from rater.switch.asterisk.names import as_number, dialled_number
-from rater.switch.asterisk.roster import Roster
 from rater.switch.legs import Leg, LegSink
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 ANSWER_TIME = "CDR(answer,u)"
 DIAL_STRING = "DIALEDPEERNUMBER"
@@ -44,7 +44,7 @@ def variables_wanted(channel: Channel) -> list[str]:
     return wanted
 
 
-def pick_up(channel: Channel, roster: Roster, switch: str, sink: LegSink, now_us: int) -> bool:
+def pick_up(channel: Channel, table: ChannelTable, switch: str, sink: LegSink, now_us: int) -> bool:
     """Report the leg. False if it was answered and there is no telling when."""
     row, channel.row = channel.row, ""
     answered_us = channel.answered_us
@@ -61,7 +61,7 @@ def pick_up(channel: Channel, roster: Roster, switch: str, sink: LegSink, now_us
     leg = channel.leg
     is_new = leg is None
     if leg is None:
-        leg = channel.leg = _rebuild(channel, row, roster, switch)
+        leg = channel.leg = _rebuild(channel, row, table, switch)
         if leg is None:
             channel.called = True
             return True
@@ -73,18 +73,18 @@ def pick_up(channel: Channel, roster: Roster, switch: str, sink: LegSink, now_us
         sink.dialled(leg)
     if answered_us and not leg.answered_us:
         channel.talked = channel.transferable = True
-        if origin := roster.channels.get(leg.origin):
+        if origin := table.channels.get(leg.origin):
             origin.transferable = True
         leg.answered_us = answered_us
         sink.answered(leg)
     return True
 
 
-def _rebuild(channel: Channel, row: str, roster: Roster, switch: str) -> Leg | None:
+def _rebuild(channel: Channel, row: str, table: ChannelTable, switch: str) -> Leg | None:
     linked_id = field(row, "\nLinkedid: ")
-    first = None if _is_first(row) else roster.channels.get(linked_id) or roster.last_listed.get(linked_id)
+    first = None if _is_first(row) else table.channels.get(linked_id) or table.last_listed.get(linked_id)
     # A leg that is picked up at its hangup has often outlived its caller by a moment.
-    caller = first or (None if _is_first(row) else roster.just_gone(linked_id))
+    caller = first or (None if _is_first(row) else table.just_gone(linked_id))
     source = find_source(caller) if caller else None
     payer = source.payer if source else Payer()
     leg = Leg(

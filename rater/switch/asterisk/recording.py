@@ -40,7 +40,7 @@ class Recording:
             )
         elif tracker.untimed:
             notes.append(f"{tracker.untimed} leg(s) could not be timed: answered before the recording began.")
-        channels = tracker.roster.channels.values()
+        channels = tracker.table.channels.values()
         if still_up := sum(bool(c.dialling and (c.leg.answered_us if c.leg else c.row)) for c in channels):
             notes.append(f"{still_up} leg(s) could not be timed: still up when the recording ends.")
         if skipped := tracker.skipped + self._parser.oversized:

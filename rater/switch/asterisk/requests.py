@@ -43,7 +43,7 @@ async def _catch_up(channel_id: str, senders: _Senders, tracker: Tracker) -> Non
     clock = asyncio.get_running_loop().time
     began = clock()
     # Polled, as signalling at every event would cost more than the few questions that wait.
-    while clock() - began < _seconds_to_wait(senders, tracker.roster.channels.get(channel_id)):
+    while clock() - began < _seconds_to_wait(senders, tracker.table.channels.get(channel_id)):
         await asyncio.sleep(_LOOK_SECONDS)
 
 
@@ -55,7 +55,7 @@ async def call_request(agi: AgiRequest, switch: str, tracker: Tracker, is_heard:
     if is_heard and (sender or technology == "Local"):
         await _catch_up(agi["uniqueid"], senders, tracker)
 
-    channel = tracker.roster.channels.get(agi["uniqueid"])
+    channel = tracker.table.channels.get(agi["uniqueid"])
     source = find_source(channel) if channel else None
     if channel and source and (not sender or (senders.are_known_to(channel) and not source.incomplete)):
         payer = source.payer

@@ -131,10 +131,10 @@ class AsteriskSwitch:
         self._link_problem = problem
 
     async def _serve(self, session: Session, backoff: Backoff) -> None:
-        roster = self._tracker.roster
-        roster.begin_listing()  # what we knew before this session is unconfirmed from here on
+        table = self._tracker.table
+        table.begin_listing()  # what we knew before this session is unconfirmed from here on
         self._session = session
-        self._commands = Commands(self.name, session.protocol, roster, self._clock)
+        self._commands = Commands(self.name, session.protocol, table, self._clock)
         try:
             for _ in range(3):  # the first answers after a login are slow, and would skew the clock
                 await session.ping()
@@ -149,19 +149,19 @@ class AsteriskSwitch:
             self._session = self._commands = None
 
     async def _watch(self, session: Session) -> None:
-        roster = self._tracker.roster
+        table = self._tracker.table
         loop = asyncio.get_running_loop()
-        created = roster.created
+        created = table.created
         listed_at = loop.time()
         while True:
             await asyncio.wait([session.protocol.lost], timeout=self._settings.ping_seconds)
             heard_us = await session.ping() - _LAG_US
-            if roster.created != created:
+            if table.created != created:
                 self._deaf = False
             if self._deaf or not self._caught_up or loop.time() - listed_at >= self._settings.listing_seconds:
                 await self._list(session)
                 listed_at = loop.time()
-            elif roster.created == created and await self._finds_unannounced_calls(session):
+            elif table.created == created and await self._finds_unannounced_calls(session):
                 self._deaf = True
                 log.error("no events from the switch", extra={"switch": self.name, "problem": NO_EVENTS})
                 await self._list(session)
@@ -170,19 +170,19 @@ class AsteriskSwitch:
 
     async def _finds_unannounced_calls(self, session: Session) -> bool:
         """AMI cannot be asked whether we may read events. Until one comes, we look for calls ourselves."""
-        roster = self._tracker.roster
-        created, known = roster.created, set(roster.channels)
+        table = self._tracker.table
+        created, known = table.created, set(table.channels)
         await self._ask_status(session)
-        if roster.last_listed.keys() <= known:
+        if table.last_listed.keys() <= known:
             return False
         await asyncio.sleep(_SETTLE_SECONDS)
         await session.ping()
-        return roster.created == created
+        return table.created == created
 
     async def _ask_status(self, session: Session) -> bool:
         """False if there is no list, or a row was skipped, whose call would then be taken for ended."""
-        roster = self._tracker.roster
-        roster.begin_listing()
+        table = self._tracker.table
+        table.begin_listing()
         end = await session.ask("Status", as_list=True)
         if "Event" not in end:
             # The events still time every new call, so we stay.
@@ -196,11 +196,11 @@ class AsteriskSwitch:
             self._listing_problem = problem
             return False
         self._listing_problem = ""
-        return str(end.listitems or roster.rows) == str(roster.rows)
+        return str(end.listitems or table.rows) == str(table.rows)
 
     async def _list(self, session: Session) -> None:
         """Compare the switch's channels with ours, pick up those we missed, and tell the sink."""
-        roster = self._tracker.roster
+        table = self._tracker.table
         asked_us = await session.ping()
         is_whole = await self._ask_status(session)
         if _DENIED in self._listing_problem:
@@ -211,16 +211,16 @@ class AsteriskSwitch:
         if not is_whole:
             return
 
-        missed = [channel for channel in roster.channels.values() if channel.row]
-        if missed or roster.unlisted():
+        missed = [channel for channel in table.channels.values() if channel.row]
+        if missed or table.unlisted():
             await asyncio.sleep(_SETTLE_SECONDS)
             await session.ping()
-            for channel in roster.unlisted():
-                roster.remove(channel.id)
+            for channel in table.unlisted():
+                table.remove(channel.id)
         for start in range(0, len(missed), _PICK_UP_BATCH):
             await self._pick_up(session, missed[start : start + _PICK_UP_BATCH])
         # A view, so that channels made since count as there, whatever their timestamps say.
-        self._sink.listed(self.name, ChainMap(roster.last_listed, roster.channels).keys(), asked_us)
+        self._sink.listed(self.name, ChainMap(table.last_listed, table.channels).keys(), asked_us)
         self._caught_up = True
         self.heard_us = max(self.heard_us, asked_us - _LAG_US)
 
@@ -270,6 +270,6 @@ class AsteriskSwitch:
     async def _decide(self, agi: AgiRequest) -> Verdict:
         request = await call_request(agi, self.name, self._tracker, self.connected and not self._deaf)
         verdict = await self._authorise(request)
-        if self._tracker.roster.is_gone(request.origin):
+        if self._tracker.table.is_gone(request.origin):
             self._sink.caller_gone(self.name, request.origin)  # it hung up while we were deciding
         return verdict

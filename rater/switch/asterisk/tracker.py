@@ -6,7 +6,7 @@
     Hangup         it ends
     BlindTransfer  the transferer pays for what the other channel dials next
     Hold           names the transferer of an attended transfer, which has no DialBegin
-    Status         a row of a listing, which `roster` compares with what we know
+    Status         a row of a listing, which the channel table compares with what we know
 
 Threads of Asterisk race, so a leg can be dialled just before the event that says who pays for it. Such a
 leg waits until that event or its own next one comes, or until `release`.
@@ -15,6 +15,7 @@ leg waits until that event or its own next one comes, or until `release`.
 import logging
 from collections.abc import Callable
 
+from rater.switch.asterisk.channel_table import ChannelTable
 from rater.switch.asterisk.channels import Channel, Payer, Source, find_source
 from rater.switch.asterisk.messages import (
     MalformedError,
@@ -26,7 +27,6 @@ from rater.switch.asterisk.messages import (
 )
 from rater.switch.asterisk.names import as_number, dahdi_group, dialled_number
 from rater.switch.asterisk.pickup import needs_pick_up, pick_up
-from rater.switch.asterisk.roster import Roster
 from rater.switch.legs import Leg, LegSink
 from rater.switch.settings import SwitchSettings
 from rater.switch.trunks import Trunks
@@ -43,7 +43,7 @@ _MOST_WAITING = 1000
 class Tracker:
     def __init__(self, settings: SwitchSettings, sink: LegSink) -> None:
         self.trunks = Trunks(settings)
-        self.roster = Roster(self.trunks)
+        self.table = ChannelTable(self.trunks)
         self.skipped = 0
         self.hangups = 0
         self.untimed = 0  # answered legs whose answer or end has no time
@@ -103,8 +103,8 @@ class Tracker:
 
     def pick_up(self, channel: Channel, now_us: int) -> None:
         """Report what we missed of a channel that `needs_pick_up`."""
-        if self.roster.channels.get(channel.id) is channel and channel.row and channel.id not in self.waiting:
-            self.untimed += not pick_up(channel, self.roster, self._switch, self._sink, now_us)
+        if self.table.channels.get(channel.id) is channel and channel.row and channel.id not in self.waiting:
+            self.untimed += not pick_up(channel, self.table, self._switch, self._sink, now_us)
 
     def _salvage(self, message: str) -> str:
         """The whole event or reply at the end of a message that has something else in front."""
@@ -134,22 +134,22 @@ class Tracker:
         return self.stamped_us
 
     def _created(self, event: str) -> None:
-        self.roster.created += 1
-        self.roster.meet(event)
+        self.table.created += 1
+        self.table.meet(event)
 
     def _listed(self, row: str) -> None:
-        channel = self.roster.listed(row)
+        channel = self.table.listed(row)
         # A recording can hold several listings, of which only one shows the variables.
         if channel is not None and needs_pick_up(channel, row) and "\nVariable: " not in channel.row:
             channel.row = row
 
     def _dialled(self, event: str) -> None:
         dialled_us = self.last_dialled_us = self._time(event)
-        dest = self.roster.meet(event, "Dest")
+        dest = self.table.meet(event, "Dest")
         if dest is None or dest.called or dest.leg or dest.id in self.waiting:
             return
         dest.row = ""
-        dialler = self.roster.meet(event) if "\nUniqueid: " in event else None
+        dialler = self.table.meet(event) if "\nUniqueid: " in event else None
         sender = None
         if dialler and dialler.forward:
             target, sender = dialler.forward
@@ -241,12 +241,12 @@ class Tracker:
         if not (answered or target):
             return
         answered_us = self._time(event)
-        dest = self.roster.meet(event, "Dest")
+        dest = self.table.meet(event, "Dest")
         if dest is None or dest.talked:
             return
         if self.waiting:
             self._release_about(dest.id)
-        dialler = self.roster.channels.get(field(event, "\nUniqueid: "))
+        dialler = self.table.channels.get(field(event, "\nUniqueid: "))
         if target:
             if dialler:
                 dialler.forward = (target, dest)
@@ -261,7 +261,7 @@ class Tracker:
         if leg is None:
             if dest.dialling or dest.row:  # we missed its DialBegin
                 if dialler is None and "\nUniqueid: " in event:
-                    self.roster.meet(event)  # who pays
+                    self.table.meet(event)  # who pays
                 dest.answered_us = answered_us
                 dest.row = dest.row or _as_row(event)
         elif not answered_us:
@@ -277,14 +277,14 @@ class Tracker:
             raise MalformedError("a Hangup has no Uniqueid")
         if self.waiting:
             self._release_about(channel_id)
-        channel = self.roster.channels.get(channel_id)
+        channel = self.table.channels.get(channel_id)
         if channel is None:
-            if self.roster.is_gone(channel_id):
+            if self.table.is_gone(channel_id):
                 return
-            self.untimed += self.roster.was_answered_leg(event)
+            self.untimed += self.table.was_answered_leg(event)
         elif channel.row:
             self.pick_up(channel, self._arrived_us)
-        self.roster.remove(channel_id)
+        self.table.remove(channel_id)
         self.hangups += 1
         if channel and (leg := channel.leg):
             if leg.answered_us and not ended_us:
@@ -302,7 +302,7 @@ class Tracker:
             return
         # Its own Hangup can come first.
         transferer_id = field(event, "\nTransfererUniqueid: ")
-        transferer = self.roster.meet(event, "Transferer") or self.roster.just_gone(transferer_id)
+        transferer = self.table.meet(event, "Transferer") or self.table.just_gone(transferer_id)
         sender = field(event, "\nTransfererChannel: ")
         payer = None
         if transferer:
@@ -312,18 +312,18 @@ class Tracker:
             payer = phone.as_forwarder(*codes) if phone else None
 
         target = field(event, "\nExtension: ") + "@" + field(event, "\nContext: ")
-        if pair := self.roster.undialled(target, field(event, "\nTransfererLinkedid: ")):
+        if pair := self.table.undialled(target, field(event, "\nTransfererLinkedid: ")):
             # A conference stays where it is, and a Local channel takes the transferer's place in it.
             pair.dialled, pair.parent, pair.forwarder, pair.sender = True, transferer, payer, sender
-        elif "\nTransfereeUniqueid: " in event and (transferee := self.roster.meet(event, "Transferee")):
+        elif "\nTransfereeUniqueid: " in event and (transferee := self.table.meet(event, "Transferee")):
             transferee.paid_by = payer or transferee.paid_by
             transferee.transferable, transferee.sender = False, sender
         if self.waiting:
             self._release_certain()
 
     def _held(self, event: str) -> None:
-        if holder := self.roster.meet(event):
-            self.roster.held(holder, field(event, "\nLinkedid: "))
+        if holder := self.table.meet(event):
+            self.table.held(holder, field(event, "\nLinkedid: "))
 
 
 def _as_row(dial_end: str) -> str:

@@ -13,7 +13,7 @@ from rater.switch.freeswitch.events import FILTERS, SUBSCRIBED, Event
 from rater.switch.freeswitch.frames import GOODBYE, GREETING, REJECTION, FrameReader, Reply
 from rater.switch.listener import describe
 from rater.switch.settings import SwitchSettings
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 # A channel's id can be a caller's SIP Call-ID. This leaves out all that commands split or expand on.
 _SAFE_ID = re.compile(r"[\w.@:+=~-]{1,255}", re.ASCII)

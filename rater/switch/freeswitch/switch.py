@@ -17,7 +17,7 @@ from rater.switch.freeswitch.timers import GROUP_PREFIX, Timers
 from rater.switch.freeswitch.tracker import Tracker
 from rater.switch.legs import Authorise, Leg, LegSink
 from rater.switch.settings import SwitchSettings
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 log = logging.getLogger(__name__)
 

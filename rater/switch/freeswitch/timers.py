@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 
 from rater.switch.freeswitch.frames import Reply
 from rater.switch.freeswitch.link import Link, is_safe_id
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 
 GROUP_PREFIX = "rater-"
 # Tasks are due on whole seconds, and the scheduler looks every half second: on average this late.

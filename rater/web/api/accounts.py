@@ -6,12 +6,12 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
-from rater.office import accounts, addons, lines, views
-from rater.office.accounts import AccountChange, NewAccount
-from rater.office.addons import AddonChange, NewAddon
-from rater.office.lines import LineChange, NewLine
-from rater.office.views import AccountSummary, AccountView
-from rater.times import parse_time
+from rater.accounts import accounts, addons, lines, views
+from rater.accounts.accounts import AccountChange, NewAccount
+from rater.accounts.addons import AddonChange, NewAddon
+from rater.accounts.lines import LineChange, NewLine
+from rater.accounts.views import AccountSummary, AccountView
+from rater.units.times import parse_time
 from rater.web.api.payments import reference_of
 from rater.web.reading import with_plus
 from rater.web.routes import Desk, PageSize, Query, Routes
@@ -50,8 +50,8 @@ class LineEndQuery(Query, kw_only=True):
 @routes("GET", "/accounts")
 async def list_accounts(desk: Desk, query: AccountsQuery) -> AccountPage:
     """List accounts by name, with their balances."""
-    async with desk.books.turn():
-        found = await views.list_accounts(desk.office, query.cursor, query.limit + 1, query.search)
+    async with desk.requests.turn():
+        found = await views.list_accounts(desk.runtime, query.cursor, query.limit + 1, query.search)
     page = found[: query.limit]
     return AccountPage(page, page[-1].name if len(found) > query.limit else None)
 
@@ -60,24 +60,24 @@ async def list_accounts(desk: Desk, query: AccountsQuery) -> AccountPage:
 async def add_account(desk: Desk, body: NewAccount) -> AccountView:
     """Add an account."""
     body.plan = desk.plans.resolve(body.plan)
-    async with desk.books.turn():
-        account = await accounts.add_account(desk.office, body)
-        await desk.office.directory.sync()
-        return await views.show_account(desk.office, account.name)
+    async with desk.requests.turn():
+        account = await accounts.add_account(desk.runtime, body)
+        await desk.runtime.directory.sync()
+        return await views.show_account(desk.runtime, account.name)
 
 
 @routes("GET", "/accounts/{account}")
 async def show_account(desk: Desk, account: str, query: AccountQuery) -> AccountView:
     """Show an account with its balance, lines, add-ons, bundles and caps."""
     at_us = parse_time(with_plus(query.at), "at") if query.at else None
-    async with desk.books.turn():
-        return await views.show_account(desk.office, account, at_us)
+    async with desk.requests.turn():
+        return await views.show_account(desk.runtime, account, at_us)
 
 
 @routes("PATCH", "/accounts/{account}")
 async def change_account(desk: Desk, account: str, body: AccountChange) -> AccountView:
     """Change an account's limits, caps or bars, or suspend or resume it."""
-    return await _after(desk, account, lambda: accounts.change_account(desk.office, account, body))
+    return await _after(desk, account, lambda: accounts.change_account(desk.runtime, account, body))
 
 
 @routes("POST", "/accounts/{account}/plan")
@@ -85,27 +85,29 @@ async def change_plan(desk: Desk, account: str, body: PlanChange) -> AccountView
     """Move an account to another plan, now or from `start`."""
     plan = desk.plans.resolve(body.plan)
     return await _after(
-        desk, account, lambda: accounts.change_plan(desk.office, account, plan, body.start, body.override)
+        desk, account, lambda: accounts.change_plan(desk.runtime, account, plan, body.start, body.override)
     )
 
 
 @routes("POST", "/accounts/{account}/lines", status=201)
 async def add_line(desk: Desk, account: str, body: NewLine) -> AccountView:
     """Add an extension or SIM."""
-    return await _after(desk, account, lambda: lines.add_line(desk.office, account, body))
+    return await _after(desk, account, lambda: lines.add_line(desk.runtime, account, body))
 
 
 @routes("PATCH", "/accounts/{account}/lines/{line}")
 async def change_line(desk: Desk, account: str, line: str, body: LineChange) -> AccountView:
     """Change a line's endpoints, numbers or bars."""
-    return await _after(desk, account, lambda: lines.change_line(desk.office, account, line, body))
+    return await _after(desk, account, lambda: lines.change_line(desk.runtime, account, line, body))
 
 
 @routes("DELETE", "/accounts/{account}/lines/{line}")
 async def end_line(desk: Desk, account: str, line: str, query: LineEndQuery) -> AccountView:
     """End a line, now or at `at`. It stays in the account's history."""
     at = with_plus(query.at)
-    return await _after(desk, account, lambda: lines.end_line(desk.office, account, line, at, query.override))
+    return await _after(
+        desk, account, lambda: lines.end_line(desk.runtime, account, line, at, query.override)
+    )
 
 
 @routes("POST", "/accounts/{account}/addons", status=201)
@@ -115,24 +117,24 @@ async def add_addon(desk: Desk, account: str, body: NewAddon, idempotency_key: s
     With a `reference` or an Idempotency-Key, a repeat buys nothing more.
     """
     body.reference = reference_of(body.reference, idempotency_key)
-    return await _after(desk, account, lambda: addons.add_addon(desk.office, account, body))
+    return await _after(desk, account, lambda: addons.add_addon(desk.runtime, account, body))
 
 
 @routes("POST", "/accounts/{account}/addons/resize")
 async def resize_addon(desk: Desk, account: str, body: AddonChange) -> AccountView:
     """Change the units of an add-on."""
-    return await _after(desk, account, lambda: addons.resize_addon(desk.office, account, body))
+    return await _after(desk, account, lambda: addons.resize_addon(desk.runtime, account, body))
 
 
 @routes("POST", "/accounts/{account}/addons/end")
 async def end_addon(desk: Desk, account: str, body: AddonChange) -> AccountView:
     """Cancel an add-on. It runs on for its term of notice."""
-    return await _after(desk, account, lambda: addons.end_addon(desk.office, account, body))
+    return await _after(desk, account, lambda: addons.end_addon(desk.runtime, account, body))
 
 
 async def _after(desk: Desk, account: str, change: Callable[[], Awaitable[object]]) -> AccountView:
-    async with desk.books.turn():
+    async with desk.requests.turn():
         await change()
         # So that a call made right after the reply sees the change.
-        await desk.office.directory.sync()
-        return await views.show_account(desk.office, account)
+        await desk.runtime.directory.sync()
+        return await views.show_account(desk.runtime, account)

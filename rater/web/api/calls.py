@@ -2,11 +2,11 @@
 
 import msgspec
 
+from rater.accounts.views import LiveCall
 from rater.charging.recovery import open_holds
 from rater.errors import ConflictError, NotFoundError
-from rater.office import remote_calls
-from rater.office.remote_calls import RemoteCall, RemoteEnd, RemoteVerdict
-from rater.office.views import LiveCall
+from rater.web import remote_calls
+from rater.web.remote_calls import RemoteCall, RemoteEnd, RemoteVerdict
 from rater.web.routes import Desk, PageSize, Query, Routes
 
 routes = Routes("Calls")
@@ -60,8 +60,8 @@ async def hang_up(desk: Desk, call: str) -> CallId:
     """Have the switch end a call."""
     if desk.engine.hang_up(call):
         return CallId(call)
-    async with desk.books.turn():
-        is_open = call in await open_holds(desk.office.ledger)
+    async with desk.requests.turn():
+        is_open = call in await open_holds(desk.runtime.ledger)
     if is_open:
         raise ConflictError(
             f"the call {call!r} is not on a switch that this daemon watches. "
@@ -76,7 +76,7 @@ async def authorise_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
 
     A refusal is a 200 with `allowed` false. `granted_seconds` counts from the answer; null is no limit.
     """
-    return await remote_calls.authorise(desk.office, body)
+    return await remote_calls.authorise(desk.runtime, body)
 
 
 @routes("POST", "/calls/renew", logged=False)
@@ -86,10 +86,10 @@ async def renew_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
     Send it at the answer, about 10 seconds before `granted_seconds` runs out, and at least every
     `renew_within_seconds`.
     """
-    return await remote_calls.authorise(desk.office, body)
+    return await remote_calls.authorise(desk.runtime, body)
 
 
 @routes("POST", "/calls/end", logged=False)
 async def end_call(desk: Desk, body: RemoteEnd) -> CallId:
     """Charge a call that has ended, and free its reservation."""
-    return CallId(await remote_calls.end_call(desk.office, body))
+    return CallId(await remote_calls.end_call(desk.runtime, body))

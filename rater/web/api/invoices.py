@@ -11,13 +11,13 @@ import msgspec
 from aiohttp import web
 from msgspec import Meta
 
+from rater.accounts.accounts import get_account
 from rater.billing.documents import MEDIA_TYPES, invoice_object
 from rater.billing.invoice import Invoice
 from rater.billing.months import Month
 from rater.errors import FieldError
-from rater.office import invoices
-from rater.office.accounts import get_account
-from rater.office.office import Office
+from rater.finance import invoices
+from rater.runtime.runtime import Runtime
 from rater.web.routes import Desk, PageSize, Query, Routes
 
 routes = Routes("Invoices")
@@ -76,7 +76,7 @@ class Closing(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
 @routes("GET", "/invoices")
 async def list_invoices(desk: Desk, query: InvoicesQuery) -> InvoicePage:
     """List closed invoices, by month and number."""
-    return await desk.back_office.run(partial(_list, query))
+    return await desk.workers.run(partial(_list, query))
 
 
 @routes(
@@ -95,7 +95,7 @@ async def show_invoice(
         name = quote(f"{account}-{month}.csv", safe="")
         reply.headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{name}"
     with tempfile.NamedTemporaryFile(prefix="rater-invoice-") as file:
-        reply.content_length = await desk.back_office.run(
+        reply.content_length = await desk.workers.run(
             partial(_print, account, month, query.format, file.name)
         )
         with suppress(ConnectionError):
@@ -109,18 +109,18 @@ async def show_invoice(
 @routes("POST", "/accounts/{account}/invoices/{month}/close")
 async def close_invoice(desk: Desk, account: str, month: str, body: Closing) -> InvoiceSummary:
     """Number and freeze a month's invoice. Closing it again gives the same one."""
-    return await desk.back_office.run(partial(_close, account, await _checked(desk, account, month), body))
+    return await desk.workers.run(partial(_close, account, await _checked(desk, account, month), body))
 
 
 async def _checked(desk: Desk, account: str, month: str) -> str:
     """What is plainly wrong need not wait its turn."""
     month = str(Month.parse(month))
-    await get_account(desk.office, account)
+    await get_account(desk.runtime, account)
     return month
 
 
-async def _list(query: InvoicesQuery, office: Office) -> InvoicePage:
-    found = await invoices.list_invoices(office, query.account or None, query.month or None)
+async def _list(query: InvoicesQuery, runtime: Runtime) -> InvoicePage:
+    found = await invoices.list_invoices(runtime, query.account or None, query.month or None)
     if query.cursor:
         numbers = [invoice.number for invoice in found]
         if query.cursor not in numbers:
@@ -130,15 +130,15 @@ async def _list(query: InvoicesQuery, office: Office) -> InvoicePage:
     return InvoicePage(list(map(_summary, page)), page[-1].number if len(found) > query.limit else None)
 
 
-async def _print(account: str, month: str, file_format: str, path: str, office: Office) -> int:
-    invoice = await invoices.show_invoice(office, account, month)
+async def _print(account: str, month: str, file_format: str, path: str, runtime: Runtime) -> int:
+    invoice = await invoices.show_invoice(runtime, account, month)
     with open(path, "r+", encoding="utf-8", newline="") as file:
-        await invoices.print_invoice(office, invoice, file_format, file)
+        await invoices.print_invoice(runtime, invoice, file_format, file)
         return file.tell()
 
 
-async def _close(account: str, month: str, how: Closing, office: Office) -> InvoiceSummary:
-    return _summary(await invoices.close_invoice(office, account, month, early=how.early, first=how.first))
+async def _close(account: str, month: str, how: Closing, runtime: Runtime) -> InvoiceSummary:
+    return _summary(await invoices.close_invoice(runtime, account, month, early=how.early, first=how.first))
 
 
 def _summary(invoice: Invoice) -> InvoiceSummary:

@@ -7,10 +7,11 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
+from rater.accounts import accounts
 from rater.errors import FieldError
-from rater.money import format_amount
-from rater.office import accounts
-from rater.times import format_time
+from rater.finance import payments
+from rater.units.money import format_amount
+from rater.units.times import format_time
 from rater.web.routes import KEY_HEADER, Desk, PageSize, Query, Routes
 
 routes = Routes("Payments")
@@ -53,20 +54,20 @@ class Journal(msgspec.Struct):
 @routes("POST", "/accounts/{account}/topups")
 async def top_up(desk: Desk, account: str, body: NewPayment, idempotency_key: str) -> Receipt:
     """Pay into an account."""
-    return await _pay(partial(accounts.top_up, desk.office, account), body, idempotency_key)
+    return await _pay(partial(payments.top_up, desk.runtime, account), body, idempotency_key)
 
 
 @routes("POST", "/accounts/{account}/adjustments")
 async def adjust(desk: Desk, account: str, body: NewPayment, idempotency_key: str) -> Receipt:
     """Correct a balance, up or down."""
-    return await _pay(partial(accounts.adjust, desk.office, account), body, idempotency_key)
+    return await _pay(partial(payments.adjust, desk.runtime, account), body, idempotency_key)
 
 
 @routes("GET", "/accounts/{account}/journal")
 async def show_journal(desk: Desk, account: str, query: JournalQuery) -> Journal:
     """List the latest changes of a balance, newest first."""
-    await accounts.get_account(desk.office, account)
-    entries = await desk.lookups.run(lambda: desk.office.archive.recent_journal(account, query.limit))
+    await accounts.get_account(desk.runtime, account)
+    entries = await desk.lookups.run(lambda: desk.runtime.archive.recent_journal(account, query.limit))
     return Journal(
         [
             Entry(
@@ -86,7 +87,7 @@ def reference_of(in_body: str, in_header: str) -> str:
 
 
 async def _pay(
-    pay: Callable[[str, str, str], Awaitable[accounts.Payment]], body: NewPayment, idempotency_key: str
+    pay: Callable[[str, str, str], Awaitable[payments.Payment]], body: NewPayment, idempotency_key: str
 ) -> Receipt:
     reference = reference_of(body.reference, idempotency_key)
     if not reference:

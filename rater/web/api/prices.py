@@ -5,11 +5,11 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
+from rater.accounts.accounts import get_account
 from rater.errors import FieldError
-from rater.office.accounts import get_account
 from rater.pricing.usage import Usage
-from rater.rating import Quote, explain
-from rater.times import now_us, parse_time
+from rater.rating.quote import Quote, explain
+from rater.units.times import now_us, parse_time
 from rater.web.reading import with_plus
 from rater.web.routes import Desk, Query, Routes
 
@@ -54,14 +54,14 @@ async def quote(desk: Desk, query: QuoteQuery) -> dict[str, object]:
         raise FieldError("plan", "give either a plan or an account.")
     if not query.number.strip() and query.service != "data" and query.direction == "out":
         raise FieldError("number", "it is missing.")
-    account = await get_account(desk.office, query.account) if query.account else None
+    account = await get_account(desk.runtime, query.account) if query.account else None
     plan = account.plan_at(now_us()) if account else desk.plans.resolve(query.plan)
 
     def explained() -> dict[str, object]:
-        tariff = desk.office.catalog.get(plan)
+        tariff = desk.runtime.catalog.get(plan)
         start_us = parse_time(with_plus(query.at), "at", tariff.zone) if query.at else now_us()
         if account:
-            tariff = desk.office.catalog.get(account.plan_at(start_us))
+            tariff = desk.runtime.catalog.get(account.plan_at(start_us))
         usage = Usage(
             start_us, with_plus(query.number), query.quantity, query.service, query.direction,
             with_plus(query.caller), query.roaming.upper(),

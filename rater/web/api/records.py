@@ -8,16 +8,16 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
-from rater.cdr import Cdr
 from rater.errors import FieldError, NotFoundError, RaterError
-from rater.money import format_amount
-from rater.office.office import Office
 from rater.pricing.usage import Usage
-from rater.rating import quote_usage
+from rater.rating.cdr import Cdr
+from rater.rating.quote import quote_usage
 from rater.records.archive import DayRevenue
 from rater.records.formats import cdr_object
 from rater.records.search import CdrFilter
-from rater.times import format_time, midnight_us, now_us, parse_time, to_datetime
+from rater.runtime.runtime import Runtime
+from rater.units.money import format_amount
+from rater.units.times import format_time, midnight_us, now_us, parse_time, to_datetime
 from rater.web.reading import with_plus
 from rater.web.routes import Desk, PageSize, Query, Routes
 
@@ -144,7 +144,7 @@ async def search_cdrs(desk: Desk, query: CdrsQuery) -> CdrPage:
     )
 
     def search() -> CdrPage:
-        page = desk.office.archive.search(wanted, query.limit, query.cursor or None)
+        page = desk.runtime.archive.search(wanted, query.limit, query.cursor or None)
         return CdrPage([cdr_view(cdr) for cdr in page.cdrs], page.cursor)
 
     return await desk.searches.run(search)
@@ -155,11 +155,11 @@ async def show_cdr(desk: Desk, cdr: str) -> CdrDetails:
     """Show a CDR with its price in words, and the revisions that it replaced."""
 
     def details() -> CdrDetails:
-        revisions = desk.office.archive.revisions(cdr)
+        revisions = desk.runtime.archive.revisions(cdr)
         if not revisions:
             raise NotFoundError(f"there is no CDR {cdr[:200]!r}. A new one takes a moment to be archived.")
         *earlier, latest = map(cdr_view, revisions)
-        return CdrDetails(latest, *_prices_in_words(desk.office, revisions[-1]), earlier)
+        return CdrDetails(latest, *_prices_in_words(desk.runtime, revisions[-1]), earlier)
 
     return await desk.lookups.run(details)
 
@@ -168,7 +168,7 @@ async def show_cdr(desk: Desk, cdr: str) -> CdrDetails:
 async def list_alerts(desk: Desk, query: AlertsQuery) -> Alerts:
     """List the latest alerts, newest first."""
     found = await desk.lookups.run(
-        lambda: desk.office.archive.alerts.recent(query.limit, query.account or None)
+        lambda: desk.runtime.archive.alerts.recent(query.limit, query.account or None)
     )
     return Alerts(
         [
@@ -192,7 +192,7 @@ async def show_revenue(desk: Desk, query: RevenueQuery) -> Revenue:
     days = [last - timedelta(ago) for ago in reversed(range(query.days))]
     bounds_us = midnight_us(days[0], zone), midnight_us(last + timedelta(1), zone)
     by_currency: dict[str, dict[date, DayRevenue]] = defaultdict(dict)
-    for row in await desk.searches.run(lambda: desk.office.archive.revenue(*bounds_us, zone)):
+    for row in await desk.searches.run(lambda: desk.runtime.archive.revenue(*bounds_us, zone)):
         by_currency[row.currency][row.day] = row
     return Revenue([_series(currency, by_currency[currency], days) for currency in sorted(by_currency)])
 
@@ -207,9 +207,9 @@ def _series(currency: str, found: dict[date, DayRevenue], days: list[date]) -> C
     )
 
 
-def _prices_in_words(office: Office, cdr: Cdr) -> tuple[str, str]:
+def _prices_in_words(runtime: Runtime, cdr: Cdr) -> tuple[str, str]:
     """A CDR names its rule. The rule's prices are told only if the very same tariff still finds it."""
-    account = office.directory.accounts.get(cdr.account)
+    account = runtime.directory.accounts.get(cdr.account)
     if account is None or cdr.amount_nanos is None:
         return "", ""
     line = account.lines.get(cdr.line)
@@ -219,7 +219,7 @@ def _prices_in_words(office: Office, cdr: Cdr) -> tuple[str, str]:
         cdr.roaming, cdr.on_net,
     )  # fmt: skip
     try:
-        tariff = office.catalog.get(cdr.plan)
+        tariff = runtime.catalog.get(cdr.plan)
         addons = frozenset(each.addon for each in held if each.active(cdr.answer_us))
         again = quote_usage(tariff, usage, addons.intersection(tariff.terms.addons))
     except RaterError:

@@ -6,13 +6,13 @@ from typing import Annotated
 import msgspec
 from msgspec import Meta
 
+from rater.accounts.fields import check_text
 from rater.errors import FieldError
-from rater.office.fields import check_text
-from rater.office.reported import BATCH_RECORDS, Fate, ReportedUsage
+from rater.offline.reported import BATCH_RECORDS, Fate, ReportedUsage
 from rater.pricing.usage import Usage
-from rater.rating import MAX_QUANTITY
-from rater.times import DAY_US, now_us, parse_time
-from rater.usage.record import UsageRecord
+from rater.rating.rate import MAX_QUANTITY
+from rater.readers.usage.record import UsageRecord
+from rater.units.times import DAY_US, now_us, parse_time
 from rater.web.api.prices import Direction, Quantity, Roaming, Service
 from rater.web.api.records import CdrView, cdr_view
 from rater.web.routes import Desk, Routes
@@ -64,12 +64,12 @@ async def charge_usage(desk: Desk, body: UsageBatch) -> UsageResults:
         except FieldError as error:
             raise FieldError(f"records[{index}].{error.field}", error.message) from None
     async with desk.feeds.turn():
-        feed = ReportedUsage(desk.office, "api", body.dry_run)
+        feed = ReportedUsage(desk.runtime, "api", body.dry_run)
         if any(record.usage.service == "call" for record in records):
             await feed.prepare()
         else:
             # Only a call can have been charged live, and reading all the open ones is costly.
-            await desk.office.directory.sync()
+            await desk.runtime.directory.sync()
         outcomes = await feed.charge(records)
     return UsageResults(
         [UsageResult(each.fate, cdr_view(each.cdr) if each.cdr else None) for each in outcomes]

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rater.switch.asterisk import roster
+from rater.switch.asterisk import channel_table as table
 from rater.switch.asterisk.messages import MOST_MESSAGE_BYTES, MessageParser
 from rater.switch.asterisk.tracker import Tracker
 from rater.switch.settings import SwitchSettings
@@ -82,8 +82,8 @@ def test_a_sink_that_raises_costs_no_other_event():
 
 @pytest.mark.parametrize("hangups_lost", [False, True])
 def test_memory_is_bounded(monkeypatch, hangups_lost):
-    monkeypatch.setattr(roster, "MOST_CHANNELS", 50)
-    monkeypatch.setattr(roster, "_GONE_KEPT", 25)
+    monkeypatch.setattr(table, "MOST_CHANNELS", 50)
+    monkeypatch.setattr(table, "_GONE_KEPT", 25)
     events = [e for e in filtered("attended_transfer") if not (hangups_lost and b"Event: Hangup" in e)]
     log = LegLog()
     tracker = Tracker(SwitchSettings(name="pbx1"), log)
@@ -93,9 +93,9 @@ def test_memory_is_bounded(monkeypatch, hangups_lost):
         )
         tracker.feed(MessageParser().feed(data), 0)
     assert len(log.answers) == 200
-    kept = [value for part in (tracker, tracker.roster) for value in vars(part).values()]
+    kept = [value for part in (tracker, tracker.table) for value in vars(part).values()]
     assert max(len(value) for value in kept if isinstance(value, dict | set | list)) <= 50
-    assert bool(tracker.roster.channels) == hangups_lost
+    assert bool(tracker.table.channels) == hangups_lost
 
 
 @pytest.mark.parametrize("line_end", [b"\n", b"\r", b"\r\r\n", b"  \r\n"])

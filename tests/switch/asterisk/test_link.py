@@ -7,7 +7,7 @@ import pytest
 from rater.switch.asterisk.diagnose import diagnose
 from rater.switch.asterisk.switch import AsteriskSwitch
 from rater.switch.settings import SwitchSettings
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 from tests.support.leg_log import payer, watching
 from tests.support.programs import free_port
 from tests.support.waiting import eventually

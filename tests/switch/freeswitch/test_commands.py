@@ -3,7 +3,7 @@
 import pytest
 
 from rater.switch.legs import Leg
-from rater.times import SECOND_US
+from rater.units.times import SECOND_US
 from tests.support.waiting import eventually
 
 

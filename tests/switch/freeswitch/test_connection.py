@@ -3,7 +3,7 @@
 import pytest
 
 from rater.switch.freeswitch.diagnose import diagnose
-from rater.times import SECOND_US, now_us
+from rater.units.times import SECOND_US, now_us
 from tests.support.programs import free_port
 from tests.support.waiting import eventually
 

@@ -7,7 +7,7 @@ import re
 
 import pytest
 
-from rater.times import started_seconds
+from rater.units.times import started_seconds
 from tests.support.esl import CAPTURES, FOLDER, capture, filtered, replay, split
 
 every_capture = pytest.mark.parametrize("name", CAPTURES)

@@ -1,0 +1,96 @@
+"""What the daemon does by the clock."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable, Coroutine
+
+from rater.charging.charger import Charger
+from rater.charging.reminders import remind
+from rater.errors import RaterError, StoreDownError
+from rater.finance.fair_use import alert_once, fair_use_plans, fair_use_report
+from rater.ledger.store import PartlyDownError
+from rater.runtime.runtime import Runtime
+from rater.units.times import now_us
+
+log = logging.getLogger(__name__)
+
+
+class PeriodicJobs:
+    def __init__(self, runtime: Runtime, charger: Charger) -> None:
+        self._runtime = runtime
+        self._charger = charger
+        self._told_outage = False
+
+    def for_calls(self) -> list[Coroutine[None, None, None]]:
+        return [
+            # Often enough to end the calls of a suspended account within a second.
+            self._every(0.2, self._follow_store, in_outage=True),
+            self._every(1, self._charger.recovery.note_heard, in_outage=True),
+            self._every(0.5, self._settle_waiting),
+            self._every(20, self._charger.recovery.sweep, wait_first=True),
+        ]
+
+    def for_accounts(self) -> list[Coroutine[None, None, None]]:
+        return [self._every(60, self._remind), self._every(3600, self._check_fair_use)]
+
+    async def _every(
+        self,
+        seconds: float,
+        job: Callable[[], Awaitable[None]],
+        in_outage: bool = False,
+        wait_first: bool = False,
+    ) -> None:
+        failure = ""
+        await asyncio.sleep(seconds if wait_first else 0)
+        while True:
+            try:
+                if in_outage or not self._runtime.ledger.outage:
+                    await job()
+                    failure = ""
+            except Exception as error:
+                # An outage of the store is told once, by _follow_store.
+                if repr(error) != failure and not (isinstance(error, StoreDownError) and self._told_outage):
+                    details = {"job": job.__name__.lstrip("_"), "error": str(error)}
+                    log.error(
+                        "a periodic job failed", extra=details, exc_info=not isinstance(error, RaterError)
+                    )
+                failure = repr(error)
+            await asyncio.sleep(seconds)
+
+    async def _follow_store(self) -> None:
+        ledger, directory = self._runtime.ledger, self._runtime.directory
+        try:
+            if ledger.outage:
+                self._tell_outage(ledger.outage)
+                await ledger.revive()
+            if self._told_outage and not ledger.store.failed_nodes:
+                directory.forget_position()
+                self._told_outage = False
+                log.info("the store is back")
+            # Also after an outage of the archive alone, which nothing else would announce.
+            self._charger.store_is_back()
+            await directory.sync()
+        except StoreDownError as error:
+            if not isinstance(error, PartlyDownError):
+                ledger.outage = error
+            self._tell_outage(error)
+
+    def _tell_outage(self, error: StoreDownError) -> None:
+        if not self._told_outage:
+            self._told_outage = True
+            policy = self._runtime.settings.charging.store_down
+            log.error("the store is down", extra={"error": str(error), "calls_that_need_credit": policy})
+
+    async def _settle_waiting(self) -> None:
+        if self._runtime.late.waiting_batches:
+            await self._runtime.late.drain()
+
+    async def _remind(self) -> None:
+        for number, account in enumerate(list(self._runtime.directory.accounts.values())):
+            await remind(self._runtime.ledger, self._runtime.catalog, account, now_us())
+            if number % 200 == 0:
+                await asyncio.sleep(0)
+
+    async def _check_fair_use(self) -> None:
+        for plan in await fair_use_plans(self._runtime, list(self._runtime.directory.accounts.values())):
+            await alert_once(self._runtime, await fair_use_report(self._runtime, plan))

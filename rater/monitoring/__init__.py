@@ -1,0 +1,1 @@
+"""What rater tells Prometheus."""

@@ -1,1 +1,0 @@
-"""The operator's actions, shared by the command line and the HTTP API."""

@@ -1,0 +1,235 @@
+"""Charging usage that does not come from a watched switch: messages, data, and calls from a file.
+
+A record gets an id made from its content, so feeding it again changes nothing. A call is also looked for
+among the calls that were charged live, which have other ids and slightly other times.
+"""
+
+import asyncio
+import hashlib
+from collections.abc import Sequence
+from contextlib import suppress
+from enum import StrEnum
+from functools import partial
+from typing import NamedTuple
+
+from rater.charging.call import Call
+from rater.charging.correcting import charge_reported, correct_times
+from rater.charging.payers import is_public
+from rater.charging.recovery import open_holds
+from rater.errors import RaterError
+from rater.ledger.account import plans_of
+from rater.ledger.directory import number_tail
+from rater.ledger.ledger import Step
+from rater.ledger.wallet import Hold, Wallet
+from rater.offline.duplicates import NEAR_US, find_duplicate, record_end_us
+from rater.pricing.match import normalise
+from rater.pricing.usage import Usage
+from rater.rating.cdr import Cdr
+from rater.readers.usage.record import UsageRecord
+from rater.runtime.runtime import Runtime
+from rater.units.times import DAY_US, QUARTER_HOUR_US, SECOND_US, now_us
+
+# Few enough to be looked up in the archive and committed well within the time that Redis remembers ids.
+BATCH_RECORDS = 200
+
+
+class Fate(StrEnum):
+    CHARGED = "charged"
+    UNRATED = "unrated"
+    REPEAT = "charged before"
+    CORRECTED = "corrected an estimate"
+    OPEN = "still open"
+    REJECTED = "rejected"
+
+
+class Outcome(NamedTuple):
+    fate: Fate
+    cdr: Cdr | None = None
+    problem: str = ""
+
+
+_Work = tuple[str, Step[Cdr | None]]  # an account, and the step to run on it
+
+
+class ReportedUsage:
+    """One feed. `prepare` it, then `charge` its records in batches of at most BATCH_RECORDS."""
+
+    def __init__(
+        self, runtime: Runtime, source: str = "file", dry_run: bool = False, account: str = ""
+    ) -> None:
+        """`account` pays for the records that name none."""
+        self._account = account
+        self._runtime = runtime
+        self._source = source
+        self.zone_is_sure = True  # False once the time zone of a record had to be assumed
+        self._scratch: dict[str, Wallet] | None = {} if dry_run else None
+        self._plans: set[str] = set()
+        self._open: dict[str, list[tuple[str, Hold]]] = {}
+
+    async def prepare(self) -> None:
+        """In this order, every call that a daemon knows of is either open or in the archive."""
+        runtime = self._runtime
+        await runtime.directory.sync()
+        self._plans = plans_of(runtime.directory.accounts.values())
+        await runtime.late.drain()
+        for account, hold in (await open_holds(runtime.ledger)).values():
+            if not hold.ticket:
+                self._open.setdefault(number_tail(hold.number), []).append((account, hold))
+        await runtime.exporter.drain()
+
+    async def check_zone(self, records: Sequence[UsageRecord]) -> None:
+        """Raise TimeZoneSuspectError where `charge` would, without charging anything."""
+        await asyncio.to_thread(self._look_up, records, [self._payer(record) for record in records])
+
+    async def charge(self, records: Sequence[UsageRecord]) -> list[Outcome]:
+        calls = [self._payer(record) for record in records]
+        found = await asyncio.to_thread(self._look_up, records, calls)
+        if self._scratch is not None:
+            for name in {step[0] for step in found if not isinstance(step, Outcome)} - self._scratch.keys():
+                self._scratch[name] = await self._runtime.ledger.do(name, Wallet.copy)
+        return list(await asyncio.gather(*map(self._commit, found)))
+
+    async def _commit(self, found: Outcome | _Work) -> Outcome:
+        if isinstance(found, Outcome):
+            return found
+        account, step = found
+        cdr = (
+            step(self._scratch[account])
+            if self._scratch is not None
+            else await self._runtime.ledger.do(account, step)
+        )
+        if cdr is None:
+            return Outcome(Fate.REPEAT)
+        return Outcome(Fate.CORRECTED if cdr.revision else Fate.UNRATED if cdr.reason else Fate.CHARGED, cdr)
+
+    def _payer(self, record: UsageRecord) -> Call:
+        usage, payers = record.usage, self._runtime.payers
+        call = Call(id="", switch="", number=usage.number, answered_us=usage.start_us)
+        code = record.account or self._account
+        account = payers.directory.accounts.get(code)
+        if account and record.line in account.lines:
+            call.account, call.line = account.name, record.line
+        else:
+            own_number = usage.caller if usage.direction == "out" else usage.number
+            if record.times_caller and not record.endpoint and is_public(own_number):
+                own_number = ""  # an outside caller who was forwarded does not pay
+            payers.assign(call, code, record.line or record.endpoint, own_number)
+        if usage.direction == "out" and usage.number:
+            payers.note_on_net(call)
+        return call
+
+    def _look_up(self, records: Sequence[UsageRecord], calls: list[Call]) -> list[Outcome | _Work]:
+        ids = [self._id(record) for record in records]
+        known = self._runtime.archive.get_many([*ids, *(record.id for record in records if record.id)])
+        return [
+            self._place(record, call, cdr_id, known)
+            for record, call, cdr_id in zip(records, calls, ids, strict=True)
+        ]
+
+    def _place(self, record: UsageRecord, call: Call, cdr_id: str, known: dict[str, Cdr]) -> Outcome | _Work:
+        usage, rules = record.usage, self._runtime.rules
+        if usage.start_us > now_us() + DAY_US:
+            return Outcome(Fate.REJECTED, problem="its start is in the future. Check the date and its order.")
+        duplicate = known.get(cdr_id) or known.get(record.id)
+        if duplicate is None and usage.service == "call" and usage.direction == "out":
+            if self._is_open(record, call):
+                return Outcome(Fate.OPEN)
+            duplicate = find_duplicate(
+                self._runtime.archive, record, call, self._spellings(call, usage), self.zone_is_sure
+            )
+        if duplicate is None:
+            draft = _draft(cdr_id, record, call, self._source)
+            return call.account, partial(charge_reported, rules=rules, draft=draft, now_us=now_us())
+        end_us = _true_end_us(record, duplicate)
+        if end_us is None:
+            return Outcome(Fate.REPEAT, duplicate)
+        wallet = duplicate.account if duplicate.account in self._runtime.directory.accounts else ""
+        return wallet, partial(
+            correct_times,
+            rules=rules,
+            old=duplicate,
+            answer_us=duplicate.answer_us,
+            end_us=end_us,
+            now_us=now_us(),
+        )
+
+    def _is_open(self, record: UsageRecord, call: Call) -> bool:
+        return any(
+            (record.unique_id and record.unique_id in (hold.origin, hold.id.partition(":")[2]))
+            or (account in (call.account, "") and hold.dialled_us <= record_end_us(record) + NEAR_US)
+            for account, hold in self._open.get(number_tail(record.usage.number), ())
+        )
+
+    def _spellings(self, call: Call, usage: Usage) -> set[str]:
+        """How a CDR may have the number. With no account, any plan in use may have written it."""
+        accounts = self._runtime.directory.accounts
+        caller, plans = usage.caller, self._plans
+        if account := accounts.get(call.account):
+            line = account.lines.get(call.line)
+            caller, plans = (
+                line.numbers[0] if line and line.numbers else caller,
+                {account.plan_at(usage.start_us)},
+            )
+        numbers = {usage.number}
+        for plan in plans:
+            with suppress(RaterError):
+                numbers.add(normalise(self._runtime.catalog.get(plan), usage.number, caller))
+        return numbers
+
+    def _id(self, record: UsageRecord) -> str:
+        """From the record alone, so that it holds when accounts change or the file comes in another way."""
+        usage = record.usage
+        payer = (record.account, record.line or record.endpoint, usage.caller)
+        payer = payer if any(payer) else (self._account, "", "")
+        facts: tuple[object, ...]
+        if record.unique_id:
+            # The same in whichever time zone the file is read.
+            facts = (record.unique_id, number_tail(usage.number), usage.start_us % QUARTER_HOUR_US)
+        elif record.id:
+            # Many files count their rows from 1, so an id alone is not enough.
+            facts = (record.id, *payer, usage.service, number_tail(usage.number), usage.start_us)
+        else:
+            facts = (
+                *payer, usage.service, usage.direction, number_tail(usage.number), usage.start_us,
+                usage.quantity, usage.roaming,
+            )  # fmt: skip
+        digest = hashlib.blake2b(
+            "\0".join(map(str, facts)).encode(errors="replace"), digest_size=10
+        ).hexdigest()
+        return f"usage:{record.id[:60]}:{digest}" if record.id and not record.unique_id else f"usage:{digest}"
+
+
+def _true_end_us(record: UsageRecord, duplicate: Cdr) -> int | None:
+    """The end by which the record corrects an estimate, if it does."""
+    if not duplicate.estimated:
+        return None
+    end_us = (
+        record_end_us(record)
+        if record.times_caller
+        else duplicate.answer_us + record.usage.quantity * SECOND_US
+    )
+    # A switch's file drops the parts of a second, which the estimate may have.
+    truncated = end_us == duplicate.end_us - duplicate.end_us % SECOND_US
+    return duplicate.end_us if truncated else max(end_us, duplicate.answer_us)
+
+
+def _draft(cdr_id: str, record: UsageRecord, call: Call, source: str) -> Cdr:
+    usage = record.usage
+    return Cdr(
+        id=cdr_id,
+        account=call.account or call.payer,
+        line=call.line,
+        payer_number=call.payer_number,
+        service=usage.service,
+        direction=usage.direction,
+        caller=usage.caller,
+        number=usage.number,
+        trunk=record.trunk,
+        answer_us=usage.start_us,
+        end_us=record_end_us(record),
+        quantity=usage.quantity,
+        roaming=usage.roaming,
+        on_net=usage.on_net or call.on_net,
+        origin=record.unique_id,
+        source=source,
+    )

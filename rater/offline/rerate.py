@@ -1,0 +1,75 @@
+"""Pricing archived CDRs again, after a tariff was mended or a missing account was added."""
+
+import asyncio
+from collections.abc import AsyncIterator, Iterator
+from itertools import islice
+from typing import NamedTuple
+
+import msgspec
+
+from rater.charging.call import Call
+from rater.charging.correcting import BACK_BILL, rerate
+from rater.errors import NoPriceError
+from rater.ledger.wallet import Wallet
+from rater.rating.cdr import Cdr
+from rater.records.search import CdrFilter
+from rater.runtime.runtime import Runtime
+from rater.units.times import now_us
+
+_BATCH_CDRS = 200
+
+
+class Rerated(NamedTuple):
+    old: Cdr
+    new: Cdr | None  # None if it stays as it is
+    problem: str = ""  # why there is no price for it now
+
+
+async def fresh_batches(runtime: Runtime, cdrs: Iterator[Cdr]) -> AsyncIterator[list[Cdr]]:
+    """Each batch as it stands now: a long scan is older than Redis's memory of corrections."""
+    while some := await asyncio.to_thread(lambda: [cdr.id for cdr in islice(cdrs, _BATCH_CDRS)]):
+        latest = await asyncio.to_thread(runtime.archive.get_many, some)
+        yield [latest[cdr_id] for cdr_id in some]
+
+
+async def rerate_cdrs(runtime: Runtime, wanted: CdrFilter, dry_run: bool) -> AsyncIterator[Rerated]:
+    await runtime.directory.sync()
+    await runtime.exporter.drain()
+    scratch: dict[str, Wallet] = {}
+
+    async def one(old: Cdr, facts: Cdr) -> Rerated:
+        try:
+            if facts.account not in runtime.directory.accounts:
+                raise NoPriceError("no account was found to pay for it")
+            if dry_run:
+                return Rerated(old, rerate(scratch[facts.account], runtime.rules, facts, now_us()))
+            new = await runtime.ledger.do(
+                facts.account, lambda wallet: rerate(wallet, runtime.rules, facts, now_us())
+            )
+        except NoPriceError as error:
+            return Rerated(old, None, str(error))
+        return Rerated(old, new)
+
+    async for batch in fresh_batches(runtime, await asyncio.to_thread(runtime.archive.cdrs, wanted)):
+        # A back-billed call is priced by another plan than its account's, on purpose.
+        pairs = [(cdr, _with_payer(runtime, cdr)) for cdr in batch if cdr.source != BACK_BILL]
+        for name in {facts.account for _, facts in pairs} - scratch.keys() if dry_run else ():
+            scratch[name] = await runtime.ledger.do(name, Wallet.copy)
+        for result in await asyncio.gather(*(one(*pair) for pair in pairs)):
+            yield result
+    if not dry_run:
+        await runtime.exporter.drain()
+
+
+def _with_payer(runtime: Runtime, cdr: Cdr) -> Cdr:
+    """An unrated CDR keeps the account code and endpoint that the switch gave, so the payer can be found."""
+    account = runtime.directory.accounts.get(cdr.account)
+    if cdr.amount_nanos is not None or (account and cdr.line in account.lines):
+        return cdr
+    call = Call(id=cdr.id, switch=cdr.switch, number=cdr.dialled or cdr.number, answered_us=cdr.answer_us)
+    if not runtime.payers.assign(call, cdr.account, cdr.line, cdr.payer_number):
+        return cdr
+    runtime.payers.note_on_net(call)
+    return msgspec.structs.replace(
+        cdr, account=call.account, line=call.line, on_net=call.on_net or cdr.on_net
+    )

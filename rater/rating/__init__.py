@@ -1,0 +1,1 @@
+"""From a priced usage to its CDR or its quote."""

@@ -1,0 +1,92 @@
+"""The rated record of one leg, message or data session, as stored and as exported."""
+
+import msgspec
+
+from rater.units.money import format_amount
+from rater.units.times import format_time
+
+
+class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
+    """Stored as a msgpack map without its default values, so fields can be added but never renamed."""
+
+    id: str
+    account: str = ""
+    line: str = ""
+    plan: str = ""
+    service: str = "call"
+    direction: str = "out"
+    caller: str = ""
+    number: str = ""
+    trunk: str = ""
+    answer_us: int
+    end_us: int
+    quantity: int
+    billed: int = 0
+    destination: str = ""
+    amount_nanos: int | None = None  # None when unrated
+    currency: str = ""
+    places: int = 2
+    reason: str = ""  # why it is unrated
+
+    # What a re-rate needs besides the above.
+    dialled: str = ""  # the number before the tariff normalised it
+    payer_number: str = ""  # of the party that should pay, where no line was found
+    roaming: str = ""
+    on_net: str = ""
+
+    # The explanation of the price.
+    destination_class: str = ""
+    rule: str = ""
+    prefix: str = ""
+    band: str = ""
+    increment: str = ""
+    rounding: str = ""
+    tariff_version: str = ""
+    bundles: dict[str, int] = {}  # "bundle|line|period" -> units taken from it
+
+    switch: str = ""
+    origin: str = ""  # the switch's id of the channel that dialled, as its own CDR file has it
+    source: str = "live"  # or "file", "api", "back-bill"
+    granted: int | None = None  # the seconds that were paid for, where the switch held a timer
+    estimated: bool = False  # the true end is unknown
+    cut: str = ""  # why we ended the call
+    revision: int = 0  # a correction repeats the id with a higher revision
+
+    @property
+    def status(self) -> str:
+        return "unrated" if self.amount_nanos is None else "rated"
+
+    @property
+    def amount(self) -> str:
+        return "" if self.amount_nanos is None else format_amount(self.amount_nanos, self.places)
+
+
+COLUMNS = (
+    "id", "account", "line", "plan", "service", "direction", "caller", "number", "trunk", "answer", "end",
+    "quantity", "billed", "destination", "amount", "currency", "status", "reason", "roaming", "class", "rule",
+    "prefix", "band", "increment", "bundle", "rounding", "tariff_version", "switch", "estimated", "cut",
+    "revision",
+)  # fmt: skip
+
+
+def bundle_name(key: str) -> str:
+    """Of a key of `Cdr.bundles`."""
+    return key.partition("|")[0]
+
+
+def cdr_row(cdr: Cdr) -> list[str]:
+    """The values of `COLUMNS`, as text."""
+    bundles = (
+        "; ".join(f"{bundle_name(key)}: {units}" for key, units in cdr.bundles.items()) if cdr.bundles else ""
+    )
+    return [
+        cdr.id, cdr.account, cdr.line, cdr.plan, cdr.service, cdr.direction, cdr.caller, cdr.number,
+        cdr.trunk, format_time(cdr.answer_us), format_time(cdr.end_us), str(cdr.quantity), str(cdr.billed),
+        cdr.destination, cdr.amount, cdr.currency, cdr.status, cdr.reason, cdr.roaming, cdr.destination_class,
+        cdr.rule, cdr.prefix, cdr.band, cdr.increment, bundles, cdr.rounding, cdr.tariff_version, cdr.switch,
+        "yes" if cdr.estimated else "", cdr.cut, str(cdr.revision),
+    ]  # fmt: skip
+
+
+encode_cdr = msgspec.msgpack.Encoder().encode
+decode_cdr = msgspec.msgpack.Decoder(Cdr).decode

@@ -1,0 +1,1 @@
+"""Reading users' files: spreadsheets, rate decks, usage records and TOML."""

@@ -1,0 +1,102 @@
+"""A deck's rates as a tariff file and its rate table."""
+
+import json
+from collections.abc import Iterator
+from functools import lru_cache
+
+from rater.readers.decks.claims import Claims
+from rater.readers.decks.loading import Deck
+from rater.readers.decks.options import DeckOptions
+from rater.readers.decks.rates import Rate
+from rater.readers.decks.terms import Terms
+from rater.readers.sheets.writing import csv_line
+from rater.tariff.language import LANGUAGE_FORMAT
+from rater.units.money import PLACES
+
+FIRST_LINE = (
+    "# Written by `rater tariff import`, which will replace this file. Remove this line to prevent that."
+)
+DEFAULT_INCREMENT = "60/60"
+_TERM_COLUMNS = ("service", "setup", "minimum", "maximum", "increment", "grace", "valid_from", "valid_until")
+
+
+def _string(text: str) -> str:
+    """JSON's escapes are TOML's too."""
+    return json.dumps("".join(char if char.isprintable() else "?" for char in text), ensure_ascii=False)
+
+
+def _places(rates: list[Rate], terms: set[Terms], default_increment: str) -> int:
+    """Enough that whole minutes and tenths of one are exact, and single seconds nearly so."""
+    amounts = {rate.price for rate in rates} | {
+        fee for each in terms for fee in (each.setup, each.minimum, each.maximum)
+    }
+    decimals = max(len(amount.partition(".")[2]) for amount in amounts)
+    steps = {int(step) for each in terms for step in (each.increment or default_increment).split("/")}
+    if all(step % 60 == 0 for step in steps):
+        return min(max(decimals, 4), PLACES)
+    return min(max(decimals + 2, 6), PLACES)
+
+
+class TariffWriter:
+    def __init__(self, deck: Deck, options: DeckOptions) -> None:
+        self._claims: Claims = deck.claims
+        self._currency = deck.currency
+        self._options = options
+        self.terms = {rate.terms for rate in deck.claims.rates}
+        self.increment = options.increment or DEFAULT_INCREMENT
+        self.places = options.places
+        if self.places is None:
+            self.places = _places(deck.claims.rates, self.terms, self.increment)
+
+    def tariff(self, name: str, country: str, table_file: str) -> Iterator[str]:
+        keys = {
+            "name": name,
+            "currency": self._currency,
+            "country": country,
+            "timezone": self._options.timezone,
+        }
+        yield f"{FIRST_LINE}\nformat = {LANGUAGE_FORMAT}\n"
+        yield from (f"{key} = {_string(value)}\n" for key, value in keys.items() if value)
+        yield f'places = {self.places}\nrounding = "{self._options.rounding}"\n'
+        yield f'increment = "{self.increment}"\n'
+        for band in sorted({each.band for each in self.terms if each.band}):
+            yield (
+                f'\n[[band]]\nname = "{band.name}"\ndays = {json.dumps(band.days)}\n'
+                f'from = "{band.start}"\nuntil = "{band.until}"\n'
+            )
+        yield f"\n[[table]]\nfile = {_string(table_file)}\n"
+
+    def table(self) -> Iterator[str]:
+        """Only the columns that hold something."""
+        rates, plain = self._claims.rates, Terms()
+        shared = [
+            key
+            for key in _TERM_COLUMNS
+            if any(getattr(each, key) != getattr(plain, key) for each in self.terms)
+        ]
+        has_bands = any(each.band for each in self.terms)
+        has_places = not all(rate.targets[0].isdigit() for rate in rates)
+        has_callers = any(rate.callers for rate in rates)
+        has_messages = "service" in shared
+
+        @lru_cache(maxsize=65_536)
+        def shared_cells(terms: Terms) -> list[str]:
+            return [getattr(terms, key) for key in shared] + [
+                terms.band.name if terms.band else ""
+            ] * has_bands
+
+        optional = ["to"] * has_places + ["caller"] * has_callers + ["per_message"] * has_messages
+        yield csv_line(["prefix", "name", "per_minute", *optional, *shared, *["band"] * has_bands])
+        for rate in rates:
+            is_call = rate.terms.service == "call"
+            for callers, targets in self._claims.kept(rate):
+                written = " ".join(targets)
+                is_place = not written[0].isdigit()
+                cells = ["" if is_place else written, rate.name, rate.price if is_call else ""]
+                if has_places:
+                    cells.append(written if is_place else "")
+                if has_callers:
+                    cells.append(" ".join(f"+{caller}" for caller in callers if caller))
+                if has_messages:
+                    cells.append("" if is_call else rate.price)
+                yield csv_line(cells + shared_cells(rate.terms))

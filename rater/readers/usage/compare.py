@@ -1,0 +1,120 @@
+"""What the same traffic costs on several plans, and what each leaves over a carrier's cost."""
+
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import msgspec
+
+from rater.pricing.match import normalise
+from rater.rating.rate import rate_alone
+from rater.readers.sheets.blocks import Problem
+from rater.readers.usage.record import UsageRecord
+from rater.tariff.compiled import Tariff
+
+NO_PRICE = "(no price)"
+
+
+class Destination(msgspec.Struct, frozen=True, order=True):
+    name: str  # as the first plan with a price calls it
+    carrier_name: str  # a deck is finer than a price list, and a loss can hide in an average
+    service: str
+
+
+@dataclass(slots=True)
+class PlanSum:
+    amount_nanos: int = 0
+    unrated: int = 0
+    # Only of the records that both the plan and the carrier price, so that the two can be subtracted.
+    sold_nanos: int = 0
+    bought_nanos: int = 0
+
+    def add(self, other: "PlanSum") -> None:
+        self.amount_nanos += other.amount_nanos
+        self.unrated += other.unrated
+        self.sold_nanos += other.sold_nanos
+        self.bought_nanos += other.bought_nanos
+
+
+@dataclass(slots=True)
+class Traffic:
+    plans: list[PlanSum]
+    cost: PlanSum = field(default_factory=PlanSum)
+    records: int = 0
+    quantity: int = 0
+
+    def add(self, other: "Traffic") -> None:
+        self.records += other.records
+        self.quantity += other.quantity
+        for ours, theirs in zip([*self.plans, self.cost], [*other.plans, other.cost], strict=True):
+            ours.add(theirs)
+
+
+def _net(tariff: Tariff, amount_nanos: int) -> Fraction:
+    return (
+        amount_nanos / (1 + tariff.vat_percent / 100) if tariff.prices_include_vat else Fraction(amount_nanos)
+    )
+
+
+@dataclass
+class Comparison:
+    plans: list[Tariff]
+    cost: Tariff | None = None
+    exchange_rate: Fraction = Fraction(1)  # what one unit of the cost's currency is in the plans'
+    destinations: dict[Destination, Traffic] = field(default_factory=dict)
+
+    def _no_traffic(self) -> Traffic:
+        return Traffic([PlanSum() for _ in self.plans])
+
+    def measure(self, records: list[UsageRecord], refused: list[Problem]) -> dict[Destination, Traffic]:
+        found: dict[Destination, Traffic] = {}
+        home = self.plans[0]
+        for record in records:
+            usage = record.usage
+            # Read once, so that 0612345678 is the same number to a foreign plan and to a deck.
+            usage.number = normalise(home, usage.number, usage.caller)
+            usage.caller = usage.caller and normalise(home, usage.caller)
+            cdrs = [rate_alone("", plan, usage) for plan in self.plans]
+            cost = rate_alone("", self.cost, usage) if self.cost else None
+            cost_nanos = cost.amount_nanos if cost else None
+            destination = Destination(
+                next((cdr.destination for cdr in cdrs if cdr.amount_nanos is not None), NO_PRICE),
+                "" if cost is None else NO_PRICE if cost_nanos is None else cost.destination,
+                usage.service,
+            )
+            traffic = found.get(destination) or found.setdefault(destination, self._no_traffic())
+            traffic.records += 1
+            traffic.quantity += usage.quantity
+            traffic.cost.amount_nanos += cost_nanos or 0
+            traffic.cost.unrated += cost is not None and cost_nanos is None
+            for cdr, plan in zip(cdrs, traffic.plans, strict=True):
+                plan.amount_nanos += cdr.amount_nanos or 0
+                plan.unrated += cdr.amount_nanos is None
+                if cdr.amount_nanos is not None and cost_nanos is not None:
+                    plan.sold_nanos += cdr.amount_nanos
+                    plan.bought_nanos += cost_nanos
+        return found
+
+    def add(self, measured: dict[Destination, Traffic]) -> None:
+        for destination, traffic in measured.items():
+            self.destinations.setdefault(destination, self._no_traffic()).add(traffic)
+
+    def total(self) -> Traffic:
+        total = self._no_traffic()
+        for traffic in self.destinations.values():
+            total.add(traffic)
+        return total
+
+    def margin_nanos(self, traffic: Traffic, position: int) -> int | None:
+        """Net of VAT, in the plan's currency. None where nothing has both a price and a cost."""
+        plan = traffic.plans[position]
+        if self.cost is None or traffic.records in (plan.unrated, traffic.cost.unrated):
+            return None
+        bought = _net(self.cost, plan.bought_nanos) * self.exchange_rate
+        return round(_net(self.plans[position], plan.sold_nanos) - bought)
+
+    def losses(self, position: int) -> list[tuple[Destination, int]]:
+        """The destinations that a plan sells below cost, worst first."""
+        margins = [
+            (key, self.margin_nanos(traffic, position) or 0) for key, traffic in self.destinations.items()
+        ]
+        return sorted((pair for pair in margins if pair[1] < 0), key=lambda pair: (pair[1], pair[0]))

@@ -1,0 +1,1 @@
+"""The settings file, and the store, archive and tariffs that it opens."""

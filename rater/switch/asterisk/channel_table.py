@@ -1,0 +1,134 @@
+"""The channels that exist now. It stays bounded, also when hangups are lost."""
+
+from collections import deque
+from itertools import islice
+
+from rater.switch.asterisk.channels import Channel, LocalPair
+from rater.switch.asterisk.messages import MalformedError, field, number_field
+from rater.switch.asterisk.names import as_number, split_channel
+from rater.switch.trunks import Trunks
+
+# Listings clear out lost channels long before this; a recording has no listings.
+MOST_CHANNELS = 400_000
+# Enough to recognise an event that is repeated, or that a listing overtook.
+_GONE_KEPT = 20_000
+# How many other channels can come or go between two events of one transfer.
+_JUST_NOW = 256
+
+
+class ChannelTable:
+    def __init__(self, trunks: Trunks) -> None:
+        self.channels: dict[str, Channel] = {}
+        self.created = 0  # Newchannel events
+        self.listing = 0  # counts the listings
+        self.last_listed: dict[str, Channel] = {}
+        self.rows = 0
+        self._trunks = trunks
+        self._pairs: dict[tuple[str, str], LocalPair] = {}
+        self._holders: dict[str, Channel] = {}  # by Linkedid
+        self._gone: set[str] = set()
+        self._gone_before: set[str] = set()
+        self._just_gone: deque[Channel] = deque(maxlen=_JUST_NOW)
+
+    def is_gone(self, channel_id: str) -> bool:
+        return channel_id in self._gone or channel_id in self._gone_before
+
+    def just_gone(self, channel_id: str) -> Channel | None:
+        return next((channel for channel in self._just_gone if channel.id == channel_id), None)
+
+    def meet(self, event: str, role: str = "") -> Channel | None:
+        """The channel that has this role in the event, noted if it is new; None if it has hung up."""
+        channel_id = field(event, f"\n{role}Uniqueid: ")
+        channel = self.channels.get(channel_id)
+        if channel is not None or channel_id in self._gone or channel_id in self._gone_before:
+            return channel
+        name = field(event, f"\n{role}Channel: ")
+        # The name goes into commands, where a line end would start another.
+        if not channel_id or "/" not in name or "\n" in name:
+            raise MalformedError(f"an event has no usable {role}Channel or {role}Uniqueid")
+        technology, endpoint = split_channel(name)
+        if technology == "Local":
+            channel = Channel(channel_id, name, technology, "", None, self.listing)
+            channel.pair = self._pair(name, field(event, f"\n{role}Linkedid: "))
+        else:
+            dialling = self._trunks.find(endpoint, technology)
+            channel = Channel(channel_id, name, technology, endpoint, dialling, self.listing)
+            channel.code = field(event, f"\n{role}AccountCode: ")
+            if role == "Dest" and channel.code == field(event, "\nAccountCode: "):
+                channel.code = ""  # we missed its Newchannel, and this one is the caller's
+            if dialling is None:
+                channel.number = number_field(event, f"\n{role}CallerIDNum: ")
+            elif (called := field(event, "\nDNID: ") or field(event, f"\n{role}Exten: ")) != "s":
+                channel.number = as_number(called)
+        if len(self.channels) >= MOST_CHANNELS:
+            for oldest in list(islice(self.channels, MOST_CHANNELS // 10)):
+                self._forget(oldest)
+        self.channels[channel_id] = channel
+        return channel
+
+    def remove(self, channel_id: str) -> None:
+        self._forget(channel_id)
+        if len(self._gone) >= _GONE_KEPT:
+            self._gone_before, self._gone = self._gone, set()
+        self._gone.add(channel_id)
+
+    def held(self, holder: Channel, linked_id: str) -> None:
+        if holder.id not in self.channels:
+            return  # nothing would clear it away
+        if self._holders.get(holder.held_in) is holder:
+            del self._holders[holder.held_in]
+        holder.held_in = linked_id
+        self._holders[linked_id] = holder
+
+    def undialled(self, target: str, linked_id: str) -> LocalPair | None:
+        """A Local channel to `target` that has just been made for this call, with no DialBegin."""
+        for (name, call), pair in islice(reversed(self._pairs.items()), _JUST_NOW):
+            if call == linked_id and not pair.dialled and name.startswith(f"Local/{target}-"):
+                return pair
+        return None
+
+    def was_answered_leg(self, hangup: str) -> bool:
+        """Whether a channel that we never saw before its Hangup looks like a billable one."""
+        technology, endpoint = split_channel(field(hangup, "\nChannel: "))
+        return (
+            self._trunks.find(endpoint, technology) is not None
+            and field(hangup, "\nChannelState: ") == "6"
+            and field(hangup, "\nUniqueid: ") != field(hangup, "\nLinkedid: ")
+        )
+
+    def begin_listing(self) -> None:
+        self.listing += 1
+        self.last_listed = {}
+        self.rows = 0
+
+    def listed(self, row: str) -> Channel | None:
+        channel = self.meet(row)
+        self.rows += 1
+        if channel is not None:
+            channel.listing = self.listing
+            if not self.listing and len(self.last_listed) >= MOST_CHANNELS:
+                self.last_listed.clear()  # in a recording, nothing else would
+            self.last_listed[channel.id] = channel
+        return channel
+
+    def unlisted(self) -> list[Channel]:
+        """The channels that we knew before the listing began, and that it does not show."""
+        return [channel for channel in self.channels.values() if channel.listing < self.listing]
+
+    def _pair(self, name: str, linked_id: str) -> LocalPair:
+        key = name[:-2], linked_id  # the name alone comes again after a restart
+        pair = self._pairs.get(key)
+        if pair is None:
+            pair = self._pairs[key] = LocalPair(key)
+            pair.parent = self._holders.get(linked_id) or self.channels.get(linked_id)
+        return pair
+
+    def _forget(self, channel_id: str) -> None:
+        channel = self.channels.pop(channel_id, None)
+        if channel is None:
+            return
+        self._just_gone.append(channel)
+        if channel.pair:
+            self._pairs.pop(channel.pair.key, None)
+        if channel.held_in and self._holders.get(channel.held_in) is channel:
+            del self._holders[channel.held_in]

@@ -1,0 +1,1 @@
+"""Money and time, as integers and as text."""
