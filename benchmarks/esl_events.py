@@ -24,7 +24,7 @@ class Counter:
         self.billed = 0
 
     def ended(self, leg):
-        self.billed += bool(leg.answered_us and leg.account_code)
+        self.billed += bool(leg.answered_us and leg.parties.account_code)
 
     def dialled(self, *_):
         pass

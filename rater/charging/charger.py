@@ -122,9 +122,9 @@ class Charger:
         call = Call(
             id=key,
             switch=leg.switch,
-            trunk=leg.trunk,
-            number=leg.number,
-            caller=leg.caller,
+            trunk=leg.parties.trunk,
+            number=leg.parties.number,
+            caller=leg.parties.caller,
             origin=leg.origin,
             dialled_us=leg.dialled_us or leg.answered_us,
             answered_us=leg.answered_us,
@@ -133,7 +133,9 @@ class Charger:
         session = self.sessions[key] = Session(leg, self.switches[leg.switch], call, self._enforcer.wake)
         if abs(now_us() - call.dialled_us) < _TRUST_US:
             session.trusted_until = time.monotonic() + TRUST_SECONDS
-        if not leg.picked_up and self._payers.assign(call, leg.account_code, leg.endpoint, leg.payer_number):
+        if not leg.picked_up and self._payers.assign(
+            call, leg.parties.account_code, leg.parties.endpoint, leg.parties.payer_number
+        ):
             self._enrol(session)
         else:
             session.busy = True
@@ -150,7 +152,7 @@ class Charger:
                 await self._payers.directory.sync()  # the account may be brand new
         except StoreDownError:
             pass  # decide on what we know
-        self._payers.assign(call, leg.account_code, leg.endpoint, leg.payer_number)
+        self._payers.assign(call, leg.parties.account_code, leg.parties.endpoint, leg.parties.payer_number)
         if held:
             # What we saw when it was dialled beats what a listing can tell.
             held.answered_us = held.answered_us or call.answered_us
@@ -164,7 +166,9 @@ class Charger:
 
     def _enrol(self, session: Session, known: bool = False) -> None:
         if not known:
-            self._payers.note_on_net(session.call, not session.leg.trunk, session.leg.called_endpoint)
+            self._payers.note_on_net(
+                session.call, not session.leg.parties.trunk, session.leg.parties.called_endpoint
+            )
         self._enforcer.add(session)
 
     def _lost(self, session: Session, alive_us: int) -> None:

@@ -33,8 +33,8 @@ class Tickets:
         call = Call(
             id=ticket_id(request.switch, request.origin),
             switch=request.switch,
-            number=request.number,
-            caller=request.caller,
+            number=request.parties.number,
+            caller=request.parties.caller,
             dialled_us=now_us,
         )
         # Not cancelled at the deadline: a late reservation is freed like any that is not used.
@@ -80,7 +80,7 @@ class Tickets:
             return None
 
     async def _reserve_in_store(self, request: CallRequest, call: Call) -> Grant | None:
-        clues = (request.account_code, request.endpoint, request.payer_number)
+        clues = (request.parties.account_code, request.parties.endpoint, request.parties.payer_number)
         if not self._payers.assign(call, *clues) and not self._is_emergency(call):
             await self._payers.directory.sync()
             self._payers.assign(call, *clues)

@@ -60,16 +60,20 @@ class _Pricer:
     def ended(self, leg: Leg) -> None:
         if not leg.answered_us:
             return
-        if not leg.trunk and not self._on_net:
-            self.left_out[leg.called_endpoint] += 1
+        if not leg.parties.trunk and not self._on_net:
+            self.left_out[leg.parties.called_endpoint] += 1
             return
         seconds = started_seconds(leg.answered_us, leg.ended_us)
         # With no accounts to look up, an on-net call is taken to be to a desk of the same customer.
         usage = Usage(
-            leg.answered_us, leg.number, seconds, caller=leg.caller, on_net="" if leg.trunk else "fixed"
+            leg.answered_us,
+            leg.parties.number,
+            seconds,
+            caller=leg.parties.caller,
+            on_net="" if leg.parties.trunk else "fixed",
         )
         cdr = rate_alone(leg.id, self._tariff, usage)
-        cdr.account, cdr.line, cdr.trunk = leg.account_code, leg.endpoint, leg.trunk
+        cdr.account, cdr.line, cdr.trunk = leg.parties.account_code, leg.parties.endpoint, leg.parties.trunk
         cdr.end_us, cdr.estimated = leg.ended_us, leg.estimated
         self._writer.row(cdr_row(cdr))
         self.counts[cdr.status] += 1

@@ -9,6 +9,7 @@ from rater.demo.customers import Cue
 from rater.demo.simulated import Call
 from rater.errors import RaterError
 from rater.rating.cdr import Cdr
+from rater.rating.parties import Parties
 from rater.switch.legs import CallRequest
 from rater.units.times import SECOND_US
 
@@ -29,7 +30,9 @@ class Phones:
         pbx, origin = self._pbx, self._pbx.new_origin()
         # What the dialplan asks before it dials.
         request = CallRequest(
-            switch=SWITCH, origin=origin, number=cue.number, account_code=cue.account, endpoint=cue.endpoint
+            switch=SWITCH,
+            origin=origin,
+            parties=Parties(number=cue.number, account_code=cue.account, endpoint=cue.endpoint),
         )
         verdict = await self._daemon.charger.tickets.authorise(request)
         if not verdict.allowed:

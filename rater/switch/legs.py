@@ -9,6 +9,8 @@ from typing import Protocol
 
 import msgspec
 
+from rater.rating.parties import Parties
+
 
 class Leg(msgspec.Struct, kw_only=True, gc=False):
     """A channel to a trunk, or to a phone for an on-net call."""
@@ -17,16 +19,7 @@ class Leg(msgspec.Struct, kw_only=True, gc=False):
     switch: str
     channel: str = ""  # the channel's name, where commands need one
     origin: str = ""  # the unique id of the channel that dialled it
-    trunk: str = ""  # empty for an on-net call
-    number: str = ""  # as sent, after the trunk's technical prefix and number format are applied
-    called_endpoint: str = ""  # the phone of an on-net call
-    caller: str = ""  # the caller id sent along
-
-    # Three ways to find who pays, tried in this order. After a forward they name the forwarder.
-    account_code: str = ""
-    endpoint: str = ""
-    payer_number: str = ""
-
+    parties: Parties = Parties()
     dialled_us: int = 0
     answered_us: int = 0  # 0 until the far end answers
     ended_us: int = 0
@@ -90,11 +83,7 @@ class CallRequest(msgspec.Struct, kw_only=True, gc=False):
 
     switch: str
     origin: str  # the unique id of the channel that will dial
-    number: str
-    caller: str = ""
-    account_code: str = ""
-    endpoint: str = ""
-    payer_number: str = ""
+    parties: Parties
 
 
 class Verdict(msgspec.Struct, frozen=True, gc=False):

@@ -2,6 +2,7 @@ from asyncio import sleep
 
 from rater.accounts import lines
 from rater.offline.rerate import rerate_cdrs
+from rater.rating.parties import Parties
 from rater.records.search import CdrFilter
 from rater.switch.legs import Leg
 from rater.units.times import now_us
@@ -18,10 +19,13 @@ async def test_a_forwarded_call_is_rerated_to_the_forwarder_not_the_caller(world
     daemon = await world.start()
     daemon.charger.ended(
         Leg(
-            id="leg", switch="pbx", trunk="trunk", number=MOBILE, caller="0205550101",
-            payer_number="0205550202", answered_us=now_us() - 10**6, ended_us=now_us(),
+            id="leg",
+            switch="pbx",
+            answered_us=now_us() - 10**6,
+            ended_us=now_us(),
+            parties=Parties(trunk="trunk", number=MOBILE, caller="0205550101", payer_number="0205550202"),
         )
-    )  # fmt: skip
+    )
     await sleep(1)
     await add_account(world.runtime, PLAN, "forwarder")
     await add_line(world.runtime, "1002", account="forwarder", numbers=["0205550202"])
@@ -46,7 +50,11 @@ async def test_a_trunk_that_the_settings_do_not_name_is_charged_and_told_once(wo
     await add_account(world.runtime, PLAN)
     daemon = await world.start()
     for name in ("first", "second"):
-        leg = Leg(id=name, switch="pbx", number=MOBILE, called_endpoint="carrier", account_code="acme")
+        leg = Leg(
+            id=name,
+            switch="pbx",
+            parties=Parties(number=MOBILE, called_endpoint="carrier", account_code="acme"),
+        )
         leg.answered_us, leg.ended_us = now_us() - 60 * 10**6, now_us()
         daemon.charger.ended(leg)
     await sleep(2)

@@ -109,7 +109,7 @@ async def test_the_snippet_holds_the_grant_in_a_timer_that_can_be_extended(aster
         began_us = left_alone.dialled_us if phone == ASKING_PHONE else left_alone.answered_us
         assert on_time(left_alone.ended_us, began_us + SECOND_US)
         [request] = log.requests
-        assert (request.origin, request.number, payer(request)) == (
+        assert (request.origin, request.parties.number, payer(request)) == (
             left_alone.origin,
             MOBILE,
             payer(left_alone),
@@ -154,7 +154,7 @@ async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(aste
         async def payer_of(number, **how):
             asked = len(log.requests)
             leg = await next_billed(log, lambda: asterisk.call(number, seconds=1, **how))
-            assert leg.number == MOBILE
+            assert leg.parties.number == MOBILE
             for request in log.requests[asked:]:
                 assert (request.origin, payer(request)) == (leg.origin, payer(leg))
             return payer(leg)
@@ -179,9 +179,9 @@ async def test_groups_queues_and_originates_name_their_payer(asterisk):
     async with watch(asterisk) as (switch, log):
         for number in ("0205550102", "0205550103"):
             leg = await next_billed(log, lambda n=number: asterisk.call(n, 0.1, OUTSIDER, INBOUND_PORT))
-            assert (leg.number, payer(leg)) == (MOBILE, ("", "", number))
+            assert (leg.parties.number, payer(leg)) == (MOBILE, ("", "", number))
         leg = await next_billed(log, lambda: asterisk.call("603", 0.1))
-        assert (leg.number, payer(leg)) == (MOBILE, ("acme", "1001", "1001"))
+        assert (leg.parties.number, payer(leg)) == (MOBILE, ("acme", "1001", "1001"))
 
         for first in ("PJSIP/1002", "Local/1002@office"):
             count = len(log.answers)
@@ -189,10 +189,14 @@ async def test_groups_queues_and_originates_name_their_payer(asterisk):
                 Action="Originate", Channel=first, Context="office", Exten=MOBILE, Priority=1, Async="yes"
             )
             [leg] = await eventually(lambda count=count: log.answers[count:])
-            assert (leg.number, leg.account_code, leg.endpoint) == (MOBILE, "globex", "1002")
+            assert (leg.parties.number, leg.parties.account_code, leg.parties.endpoint) == (
+                MOBILE,
+                "globex",
+                "1002",
+            )
             switch.hang_up(leg)
             await eventually(lambda leg=leg: leg.ended_us)
-    assert all(leg.trunk for leg in log.legs)  # no first leg and no inbound call counts as on-net
+    assert all(leg.parties.trunk for leg in log.legs)  # no first leg and no inbound call counts as on-net
 
 
 async def test_an_attended_transfer_is_paid_by_the_phone_that_was_called(asterisk):
@@ -204,7 +208,11 @@ async def test_an_attended_transfer_is_paid_by_the_phone_that_was_called(asteris
         await in_a_bridge_with(asterisk, on_net, "PJSIP/1001")
         asterisk.act(Action="Atxfer", Channel=on_net.channel, Exten=MOBILE, Context="asking")
         [leg] = await eventually(lambda: log.answers[1:])
-    assert (on_net.trunk, on_net.called_endpoint, payer(on_net)) == ("", "1002", ("acme", "1001", "1001"))
+    assert (on_net.parties.trunk, on_net.parties.called_endpoint, payer(on_net)) == (
+        "",
+        "1002",
+        ("acme", "1001", "1001"),
+    )
     assert payer(leg) == payer(log.requests[0]) == ("globex", "1002", "1002")
 
 
@@ -234,14 +242,14 @@ async def test_running_calls_are_picked_up_with_their_answer_time_and_number(ast
     calls = {call.number: call for call in asterisk.wait_for_answers(2)}
     await asyncio.sleep(0.5)  # so that the answer time differs from the time of joining
     async with watch(asterisk) as (_, log):
-        legs = {leg.number: leg for leg in log.answers}
+        legs = {leg.parties.number: leg for leg in log.answers}
     assert legs.keys() == calls.keys()
     for number, leg in legs.items():
         assert leg.picked_up
         assert leg.answered_us / SECOND_US == pytest.approx(calls[number].answered, abs=0.3)
     assert payer(legs[MOBILE]) == ("", "1003", "1003")
     assert not legs[MOBILE].estimated
-    assert legs["0201234567"].account_code == "acme"
+    assert legs["0201234567"].parties.account_code == "acme"
 
 
 async def test_a_leg_that_was_transferred_before_we_joined_keeps_its_number(asterisk):
@@ -255,7 +263,12 @@ async def test_a_leg_that_was_transferred_before_we_joined_keeps_its_number(aste
     await eventually(lambda: desk_phone.calls and desk_phone.calls[0].answered)
     async with watch(asterisk) as (_, log):
         [leg] = log.answers
-    assert (leg.id, leg.number, leg.account_code, leg.estimated) == (before.id, MOBILE, "acme", True)
+    assert (leg.id, leg.parties.number, leg.parties.account_code, leg.estimated) == (
+        before.id,
+        MOBILE,
+        "acme",
+        True,
+    )
 
 
 def test_inside_a_macro_a_silent_server_ends_the_call_whatever_the_setting(asterisk):
@@ -305,4 +318,4 @@ async def test_over_tls_the_certificate_is_checked(asterisk, tmp_path):
     async with watch(asterisk, connect=False, tls=True, port=5039) as (switch, _):
         await eventually(lambda: "certificate" in switch.problem)
     async with watch(asterisk, tls=True, port=5039, tls_ca_file=str(certificate)) as (_, log):
-        assert (await next_billed(log, lambda: asterisk.call(MOBILE, 0.1))).number == MOBILE
+        assert (await next_billed(log, lambda: asterisk.call(MOBILE, 0.1))).parties.number == MOBILE

@@ -35,7 +35,9 @@ async def next_answered(log, place_call):
     """The next trunk leg to be answered."""
     count = len(log.answers)
     place_call()
-    return (await eventually(lambda: [leg for leg in log.answers[count:] if leg.trunk], "an answer"))[0]
+    return (await eventually(lambda: [leg for leg in log.answers[count:] if leg.parties.trunk], "an answer"))[
+        0
+    ]
 
 
 def task_groups(freeswitch, leg):
@@ -59,7 +61,7 @@ async def test_the_snippets_timer_cuts_at_the_grant_unless_it_is_renewed(freeswi
         switch.set_deadline(renewed, deadline_us)
         await eventually(lambda: len(log.billed) == 2)
         assert not switch.problem
-    assert [(r.origin, r.number, payer(r)) for r in log.requests] == [
+    assert [(r.origin, r.parties.number, payer(r)) for r in log.requests] == [
         (leg.origin, MOBILE, ("acme", "1021", "1021")) for leg in (left, renewed)
     ]
     assert payer(left) == ("acme", "1021", "1021")
@@ -93,13 +95,13 @@ async def test_a_grant_does_not_follow_its_caller_through_a_transfer(freeswitch)
             await eventually(lambda leg=first: task_groups(freeswitch, leg))
             transfer = f"uuid_transfer {first.origin} {target}"
             second = await next_answered(log, lambda transfer=transfer: freeswitch.api(transfer))
-            assert (second.number, freeswitch.api(f"sched_del rater-{second.id}")) == (
+            assert (second.parties.number, freeswitch.api(f"sched_del rater-{second.id}")) == (
                 "112",
                 "+OK Deleted: 0\n",
             )
             await eventually(lambda leg=first: not task_groups(freeswitch, leg), "the ended leg's task to go")
             switch.hang_up(second)
-        assert [request.number for request in log.requests] == [MOBILE, MOBILE]
+        assert [request.parties.number for request in log.requests] == [MOBILE, MOBILE]
 
 
 async def test_a_refusal_reaches_no_trunk_and_starts_no_failover(freeswitch):
@@ -125,7 +127,7 @@ async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(free
         async def payer_of(place_call):
             leg = await next_answered(log, place_call)
             switch.hang_up(leg)
-            assert leg.number == MOBILE
+            assert leg.parties.number == MOBILE
             assert (log.requests[-1].origin, payer(log.requests[-1])) == (leg.origin, payer(leg))
             return payer(leg)
 
@@ -149,7 +151,7 @@ async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(free
         for first in ("user/1002", "loopback/1002/asking"):
             click = f"bgapi originate {first} {MOBILE} XML asking"
             assert (await payer_of(lambda click=click: freeswitch.api(click)))[1:] == ("1002", "1002")
-    assert [payer(leg) for leg in log.legs if not leg.trunk] == [("acme", "1021", "1021")] * 2
+    assert [payer(leg) for leg in log.legs if not leg.parties.trunk] == [("acme", "1021", "1021")] * 2
 
 
 async def test_running_calls_are_picked_up_and_a_restart_is_noticed(freeswitch):
@@ -158,7 +160,7 @@ async def test_running_calls_are_picked_up_and_a_restart_is_noticed(freeswitch):
     [call] = freeswitch.wait_for_answers()
     async with watch(freeswitch) as (switch, log):
         [leg] = await eventually(lambda: log.answers)
-        assert (leg.number, payer(leg), leg.picked_up) == (MOBILE, ("", "1003", "1003"), True)
+        assert (leg.parties.number, payer(leg), leg.picked_up) == (MOBILE, ("", "1003", "1003"), True)
         assert leg.answered_us / SECOND_US == pytest.approx(call.answered, abs=0.3)
         freeswitch.kill()
         freeswitch.start()

@@ -43,7 +43,7 @@ class LegLog:
     @property
     def billed(self):
         assert not self.faults
-        return [leg for leg in self.ends if leg.trunk and leg.answered_us]
+        return [leg for leg in self.ends if leg.parties.trunk and leg.answered_us]
 
     def _expect(self, holds, fault):
         if not holds:
@@ -52,7 +52,7 @@ class LegLog:
 
 def payer(leg):
     """Of a Leg or a CallRequest."""
-    return (leg.account_code, leg.endpoint, leg.payer_number)
+    return (leg.parties.account_code, leg.parties.endpoint, leg.parties.payer_number)
 
 
 @asynccontextmanager

@@ -12,6 +12,7 @@ from rater.charging.charger import Charger
 from rater.daemon.periodic import PeriodicJobs
 from rater.errors import StoreDownError
 from rater.monitoring.metrics import Metrics
+from rater.rating.parties import Parties
 from rater.runtime.runtime import Runtime
 from rater.switch.legs import CallRequest, Leg
 from rater.units.times import SECOND_US, now_us
@@ -140,10 +141,17 @@ class Link:
 
     def carry(self, event, call, picked_up=False):
         leg = Leg(
-            id=call.id, switch=NAME, origin=call.origin, trunk="trunk", number=call.number, caller="1001",
-            account_code=call.account, endpoint="1001", dialled_us=call.dialled_us,
-            answered_us=call.answered_us, ended_us=call.ended_us, picked_up=picked_up,
-        )  # fmt: skip
+            id=call.id,
+            switch=NAME,
+            origin=call.origin,
+            dialled_us=call.dialled_us,
+            answered_us=call.answered_us,
+            ended_us=call.ended_us,
+            picked_up=picked_up,
+            parties=Parties(
+                trunk="trunk", number=call.number, caller="1001", account_code=call.account, endpoint="1001"
+            ),
+        )
 
         def deliver():
             self._known.add(leg.id)
@@ -254,7 +262,7 @@ class ModelDaemon:
 
     def authorise(self, origin, number, account="acme"):
         request = CallRequest(
-            switch=NAME, origin=origin, number=number, account_code=account, endpoint="1001"
+            switch=NAME, origin=origin, parties=Parties(number=number, account_code=account, endpoint="1001")
         )
         return self.charger.tickets.authorise(request)
 

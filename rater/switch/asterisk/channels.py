@@ -90,7 +90,7 @@ class Channel:
         if self.dialling is None:
             return Payer(self.endpoint, self.number, "", "", self.code)
         if leg := self.leg:
-            return Payer(leg.endpoint, leg.payer_number, leg.account_code)
+            return Payer(leg.parties.endpoint, leg.parties.payer_number, leg.parties.account_code)
         return Payer("", self.dialling.caller(self.number))
 
     def as_forwarder(self, code_now: str = "", other_code: str = "") -> Payer | None:

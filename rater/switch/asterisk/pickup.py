@@ -6,6 +6,7 @@ variables are appended to the channel's row as `Variable: NAME=value`, the way `
 
 from contextlib import suppress
 
+from rater.rating.parties import Parties
 from rater.switch.asterisk.channel_table import ChannelTable
 from rater.switch.asterisk.channels import Channel, Payer, find_source
 from rater.switch.asterisk.messages import MalformedError, epoch_us, field, number_field
@@ -92,11 +93,13 @@ def _rebuild(channel: Channel, row: str, table: ChannelTable, switch: str) -> Le
         switch=switch,
         channel=channel.name,
         origin=first.id if first else "",
-        caller=number_field(row, "\nConnectedLineNum: "),
-        account_code=field(row, "\nAccountCode: "),
-        endpoint=payer.endpoint,
-        payer_number=payer.number,
         picked_up=True,
+        parties=Parties(
+            caller=number_field(row, "\nConnectedLineNum: "),
+            account_code=field(row, "\nAccountCode: "),
+            endpoint=payer.endpoint,
+            payer_number=payer.number,
+        ),
     )
     # Dial gives the channel the extension that was dialled as its caller id.
     extension = as_number(number_field(row, "\nCallerIDNum: "))
@@ -106,15 +109,17 @@ def _rebuild(channel: Channel, row: str, table: ChannelTable, switch: str) -> Le
         channel.called = True
         if channel.code == source.channel.code:  # inherited, so no guide to who pays if it transfers
             channel.code, channel.foreign_code = "", channel.code
-        leg.called_endpoint, leg.number = channel.endpoint, extension or channel.endpoint
+        leg.parties = leg.parties.but(called_endpoint=channel.endpoint, number=extension or channel.endpoint)
         return leg
 
     # Once the channel has dialled in its turn, the variable holds what it dialled.
     dial_string = _variable(row, DIAL_STRING) if _is_dialled(row) else ""
     number = dialled_number(dial_string or "/" + _variable(row, _REMOTE_URI), channel.technology)
-    leg.trunk = channel.endpoint
-    leg.number = channel.dialling.number(number or (extension if first else ""))
-    leg.caller = channel.dialling.caller(leg.caller)
+    leg.parties = leg.parties.but(
+        trunk=channel.endpoint,
+        number=channel.dialling.number(number or (extension if first else "")),
+        caller=channel.dialling.caller(leg.parties.caller),
+    )
     leg.estimated = not number
     return leg
 

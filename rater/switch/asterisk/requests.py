@@ -7,6 +7,7 @@ that sent the call here: FORWARDERNAME, TRANSFERERNAME (an attended transfer) an
 import asyncio
 from typing import NamedTuple
 
+from rater.rating.parties import Parties
 from rater.switch.asterisk.channels import Channel, Payer, find_source
 from rater.switch.asterisk.fastagi import AgiRequest
 from rater.switch.asterisk.names import as_number, split_channel
@@ -80,9 +81,11 @@ async def call_request(agi: AgiRequest, switch: str, tracker: Tracker, is_heard:
     return CallRequest(
         switch=switch,
         origin=agi["uniqueid"],
-        number=dialling.number(agi["arg_1"] or agi["extension"]),
-        caller=dialling.caller(agi["callerid"]),
-        account_code=payer.account_code(agi["accountcode"]),
-        endpoint=payer.endpoint,
-        payer_number=payer.number,
+        parties=Parties(
+            number=dialling.number(agi["arg_1"] or agi["extension"]),
+            caller=dialling.caller(agi["callerid"]),
+            account_code=payer.account_code(agi["accountcode"]),
+            endpoint=payer.endpoint,
+            payer_number=payer.number,
+        ),
     )

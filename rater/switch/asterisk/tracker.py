@@ -15,6 +15,7 @@ leg waits until that event or its own next one comes, or until `release`.
 import logging
 from collections.abc import Callable
 
+from rater.rating.parties import Parties
 from rater.switch.asterisk.channel_table import ChannelTable
 from rater.switch.asterisk.channels import Channel, Payer, Source, find_source
 from rater.switch.asterisk.messages import (
@@ -216,14 +217,16 @@ class Tracker:
             switch=self._switch,
             channel=dest.name,
             origin=dialler.id if dialler else "",
-            trunk=dest.endpoint if dialling else "",
-            number=number,
-            called_endpoint="" if dialling else dest.endpoint,
-            caller=caller,
-            account_code=payer.account_code(code),
-            endpoint=payer.endpoint,
-            payer_number=payer.number,
             dialled_us=dialled_us,
+            parties=Parties(
+                trunk=dest.endpoint if dialling else "",
+                number=number,
+                called_endpoint="" if dialling else dest.endpoint,
+                caller=caller,
+                account_code=payer.account_code(code),
+                endpoint=payer.endpoint,
+                payer_number=payer.number,
+            ),
         )
         self._sink.dialled(leg)
 

@@ -8,6 +8,7 @@ import asyncio
 import logging
 import re
 
+from rater.rating.parties import Parties
 from rater.switch.freeswitch.events import Event, MalformedEventError, parse_plain
 from rater.switch.freeswitch.frames import MOST_EVENT_BYTES
 from rater.switch.freeswitch.tracker import Tracker
@@ -86,11 +87,13 @@ class Authoriser:
         return CallRequest(
             switch=self._settings.name,
             origin=channel.id,
-            number=dialling.number(channel.asked_number or channel.destination),
-            caller=dialling.caller(channel.effective_caller or channel.caller),
-            account_code=payer.account_code,
-            endpoint=payer.endpoint,
-            payer_number=payer.number,
+            parties=Parties(
+                number=dialling.number(channel.asked_number or channel.destination),
+                caller=dialling.caller(channel.effective_caller or channel.caller),
+                account_code=payer.account_code,
+                endpoint=payer.endpoint,
+                payer_number=payer.number,
+            ),
         )
 
 

@@ -6,6 +6,7 @@ from urllib.parse import unquote
 
 import msgspec
 
+from rater.rating.parties import Parties
 from rater.switch.freeswitch.events import CREATE, DUMP, EXECUTE, Event
 from rater.switch.legs import Leg
 from rater.switch.trunks import Trunks, matches
@@ -143,7 +144,7 @@ class Channel(msgspec.Struct, kw_only=True):
             payer, self.parent_account = parent.payer(), parent.account
         else:
             # The caller id of an orphan may be an outside caller's.
-            payer = Payer(number=self.leg.caller if self.leg and not self.parent_id else "")
+            payer = Payer(number=self.leg.parties.caller if self.leg and not self.parent_id else "")
         # Its own code is from the dial string, unless the parent exported it or it is the called user's.
         if self.account not in ("", self.parent_account) and self.kind is not Kind.PHONE:
             payer = msgspec.structs.replace(payer, account_code=self.account)
@@ -181,7 +182,7 @@ def new_channel(event: Event, switch: str, trunks: Trunks) -> Channel:
     else:
         # A transfer swaps caller and callee, and overwrites the destination; the name stays as it was.
         caller = event.ani if event.name != CREATE and event.caller == user else event.caller
-        leg = Leg(id=event.id, switch=switch, channel=event.channel, origin=event.origin, number=user)
+        leg = Leg(id=event.id, switch=switch, channel=event.channel, origin=event.origin)
         leg.dialled_us = channel.created_us
         dialling = trunks.find(event.gateway_out, technology)
         if not event.gateway_out and not event.dialled_user:
@@ -189,14 +190,15 @@ def new_channel(event: Event, switch: str, trunks: Trunks) -> Channel:
             dialling = trunks.find(host, technology) if by_host else None
         if dialling:
             channel.kind, channel.leg = Kind.TO_OUTSIDE, leg
-            leg.trunk = event.gateway_out or host
-            leg.number, leg.caller = dialling.number(user), dialling.caller(caller)
+            leg.parties = Parties(
+                trunk=event.gateway_out or host, number=dialling.number(user), caller=dialling.caller(caller)
+            )
         elif event.gateway_out or (profile == _CARRIER_PROFILE and not event.dialled_user):
             channel.kind = Kind.TO_OUTSIDE
         elif event.dialled_user or technology in _PHONE_TECHNOLOGIES:
             channel.kind, channel.leg = Kind.PHONE, leg
-            channel.user = channel.number = leg.number = leg.called_endpoint = event.dialled_user or user
-            leg.caller = caller
+            channel.user = channel.number = phone = event.dialled_user or user
+            leg.parties = Parties(number=phone, called_endpoint=phone, caller=caller)
     return channel
 
 

@@ -30,7 +30,7 @@ class Recording:
                 leg.ended_us, leg.estimated = max(heard_us[leg.id], leg.answered_us), True
                 self._sink.ended(leg)
                 cut_by_restart += 1
-            elif leg.answered_us and leg.trunk:
+            elif leg.answered_us and leg.parties.trunk:
                 still_up += 1
         counts = {
             "Answered trunk legs with no CDR, as they were still up at the end": still_up,

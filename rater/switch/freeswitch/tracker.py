@@ -221,10 +221,8 @@ class Tracker:
         if channel.kind is Kind.PHONE and not payer.on_net:
             channel.leg = None  # an incoming call, or the first leg of a click-to-call
         if leg := channel.leg:
-            leg.account_code, leg.endpoint, leg.payer_number = (
-                payer.account_code,
-                payer.endpoint,
-                payer.number,
+            leg.parties = leg.parties.but(
+                account_code=payer.account_code, endpoint=payer.endpoint, payer_number=payer.number
             )
             self._sink.dialled(leg)
         self._report(channel)

@@ -30,12 +30,12 @@ def test_reads_may_end_anywhere_even_inside_a_character(size):
 
 def test_a_latin1_name_does_not_garble_a_utf8_account_code():
     [leg] = replay(capture("v16_caller_name_latin1").replace(b"acme", "café".encode())).billed
-    assert leg.account_code == "café"
+    assert leg.parties.account_code == "café"
 
 
 def test_a_callers_name_cannot_pose_as_a_header():
     [leg] = replay(CALL.replace(b"CallerIDName: ", b"CallerIDName: DestAccountCode: globex ")).billed
-    assert leg.account_code == "café"
+    assert leg.parties.account_code == "café"
 
 
 @pytest.mark.parametrize("size", [4096, 10_000_000])
@@ -131,10 +131,10 @@ def test_a_callers_name_cannot_pose_as_an_event():
 def test_a_local_channels_name_that_comes_again_after_a_restart_is_another_call():
     call = b"".join(filtered("attended_transfer"))
     before = call[: call.index(b"Event: Hangup")].replace(b"id: 1797", b"id: 1796").replace(b"1017", b"3017")
-    assert [leg.endpoint for leg in replay(before + call).billed] == ["1017", "1017"]
+    assert [leg.parties.endpoint for leg in replay(before + call).billed] == ["1017", "1017"]
 
 
 def test_a_leg_whose_dialling_was_not_recorded_is_still_its_callers():
     call = b"".join(filtered("answered_caller_hangup"))
     [leg] = replay(call[call.index(b"Event: DialEnd") :]).billed
-    assert (leg.endpoint, leg.estimated) == ("1001", True)
+    assert (leg.parties.endpoint, leg.estimated) == ("1001", True)

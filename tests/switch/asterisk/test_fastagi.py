@@ -70,7 +70,7 @@ async def test_the_verdict_is_one_command(sim, verdict, variables):
         log.verdict = verdict
         assert await ask(request()) == f"EXEC MSet {variables}\n".encode()
     [asked] = log.requests
-    assert (asked.origin, asked.number, payer(asked)) == (
+    assert (asked.origin, asked.parties.number, payer(asked)) == (
         "1797728944.66",
         "0612345678",
         ("acme", "1021", "1021"),
@@ -97,7 +97,7 @@ async def test_the_number_is_read_in_the_trunks_format(sim, trunk):
     carrier = TrunkSettings(name="carrier", number_format="e164", technical_prefix="99#")
     async with serving(sim, trunk=[carrier]) as (ask, log):
         await ask(request(arg_1="99#31612345678", arg_2=trunk))
-    assert log.requests[0].number == "+31612345678"
+    assert log.requests[0].parties.number == "+31612345678"
 
 
 @pytest.mark.parametrize(

@@ -90,9 +90,13 @@ async def test_what_happened_while_the_link_was_down_is_found(sim):
     legs = {leg.id: leg for leg in log.legs}
     assert legs[ringing.id].answered_us == ringing.answered_us
     picked = legs[new.id]
-    assert (picked.picked_up, picked.answered_us, picked.number) == (True, new.answered_us, "0201234567")
+    assert (picked.picked_up, picked.answered_us, picked.parties.number) == (
+        True,
+        new.answered_us,
+        "0201234567",
+    )
     assert (picked.origin, payer(picked)) == (new.origin, ("globex", "2001", "2001"))
-    assert (legs[on_net.id].trunk, legs[on_net.id].called_endpoint) == ("", "1002")
+    assert (legs[on_net.id].parties.trunk, legs[on_net.id].parties.called_endpoint) == ("", "1002")
     assert not log.ends
 
 

@@ -25,7 +25,9 @@ def without_codes(name):
 @pytest.mark.parametrize("name", WITH_TIMES)
 def test_a_recording_gives_the_legs_that_the_trunk_answered(name):
     log = replay(capture(name))
-    assert sorted((leg.answered_us, leg.ended_us, leg.account_code, leg.number) for leg in log.billed) == [
+    assert sorted(
+        (leg.answered_us, leg.ended_us, leg.parties.account_code, leg.parties.number) for leg in log.billed
+    ) == [
         (micros(row["answer_epoch"]), micros(row["end_epoch"]), row["account"], row["number_sent_to_trunk"])
         for row in EXPECTED
         if row["capture"] == name
@@ -78,31 +80,35 @@ def test_the_payer_is_named_with_and_without_account_codes(name, expected):
     ],
 )
 def test_other_drivers_and_dial_strings_give_the_number(name, trunk):
-    assert [(leg.trunk, leg.number) for leg in replay(capture(name)).billed] == [(trunk, MOBILE)]
+    assert [(leg.parties.trunk, leg.parties.number) for leg in replay(capture(name)).billed] == [
+        (trunk, MOBILE)
+    ]
 
 
 @pytest.mark.parametrize(("pattern", "trunk"), [("DAHDI/*", "i1"), ("g0", "g0")])
 def test_a_dahdi_trunk_is_known_by_its_span_or_its_group(pattern, trunk):
     data = capture("answered_callee_hangup").replace(b"0612345678@trunk", b"g0/0612345678")
     data = data.replace(b"PJSIP/trunk-", b"DAHDI/i1/0612345678-")
-    assert [(leg.trunk, leg.number) for leg in replay(data, trunks=[pattern]).billed] == [(trunk, MOBILE)]
+    assert [(leg.parties.trunk, leg.parties.number) for leg in replay(data, trunks=[pattern]).billed] == [
+        (trunk, MOBILE)
+    ]
 
 
 def test_only_calls_from_phone_to_phone_are_on_net():
     [leg] = replay(capture("extension_to_extension")).ends
-    assert (leg.trunk, leg.called_endpoint, leg.number, payer(leg)) == (
+    assert (leg.parties.trunk, leg.parties.called_endpoint, leg.parties.number, payer(leg)) == (
         "",
         "1002",
         "1002",
         ("acme", "1001", "1001"),
     )
     for name in ("inbound", "originate_click_to_call", "blind_transfer_outbound"):
-        assert all(leg.trunk for leg in replay(capture(name)).legs)
+        assert all(leg.parties.trunk for leg in replay(capture(name)).legs)
 
 
 def test_a_trunk_that_the_settings_miss_shows_as_on_net_with_the_number_sent():
     [leg] = replay(capture("prefix_9_stripped"), trunks=["carrier"]).ends
-    assert (leg.trunk, leg.called_endpoint, leg.number) == ("", "trunk", "0201234567")
+    assert (leg.parties.trunk, leg.parties.called_endpoint, leg.parties.number) == ("", "trunk", "0201234567")
 
 
 def test_a_caller_that_never_dials_is_reported_gone():
@@ -113,13 +119,13 @@ def test_a_listing_in_the_recording_times_a_call_that_began_before_it():
     [row] = [row for row in EXPECTED if row["capture"] == "connect_mid_call"]
     [leg] = replay(capture("connect_mid_call")).billed
     assert abs(leg.answered_us - micros(row["answer_epoch"])) < 1000
-    assert (leg.ended_us, leg.number) == (micros(row["end_epoch"]), row["number_sent_to_trunk"])
+    assert (leg.ended_us, leg.parties.number) == (micros(row["end_epoch"]), row["number_sent_to_trunk"])
     assert payer(leg) == ("acme", "1001", "1001")
 
 
 def test_a_leg_whose_dial_was_missed_is_billed_as_estimated():
     [leg] = replay([event for event in filtered("hold") if b"DialBegin" not in event]).billed
-    assert (leg.number, leg.estimated, leg.answered_us) == ("0201234567", True, 1797728895_723286)
+    assert (leg.parties.number, leg.estimated, leg.answered_us) == ("0201234567", True, 1797728895_723286)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import re
 import pytest
 
 from rater.errors import RaterError
+from rater.rating.parties import Parties
 from rater.switch.legs import CallRequest, Verdict
 from tests.support.esl import capture, replay
 from tests.support.freeswitch import serialise
@@ -44,11 +45,9 @@ async def test_the_request_names_the_payer_and_origin_of_the_leg_that_follows(se
         CallRequest(
             switch="pbx1",
             origin=leg.origin,
-            number="0612345678",
-            caller="1001",
-            account_code="acme",
-            endpoint="1001",
-            payer_number="1001",
+            parties=Parties(
+                number="0612345678", caller="1001", account_code="acme", endpoint="1001", payer_number="1001"
+            ),
         )
     ]
 
@@ -73,7 +72,7 @@ async def test_the_verdict_is_set_with_its_status_last(server, verdict, variable
 async def test_the_number_from_the_dialplan_is_read_by_its_trunks_rules(server):
     port, requests = await server(number_format="e164", technical_prefix="99")
     await ask(port, b"variable_rater_number: 9931612345678\n" + QUESTION)
-    assert requests[0].number == "+31612345678"
+    assert requests[0].parties.number == "+31612345678"
 
 
 async def test_a_loopback_asks_for_the_caller_behind_it(server, sim):
@@ -86,7 +85,7 @@ async def test_a_loopback_asks_for_the_caller_behind_it(server, sim):
     }
     twin = {"Unique-ID": "b", "variable_other_loopback_leg_uuid": call.id}
     await ask(port, serialise(half | twin, "plain").encode())
-    assert (requests[0].account_code, requests[0].endpoint) == ("acme", "1002")
+    assert (requests[0].parties.account_code, requests[0].parties.endpoint) == ("acme", "1002")
 
 
 @pytest.mark.parametrize("rubbish", [b"", b"GET / HTTP/1.0\n\n", QUESTION[:500], b"x" * 3_000_000], ids=len)

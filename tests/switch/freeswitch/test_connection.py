@@ -16,7 +16,12 @@ async def test_a_call_is_reported_with_the_switchs_times(sim, attach, form):
     sim.answer(call)
     sim.hang_up(call)
     (leg,) = await eventually(lambda: sink.billed)
-    assert (leg.id, leg.origin, leg.account_code, leg.picked_up) == (call.id, call.origin, "acme", False)
+    assert (leg.id, leg.origin, leg.parties.account_code, leg.picked_up) == (
+        call.id,
+        call.origin,
+        "acme",
+        False,
+    )
     assert (leg.answered_us, leg.ended_us) == (call.answered_us, call.ended_us)
 
 
@@ -26,7 +31,7 @@ async def test_running_calls_are_reported_before_the_first_listing(sim, attach):
     _, sink = await attach()
     assert (sink.by_id.keys(), sink.answers) == ({talking.id, ringing.id}, [sink.by_id[talking.id]])
     leg = sink.by_id[talking.id]
-    assert (leg.answered_us, leg.account_code, leg.picked_up) == (talking.answered_us, "acme", True)
+    assert (leg.answered_us, leg.parties.account_code, leg.picked_up) == (talking.answered_us, "acme", True)
     assert sink.listings[0] == {talking.id, talking.origin, ringing.id, ringing.origin}
 
 

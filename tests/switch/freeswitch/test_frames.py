@@ -119,8 +119,8 @@ def test_no_call_is_lost_to_any_one_damaged_frame(name, form):
     for index, raw in enumerate(frames):
         sink = replay(*frames[:index], raw[: len(raw) // 2], *frames[index + 1 :])
         (leg,) = sink.billed
-        assert (leg.number, leg.account_code, leg.answered_us, leg.ended_us) == (
-            whole.number,
+        assert (leg.parties.number, leg.parties.account_code, leg.answered_us, leg.ended_us) == (
+            whole.parties.number,
             "acme",
             whole.answered_us,
             whole.ended_us,
@@ -134,4 +134,4 @@ STREAM = filtered(capture("loopback"), "plain")
 @given(st.integers(0, len(STREAM)), st.integers(0, 3000), st.binary(max_size=40))
 def test_no_damage_stops_the_next_call_from_being_read(at, lost_bytes, rubbish):
     sink = replay(STREAM[:at], rubbish, STREAM[at + lost_bytes :], capture("answered_json"))
-    assert "4930123456" in [leg.number for leg in sink.billed]
+    assert "4930123456" in [leg.parties.number for leg in sink.billed]

@@ -32,7 +32,7 @@ def billed(sink):
     return [
         (
             sink.payers[leg.id][0],
-            leg.number,
+            leg.parties.number,
             leg.answered_us,
             leg.ended_us,
             started_seconds(leg.answered_us, leg.ended_us),
@@ -118,13 +118,18 @@ def test_the_payer_is_named_when_there_are_no_account_codes(name, payer):
 
 def test_a_call_between_desks_is_on_net():
     (leg,) = replay(capture("extension_to_extension")).ends
-    assert (leg.trunk, leg.called_endpoint, leg.endpoint, leg.account_code) == ("", "1002", "1001", "acme")
+    assert (
+        leg.parties.trunk,
+        leg.parties.called_endpoint,
+        leg.parties.endpoint,
+        leg.parties.account_code,
+    ) == ("", "1002", "1001", "acme")
     assert leg.answered_us
 
 
 @pytest.mark.parametrize("name", ["inbound", "originate", "blind_transfer_callee_to_desk"])
 def test_a_desk_rung_from_outside_or_by_a_click_is_not_on_net(name):
-    assert [leg for leg in replay(capture(name)).by_id.values() if not leg.trunk] == []
+    assert [leg for leg in replay(capture(name)).by_id.values() if not leg.parties.trunk] == []
 
 
 def test_a_refused_caller_is_reported_gone():
@@ -133,12 +138,14 @@ def test_a_refused_caller_is_reported_gone():
 
 
 def test_only_the_gateways_in_trunks_are_billed():
-    assert [leg.trunk for leg in replay(capture("failover"), trunks=["bud*"]).by_id.values()] == ["budget"]
+    assert [leg.parties.trunk for leg in replay(capture("failover"), trunks=["bud*"]).by_id.values()] == [
+        "budget"
+    ]
 
 
 def test_the_trunks_number_format_is_applied():
     (leg,) = replay(capture("answered_json"), number_format="e164").billed
-    assert leg.number == "+4930123456"
+    assert leg.parties.number == "+4930123456"
 
 
 def test_a_recording_saved_as_windows_text_is_read():

@@ -139,7 +139,7 @@ def test_a_carrier_with_no_gateway_is_a_trunk_when_its_host_is_named(trunks, bil
     script.send(CREATE, "a", **DESK)
     direct = {"channel": "sofia/external/%2B31612345678@sip.example.net:5060", "direction": "outbound"}
     script.dial("a", "0612345678", "b", direct)
-    assert [(leg.trunk, leg.number) for leg in script.sink.by_id.values()] == [
+    assert [(leg.parties.trunk, leg.parties.number) for leg in script.sink.by_id.values()] == [
         (trunk, "+31612345678") for trunk in billed
     ]
 
