@@ -68,6 +68,15 @@ class Charger:
         session.call.answered_us = session.call.answered_us or leg.answered_us
         self._finish(session, leg.ended_us, leg.estimated)
 
+    def timer_lost(self, leg: Leg) -> None:
+        session = self.sessions.get(call_id(leg.switch, leg.id))
+        if session and session.deadline_us and not session.call.ended_us:
+            session.deadline_us = UNKNOWN_DEADLINE
+            session.guard()
+
+    def is_line(self, switch: str, endpoint: str) -> bool:
+        return bool(self._payers.directory.by_endpoint(switch, endpoint, now_us()))
+
     def caller_gone(self, switch: str, channel_id: str) -> None:
         self.tickets.release(switch, channel_id)
 

@@ -1,7 +1,8 @@
 """What every switch adapter and the charging core say to each other.
 
 An adapter reports each leg to a `LegSink` as dialled, then perhaps answered, then ended, passing the
-same `Leg` object each time. All times are by the switch's clock. No call here may block or raise.
+same `Leg` object each time. It may replace `leg.parties` before the answer, as after a redirect. All
+times are by the switch's clock. No call here may block or raise.
 """
 
 from collections.abc import Awaitable, Callable, Set
@@ -13,7 +14,7 @@ from rater.rating.parties import Parties
 
 
 class Leg(msgspec.Struct, kw_only=True, gc=False):
-    """A channel to a trunk, or to a phone for an on-net call."""
+    """A channel to or from a trunk, or to a phone for an on-net call."""
 
     id: str  # the switch's unique id of the channel
     switch: str
@@ -32,7 +33,17 @@ class LegSink(Protocol):
 
     def answered(self, leg: Leg) -> None: ...
 
-    def ended(self, leg: Leg) -> None: ...
+    def ended(self, leg: Leg) -> None:
+        """Also for a leg that ended while nobody listened, if the switch kept its times: with `picked_up`.
+
+        Such legs come before the `listed` that lacks them. Reporting one again does no harm.
+        """
+
+    def timer_lost(self, leg: Leg) -> None:
+        """Something happened on the switch that may have erased the leg's deadline."""
+
+    def is_line(self, switch: str, endpoint: str) -> bool:
+        """Whether a customer's line has this endpoint. It is then no trunk, even if `trunks` matches it."""
 
     def caller_gone(self, switch: str, channel_id: str) -> None:
         """A channel that is not a leg hung up, so what was authorised for it will not be dialled."""

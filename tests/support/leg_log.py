@@ -13,6 +13,8 @@ class LegLog:
         self.answers = []
         self.ends = []
         self.gone = []
+        self.timers_lost = []
+        self.lines = set()
         self.listings = []
         self.requests = []
         self.verdict = Verdict(True)
@@ -29,6 +31,12 @@ class LegLog:
     def ended(self, leg):
         self._expect(leg in self.legs and leg not in self.ends, "ended out of turn")
         self.ends.append(leg)
+
+    def timer_lost(self, leg):
+        self.timers_lost.append(leg)
+
+    def is_line(self, switch, endpoint):
+        return endpoint in self.lines
 
     def caller_gone(self, switch, channel_id):
         self.gone.append(channel_id)
