@@ -19,7 +19,9 @@ def register(app: typer.Typer) -> None:
 
 
 def quote(
-    number: Annotated[str, typer.Argument(help="As dialled, or +E.164. For data, write -.")],
+    number: Annotated[
+        str, typer.Argument(help="The called number, as dialled or +E.164. For data, write -.")
+    ],
     plan: Annotated[str, typer.Option(help="A built-in plan, or the path of a tariff file.")],
     seconds: Annotated[
         str | None, typer.Argument(help="Like 65 or 1:05. For other services: message parts, or bytes.")
@@ -29,7 +31,9 @@ def quote(
     ] = "",
     caller: Annotated[str, typer.Option(help="The caller's number, for prices that depend on it.")] = "",
     service: Annotated[str, typer.Option(help="call (the default), sms, mms or data.")] = "",
-    direction: Annotated[str, typer.Option(help="out, or in for what is received.")] = "out",
+    direction: Annotated[
+        str, typer.Option(help="out, or in for a call from --caller to your NUMBER.")
+    ] = "out",
     roaming: Annotated[str, typer.Option(help="The ISO code of the country that the caller is in.")] = "",
     addon: Annotated[list[str] | None, typer.Option(help="An add-on of the line. Can be repeated.")] = None,
     text: Annotated[str | None, typer.Option(help="The text of an SMS, whose parts are counted.")] = None,

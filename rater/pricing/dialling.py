@@ -1,8 +1,8 @@
 """Reads a number as people and PBXs write it, by the habits of the tariff's country."""
 
 import re
-import unicodedata
 
+from rater.pricing.dial_string import bare, behind_service_codes, between_pauses
 from rater.tariff.compiled import Tariff
 from rater.tariff.numbering import Country, Numbering
 
@@ -12,20 +12,7 @@ _MAX_DIGITS = 24  # E.164 allows 15, but extensions are dialled behind a number
 _MAX_LOCAL_DIGITS = 8
 _FEW_LENGTHS = 4
 _POSSIBLE_E164_DIGITS = range(8, 16)
-_URI = re.compile(r"<?(?:tel|sips?):([^@;>]*).*", re.IGNORECASE | re.DOTALL)
-_BRACKETED_ZERO = re.compile(r"^(\W*(?:\+|00)[0-9\s]{1,6})\(\s*0\s*\)")
-_SEPARATORS = re.compile(r"[\s\-./()\u00ad\u200b-\u2015\u202a-\u202e\u2212]")
 _SHORT_CODE = re.compile(r"[0-9*#]+")
-
-
-def bare(number: str) -> str:
-    """Without the spaces, brackets and the like that are not dialled."""
-    text = unicodedata.normalize("NFKC", number[:200]).strip()
-    if uri := _URI.fullmatch(text):
-        text = uri[1]
-    text = _SEPARATORS.sub("", _BRACKETED_ZERO.sub(r"\1", text))
-    # A final # only tells the switch to dial now.
-    return text[:-1] if text.endswith("#") and text[:-1].lstrip("+").isdigit() else text
 
 
 def normalise(tariff: Tariff, number: str, caller: str = "") -> str:
@@ -36,12 +23,10 @@ def normalise(tariff: Tariff, number: str, caller: str = "") -> str:
 def read_number(tariff: Tariff, text: str, caller: str = "") -> str:
     """+E.164, a short code, or nothing if the text is no telephone number."""
     if not (text.removeprefix("+").isdigit() and text.isascii()):
-        text = bare(text)
-        if not (text.removeprefix("+").isdigit() and text.isascii()):
-            return text if _SHORT_CODE.fullmatch(text) and len(text) <= _MAX_DIGITS else ""
+        return _read_dial_string(tariff, bare(text), caller)
+    if text in tariff.emergency_forms:
+        return text
     if text[0] != "+":
-        if text in tariff.emergency:
-            return text
         if tariff.home and tariff.numbering:
             text = _dialled_at_home(tariff, tariff.home, tariff.numbering, text, caller)
         elif text[0] != "0":
@@ -52,6 +37,39 @@ def read_number(tariff: Tariff, text: str, caller: str = "") -> str:
         before = "+" if text[1] == "0" else tariff.stray_zeros[-1][:-1]
         text = before + text[len(before) :].lstrip("0")
     return text if text != "+" and len(text) <= _MAX_DIGITS else ""
+
+
+def _read_dial_string(tariff: Tariff, text: str, caller: str) -> str:
+    """The number is what was dialled up to the pause at which it is whole. The rest is for the far end."""
+    runs = between_pauses(text)
+    if len(runs) < 2:
+        return _read_keys(tariff, runs[0], caller) if runs else ""
+    # One or two digits before the first pause may only fetch an outside line.
+    for start in (1, 0) if runs[0] in ("0", "9") else (0, 1) if len(runs[0]) < 3 else (0,):
+        for end in range(start + 1, len(runs) + 1):
+            if _is_whole(tariff, number := _read_keys(tariff, "".join(runs[start:end]), caller)):
+                return number
+    return _read_keys(tariff, runs[0], caller) if len(runs[0]) > 2 else ""
+
+
+def _read_keys(tariff: Tariff, keys: str, caller: str) -> str:
+    if keys.removeprefix("+").isdigit():
+        return read_number(tariff, keys, caller)
+    rest = behind_service_codes(keys)
+    # A tariff may price the service code itself.
+    if rest.removeprefix("+").isdigit() and not _is_short_code(tariff, keys):
+        number = read_number(tariff, rest, caller)
+        if number in tariff.emergency_forms or (number[:1] == "+" and len(rest) > MAX_EXTENSION_DIGITS):
+            return number
+    return keys if _SHORT_CODE.fullmatch(keys) and len(keys) <= _MAX_DIGITS else ""
+
+
+def _is_whole(tariff: Tariff, number: str) -> bool:
+    if number in tariff.emergency_forms:
+        return True
+    if number[:1] != "+":
+        return _is_short_code(tariff, number)
+    return tariff.numbering.is_valid(number) if tariff.numbering else len(number) > _MAX_LOCAL_DIGITS
 
 
 def own_area(tariff: Tariff, caller: str) -> str:
@@ -115,8 +133,9 @@ def _without_prefix(tariff: Tariff, home: Country, numbering: Numbering, digits:
 
 
 def _is_short_code(tariff: Tariff, digits: str) -> bool:
+    any_length = len(digits) <= MAX_EXTENSION_DIGITS or not digits.isdigit()
     return any(
-        row.length == len(digits) or (not row.length and len(digits) <= MAX_EXTENSION_DIGITS)
+        row.length == len(digits) or (not row.length and any_length)
         for _, index in tariff.keys_along(digits)
         for row in tariff.rows(index)
     )

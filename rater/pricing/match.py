@@ -6,7 +6,8 @@ import msgspec
 from msgspec.structs import replace
 
 from rater.errors import NoPriceError
-from rater.pricing.dialling import MAX_EXTENSION_DIGITS, bare, normalise, read_number
+from rater.pricing.dial_string import bare
+from rater.pricing.dialling import MAX_EXTENSION_DIGITS, normalise, read_number
 from rater.pricing.search import Bands, Found, Rate, search
 from rater.pricing.usage import Usage
 from rater.tariff import rules
@@ -14,9 +15,10 @@ from rater.tariff.compiled import Tariff
 from rater.tariff.rules import Row, Rule
 from rater.units.times import format_time
 
-__all__ = ["Match", "match", "normalise"]
+__all__ = ["Match", "emergency_code", "match", "normalise"]
 
 _EMERGENCY = Row("Emergency", 0), Rule(destination_class="emergency", tags=frozenset({"emergency"})), ""
+_CRISIS = Row("Crisis line", 0), _EMERGENCY[1], ""
 _INTERNAL = Row("Internal call", 0), Rule(destination_class="on-net", tags=frozenset({"on-net"})), ""
 _ON_NET_TAGS = {"": (), "network": ("own-network",)}
 
@@ -46,6 +48,12 @@ class Match(msgspec.Struct, gc=False):
         return self.rule.when.band if self.rule.when else ""
 
 
+def emergency_code(tariff: Tariff, number: str) -> str:
+    """The emergency number or free crisis line that a call to `number` reaches, or nothing."""
+    code = tariff.emergency_forms.get(read_number(tariff, number), "")
+    return code if code in tariff.emergency or code in tariff.crisis else ""
+
+
 def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> Match:
     """Raises NoPriceError, with the reason, if the tariff has no price."""
     number = read_number(tariff, usage.number, usage.caller)
@@ -53,13 +61,14 @@ def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) ->
     # Nearly every call is an ordinary one to a whole number, and needs none of the steps of `_match_fully`.
     if (
         addons or usage.on_net or usage.roaming or header.marks or header.split_bands
-        or number[:1] != "+" or usage.start_us < header.from_us
+        or number[:1] != "+" or usage.start_us < header.from_us or usage.direction != "out"
+        or usage.emergency or number in tariff.emergency_forms
     ):  # fmt: skip
         return _match_fully(tariff, usage, addons, number)
 
     rule = None
     # In a carrier's deck, the longest prefix's first row nearly always has no conditions.
-    by_deck = not header.has_places and usage.service == "call" and usage.direction == "out"
+    by_deck = not header.has_places and usage.service == "call"
     if by_deck and (keys := [*tariff.keys_along(number)]):
         prefix, index = keys[-1]
         row = tariff.rows(index)[0]
@@ -85,8 +94,21 @@ def _match_fully(tariff: Tariff, usage: Usage, addons: frozenset[str], number: s
     if usage.service == "data":  # what is sent and what is received cost the same
         usage = replace(usage, direction="out")
     outgoing = usage.direction == "out" and usage.service != "data"
-    if outgoing and (code := _emergency_code(tariff, usage, number)):
-        return _described(tariff, usage, code, _EMERGENCY)
+    if usage.emergency:
+        return _described(tariff, usage, number, _EMERGENCY)
+    # The extension 1911 and the SMS code 31112 are no emergency number behind a prefix.
+    by_trunk = usage.service == "call" and not usage.on_net
+    code = tariff.emergency_forms.get(number, number) if by_trunk else number
+    if outgoing and code in tariff.emergency:
+        return _described(tariff, usage, number, _EMERGENCY)
+    if outgoing and (visited_code := _emergency_abroad(tariff, usage)):
+        return _described(tariff, usage, visited_code, _EMERGENCY)
+    if outgoing and by_trunk and code in header.crisis and not usage.roaming:
+        # A rate that names the line prices it, but the catch-all does not.
+        found = _search_books(tariff, [rules.USUAL_BOOK], code, usage, None)
+        if not (found and found[2]):
+            return _described(tariff, usage, number, _CRISIS)
+        number = code
     if usage.start_us < header.from_us:
         raise NoPriceError(f"{tariff.name} is only in force from {format_time(header.from_us)}")
 
@@ -97,7 +119,12 @@ def _match_fully(tariff: Tariff, usage: Usage, addons: frozenset[str], number: s
 
     if outgoing and not number:
         raise NoPriceError(f"{usage.number[:40]!r} is not a telephone number")
-    if header.marks and not usage.on_net and tariff.marked(rules.OWN_NETWORK, number) is not None:
+    if (
+        header.marks
+        and outgoing
+        and not usage.on_net
+        and tariff.marked(rules.OWN_NETWORK, number) is not None
+    ):
         usage = replace(usage, on_net="network")
     books = [rules.ON_NET_BOOK] if usage.on_net else []
     if addons:
@@ -135,9 +162,12 @@ def _described(tariff: Tariff, usage: Usage, number: str, found: Found) -> Match
         tags.add("roaming")
     if usage.direction == "out" and tariff.header.has_places and _premium(tariff, number):
         tags.add("premium")
+    compounds = tariff.header.compound_tags
+    carried = (rules.incoming_tags if usage.direction == "in" else rules.with_compounds)(
+        frozenset(tags), compounds
+    )
     return Match(
-        tariff, number or usage.number, row.name, rule.destination_class,
-        rules.with_compounds(frozenset(tags), tariff.header.compound_tags), found is _EMERGENCY,
+        tariff, number or usage.number, row.name, rule.destination_class, carried, rule is _EMERGENCY[1],
         _is_free(row, rule), rule.increment, row, rule, prefix, usage.start_us,
     )  # fmt: skip
 
@@ -153,9 +183,7 @@ def _premium(tariff: Tariff, number: str) -> bool:
     return numbering is not None and number[:1] == "+" and numbering.place(number)[0][1] == "premium"
 
 
-def _emergency_code(tariff: Tariff, usage: Usage, number: str) -> str:
-    if number in tariff.emergency:
-        return number
+def _emergency_abroad(tariff: Tariff, usage: Usage) -> str:
     visited = tariff.numbering.countries.get(usage.roaming) if tariff.numbering else None
     return bare(usage.number) if visited and bare(usage.number) in visited.emergency else ""
 

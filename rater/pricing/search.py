@@ -4,10 +4,16 @@ The longest prefix wins, then the number's country and kind, then a bare calling
 Of the rows under one of those, the first whose conditions hold is taken.
 """
 
-from rater.pricing.dialling import own_area, read_number
+from fractions import Fraction
+
+from msgspec.structs import replace
+
+from rater.pricing.callers import caller_rank, is_valid_caller
+from rater.pricing.dialling import own_area
 from rater.pricing.usage import Usage
 from rater.tariff.compiled import Tariff
 from rater.tariff.rules import PORTED, Row, Rule, When
+from rater.units.money import NANOS
 from rater.units.times import SECOND_US
 
 Rate = tuple[Row, Rule]
@@ -20,6 +26,27 @@ _SHORTEST_NUMBER = len("+431234")
 
 def search(tariff: Tariff, book: str, number: str, usage: Usage, bands: Bands = None) -> Found | None:
     """`number` is what `read_number` gave."""
+    found = _search(tariff, book, number, usage, bands)
+    if found and (when := found[1].when) and when.callers and not is_valid_caller(tariff, usage.caller):
+        # A caller id that is no real number earns no discount, and escapes no surcharge.
+        usual = _search(tariff, book, number, replace(usage, caller=""), bands)
+        if usual and (usual[1].unpriced or _dearness(usual) >= _dearness(found)):
+            return usual
+    return found
+
+
+def _dearness(found: Found) -> Fraction:
+    """The nanos that a minute or a message costs, with its fees."""
+    row, rule, _ = found
+    units = Fraction(60, rule.per) if rule.service == "call" else 1
+    return (
+        Fraction(int(row.price) * NANOS, 10**row.price_places) * units
+        + row.setup_nanos
+        + rule.surcharge_nanos
+    )
+
+
+def _search(tariff: Tariff, book: str, number: str, usage: Usage, bands: Bands) -> Found | None:
     header = tariff.header
     if header.marks and (priced_as := tariff.marked(PORTED, number)):
         if priced_as[0] == "+":
@@ -53,7 +80,7 @@ def _first(
     tariff: Tariff, rows: list[Row], prefix: str, book: str, number: str, usage: Usage, bands: Bands
 ) -> Found | None:
     best = None
-    best_caller_digits = 0
+    best_rank = 0
     for row in rows:
         rule = tariff.rules[row.rule]
         if (
@@ -72,10 +99,8 @@ def _first(
         if _holds(tariff, when, number, usage, bands):
             if not when.callers:
                 return row, rule, prefix
-            # Among rows for certain callers, the longest caller's prefix wins.
-            caller_digits = _longest_prefix(read_number(tariff, usage.caller), when.callers)
-            if caller_digits > best_caller_digits:
-                best, best_caller_digits = (row, rule, prefix), caller_digits
+            if (rank := caller_rank(tariff, usage.caller, when.callers)) > best_rank:
+                best, best_rank = (row, rule, prefix), rank
     return best
 
 
@@ -89,10 +114,3 @@ def _holds(tariff: Tariff, when: When, number: str, usage: Usage, bands: Bands) 
     if when.band and bands is None:
         bands, _ = tariff.header.calendar.at(usage.start_us // SECOND_US, tariff.zone)
     return not when.band or when.band in (bands or ())
-
-
-def _longest_prefix(number: str, prefixes: frozenset[str]) -> int:
-    for length in range(len(number), 0, -1):
-        if number[:length] in prefixes:
-            return length
-    return 0

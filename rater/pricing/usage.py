@@ -8,7 +8,7 @@ DIRECTIONS = ("out", "in")
 
 class Usage(msgspec.Struct, gc=False):
     start_us: int  # the answer
-    number: str
+    number: str  # the called one, which for an incoming call is ours
     quantity: int  # seconds, message parts or bytes
     service: str = "call"
     direction: str = "out"
@@ -16,3 +16,4 @@ class Usage(msgspec.Struct, gc=False):
     roaming: str = ""  # the visited country's ISO code
     # "network" for a line of another account of ours; "fixed" or "mobile" for a line of the same account.
     on_net: str = ""
+    emergency: bool = False  # the dialplan passed it as an emergency call, whatever its number

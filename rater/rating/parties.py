@@ -50,8 +50,9 @@ class Parties(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=
 
     def usage(self, start_us: int, seconds: int = 0) -> Usage:
         return Usage(
-            start_us, self.number, seconds, "call", self.direction, caller=self.caller, on_net=self.on_net
-        )
+            start_us, self.number, seconds, "call", self.direction, self.caller,
+            on_net=self.on_net, emergency=self.emergency,
+        )  # fmt: skip
 
     def write_to(self, cdr: Cdr) -> None:
         """An unrated CDR keeps what the switch gave, so that a re-rate can find the payer."""

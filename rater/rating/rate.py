@@ -59,12 +59,12 @@ def _usage_cdr(id: str, usage: Usage, number: str, tariff: Tariff | None) -> Cdr
 def price_alone(found: Match, quantity: int, addons: frozenset[str] = frozenset()) -> tuple[int, int, str]:
     """The amount, the billed units and the bundle used, with no account: only unlimited bundles count."""
     amount_nanos, billed = price(found, quantity)
-    terms = found.tariff.terms
+    terms, service = found.tariff.terms, found.rule.service
     bundles = terms.bundles
     if addons:
         bundles += tuple(bundle for name in sorted(addons) for bundle in terms.addons[name].bundles)
     for bundle in bundles:
-        if billed and bundle.size is None and bundle.service in found.tags and bundle.covers & found.tags:
+        if billed and bundle.size is None and bundle.service == service and bundle.covers & found.tags:
             return price(found, quantity, billed)[0], billed, bundle.name
     return amount_nanos, billed, ""
 

@@ -78,6 +78,8 @@ class Tariff:
         self.terms = header.terms
         self.tags = header.tags
         self.emergency = header.emergency
+        self.crisis = header.crisis - header.priced_crisis  # free, and passed like emergency numbers
+        self.emergency_forms = header.emergency_forms
 
         self.numbering = None
         if sections.numbering:

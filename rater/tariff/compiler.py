@@ -7,6 +7,7 @@ import gc
 import hashlib
 import sys
 from array import array
+from functools import partial
 from itertools import accumulate
 from pathlib import Path
 
@@ -14,16 +15,16 @@ import marisa_trie
 import msgspec
 
 from rater.errors import RaterError
+from rater.tariff.emergency import ALWAYS_EMERGENCY, COMMON_CRISIS, prefixed_forms
 from rater.tariff.freshness import compiler_fingerprint, fingerprint
 from rater.tariff.image import Header, Sections, ServiceCap, write_image
 from rater.tariff.language import listed
+from rater.tariff.numbering import Numbering
 from rater.tariff.price_list import PriceList
 from rater.tariff.rules import Row, precedence
 from rater.tariff.sources import load_sources
 from rater.tariff.terms_build import all_tags, build_terms, compound_tags
 from rater.tariff.values import located, nanos, scaled
-
-ALWAYS_EMERGENCY = frozenset({"112", "911"})
 
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -45,7 +46,7 @@ def compile_plan(plan: str, out: Path) -> None:
     write_image(
         out,
         Sections(
-            memoryview(_encode(_header(prices, fingerprints, frozenset(marks)))),
+            memoryview(_encode(_header(prices, rows, fingerprints, frozenset(marks)))),
             memoryview(_encode(destinations.numbering) if destinations.needs_numbering else b""),
             memoryview(trie.tobytes()),
             *_packed(in_order),
@@ -79,11 +80,30 @@ def _packed(items: list[bytes]) -> tuple[memoryview, memoryview]:
     return memoryview(offsets.tobytes()), memoryview(b"".join(items))
 
 
-def _header(prices: PriceList, fingerprints: dict[str, str], marks: frozenset[str]) -> Header:
+def _names_code(prices: PriceList, rows: dict[str, list[Row]], code: str) -> bool:
+    """Whether a rate gives calls to this short code a price."""
+    return code[0] != "+" and any(
+        row.length in (0, len(code))
+        and (rule := prices.rules[row.rule]).service == "call"
+        and rule.direction == "out"
+        and not rule.unpriced
+        for length in range(1, len(code) + 1)
+        for row in rows.get(code[:length], ())
+    )
+
+
+def _header(
+    prices: PriceList, rows: dict[str, list[Row]], fingerprints: dict[str, str], marks: frozenset[str]
+) -> Header:
     settings, home = prices.settings, prices.destinations.home
     with located(prices.sources.path):
         terms = build_terms(settings, prices.rules)
         service_cap = _service_cap(prices)
+    area_code = settings.area_code.removeprefix(home.trunk_prefix) if home else ""
+    emergency = ALWAYS_EMERGENCY.union(settings.emergency, home.emergency if home else ())
+    crisis = (home.crisis if home else COMMON_CRISIS).union(settings.crisis) - emergency
+    numbering = Numbering(prices.destinations.numbering) if home else None
+    is_priced = partial(_names_code, prices, rows)
     digest = hashlib.sha256()
     for path in prices.sources.paths():
         with path.open("rb") as file:
@@ -102,8 +122,11 @@ def _header(prices: PriceList, fingerprints: dict[str, str], marks: frozenset[st
         vat_percent=settings.vat_percent,
         prices_include_vat=settings.prices_include_vat,
         country=prices.destinations.region,
-        area_code=settings.area_code.removeprefix(home.trunk_prefix) if home else "",
-        emergency=ALWAYS_EMERGENCY.union(settings.emergency, home.emergency if home else ()),
+        area_code=area_code,
+        emergency=emergency,
+        crisis=crisis,
+        priced_crisis=frozenset(filter(is_priced, crisis)),
+        emergency_forms=prefixed_forms(emergency | crisis, home, numbering, area_code, is_priced),
         price_as_fixed=frozenset(settings.price_as_fixed),
         has_places=prices.destinations.has_places,
         marks=marks,

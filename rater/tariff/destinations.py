@@ -52,6 +52,7 @@ class Destinations:
         self.region = sources.settings.country.upper()
         self.home: Country | None = None
         self.has_places = False
+        self._has_callers = False
         if self.region:
             self.home = self.numbering.countries.get(self.region)
             if self.home is None:
@@ -71,7 +72,7 @@ class Destinations:
 
     @property
     def needs_numbering(self) -> bool:
-        return self.has_places or self.home is not None
+        return self.has_places or self._has_callers or self.home is not None
 
     def targets(self, text: str) -> list[Target]:
         text = " ".join(text.split())
@@ -117,6 +118,18 @@ class Destinations:
         keys = [target.key for target in self.numbers(text, international)]
         if not keys or keys[0][0] != "+":
             raise RaterError(f"{text[:40]!r} is not a number or prefix. Write it like +3120 or 3120-3129.")
+        return keys
+
+    def callers(self, text: str) -> list[str]:
+        """The keys of a rate's `caller`: prefixes, or places as in `to`."""
+        self._has_callers = True
+        if text not in self._members and not text.strip()[:1].isalpha():
+            return self.prefixes(text, True)
+        has_places = self.has_places  # which is about the numbers that are called
+        keys = [target.key for target in self.targets(text)]
+        self.has_places = has_places
+        if any(key == rules.ANYWHERE or key[0] not in f"+{rules.PLACE_MARKS}" for key in keys):
+            raise RaterError(f"{text[:40]!r} cannot be a caller. Write it like +3120, BR or BR mobile.")
         return keys
 
     def visited(self, places: list[str]) -> frozenset[str]:

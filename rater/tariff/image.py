@@ -51,6 +51,9 @@ class Header(msgspec.Struct, kw_only=True):
     country: str
     area_code: str
     emergency: frozenset[str]
+    crisis: frozenset[str]
+    priced_crisis: frozenset[str]  # those of them that a rate names
+    emergency_forms: dict[str, str]  # each way to write one of either kind, with its code
     price_as_fixed: frozenset[str]
     has_places: bool
     marks: frozenset[str]  # the number tables that it has

@@ -185,6 +185,7 @@ class TariffSpec(Prices, kw_only=True):
     country: str = ""
     area_code: str = ""
     emergency: list[str] = []
+    crisis: list[str] = []
     own_network: list[str] = []
     ported: dict[str, str] = {}
     price_as_fixed: tuple[str, ...] = (

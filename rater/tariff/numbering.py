@@ -32,6 +32,7 @@ class Country(msgspec.Struct, frozen=True, kw_only=True):
     lengths: frozenset[int]  # of its fixed and mobile numbers
     leading_zero: bool  # a national number can itself begin with 0
     emergency: frozenset[str]
+    crisis: frozenset[str]  # its other free short codes
     timezone: str  # empty where there are several
     # Pairs of regular expressions: the first picks a format, whose first group is the area code.
     formats: tuple[tuple[str, str], ...]

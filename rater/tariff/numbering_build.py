@@ -1,6 +1,8 @@
 """Turn libphonenumber's metadata into the automaton of `numbering`. Only the compiler imports this."""
 
+import re
 from array import array
+from collections import Counter
 from functools import cache
 from typing import Any
 
@@ -9,6 +11,7 @@ from babel.core import get_global
 from phonenumbers import COUNTRY_CODE_TO_REGION_CODE, PhoneMetadata
 
 from rater.tariff.digit_graph import DEAD, DigitGraph
+from rater.tariff.emergency import COMMON_CRISIS, MORE_CRISIS
 from rater.tariff.numbering import KINDS, NO_COUNTRY, Country, NumberingData
 
 # In the order in which libphonenumber tries them. Fixed comes before mobile, so it wins where both fit.
@@ -60,9 +63,27 @@ def _numbers_of(graph: DigitGraph, metadata: Any, first_label: int) -> int:
     return numbers
 
 
+def _short_codes(graph: DigitGraph, description: Any) -> frozenset[str]:
+    pattern = description and description.national_number_pattern
+    return frozenset(graph.strings(graph.pattern(pattern, graph.end(1))) if pattern else ())
+
+
+def _free_lines(graph: DigitGraph, short: Any) -> frozenset[str]:
+    """The toll-free short codes that every carrier has, without the blocks that are sold or only reserved."""
+    free = _short_codes(graph, short and short.toll_free)
+    carriers = (short and short.carrier_specific and short.carrier_specific.national_number_pattern) or "$"
+    in_block = Counter(code[:-1] for code in free)
+    return frozenset(
+        code
+        for code in free
+        if code in COMMON_CRISIS
+        or ((len(code) < 4 or in_block[code[:-1]] < 10) and not re.fullmatch(carriers, code))
+    )
+
+
 def _country(graph: DigitGraph, metadata: Any, numbers: int) -> Country:
     short: Any = PhoneMetadata.short_metadata_for_region(metadata.id)
-    emergency = short.emergency.national_number_pattern if short and short.emergency else None
+    emergency = _short_codes(graph, short and short.emergency)
     main: Any = PhoneMetadata.metadata_for_region(COUNTRY_CODE_TO_REGION_CODE[metadata.country_code][0])
     lengths = [
         length
@@ -78,7 +99,8 @@ def _country(graph: DigitGraph, metadata: Any, numbers: int) -> Country:
         trunk_prefix=metadata.national_prefix or "",
         lengths=frozenset(length for length in lengths if length > 0),
         leading_zero=graph.successors[numbers][0] != DEAD,
-        emergency=frozenset(graph.strings(graph.pattern(emergency, graph.end(1))) if emergency else ()),
+        emergency=emergency,
+        crisis=_free_lines(graph, short).union(MORE_CRISIS.get(metadata.id, ())) - emergency,
         timezone=zones[0] if len(zones) == 1 else "",
         formats=tuple(
             (form.leading_digits_pattern[-1] if form.leading_digits_pattern else "", form.pattern)

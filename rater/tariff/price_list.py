@@ -200,9 +200,10 @@ class PriceList:
         nanos(settings.minimum, "minimum")
         if settings.area_code and not (settings.country and re.fullmatch("[0-9]{1,6}", settings.area_code)):
             raise FieldError("area_code", 'must be digits, like "08031", and needs the tariff\'s country.')
-        for number in settings.emergency:
-            if not re.fullmatch("[0-9]{2,15}", number):
-                raise FieldError("emergency", f'{number[:40]!r} must be digits as dialled, like "112".')
+        for key, numbers in (("emergency", settings.emergency), ("crisis", settings.crisis)):
+            for number in numbers:
+                if not re.fullmatch("[0-9]{2,15}", number):
+                    raise FieldError(key, f'{number[:40]!r} must be digits as dialled, like "112".')
         for kind in settings.price_as_fixed:
             if kind not in KINDS:
                 raise FieldError(

@@ -142,9 +142,9 @@ class RuleBuilder:
             from_us = max(from_us, moment_us(spec.valid_from, "valid_from", self._zone))
         if spec.valid_until is not None:
             until_us = min(until_us, moment_us(spec.valid_until, "valid_until", self._zone))
-        callers = frozenset(
-            prefix for text in listed(spec.caller) for prefix in self._destinations.prefixes(text, True)
-        )
+        callers = frozenset(key for text in listed(spec.caller) for key in self._destinations.callers(text))
+        if spec.caller and not callers:
+            raise FieldError("caller", "holds no numbers or countries. Fill the zone, or leave the rate out.")
         when = When(from_us, until_us, spec.band, callers, spec.same_area, frozenset(_ON_NET[spec.on_net]))
         return None if when == rules.ALWAYS else when
 

@@ -24,6 +24,9 @@ ADDON_BOOK = "addon "
 
 NEVER_US = 2**62
 
+INCOMING = "incoming"
+_OUTGOING_TAGS = frozenset({"call", "sms", "mms", "on-net", "own-network"})
+
 
 class Row(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True, gc=False):
     name: str
@@ -46,7 +49,7 @@ class When(msgspec.Struct, frozen=True, omit_defaults=True):
     from_us: int = 0
     until_us: int = NEVER_US
     band: str = ""
-    callers: frozenset[str] = frozenset()
+    callers: frozenset[str] = frozenset()  # keys of prefixes and places
     same_area: bool = False
     on_net: frozenset[str] = frozenset()
 
@@ -81,6 +84,13 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 def with_compounds(tags: frozenset[str], compounds: list[str]) -> frozenset[str]:
     """Adds each tag like `national+on-net` whose parts are all there."""
     return tags.union([compound for compound in compounds if tags.issuperset(compound.split("+"))])
+
+
+def incoming_tags(tags: frozenset[str], compounds: list[str]) -> frozenset[str]:
+    """A bundle or bar on `call` is meant for calls that are made, so such tags count only with `incoming`."""
+    asked = [compound for compound in compounds if INCOMING in compound.split("+")]
+    parts = frozenset(tag for tag in tags if "+" not in tag) | {INCOMING}
+    return with_compounds(parts - _OUTGOING_TAGS, compounds) | (with_compounds(parts, asked) - parts)
 
 
 def precedence(rule: Rule, length: int) -> tuple[int, ...]:

@@ -209,7 +209,10 @@ class _RateReader:
         if key == "grace":
             return self._numbers.seconds(text, key)
         if key == "caller":
-            return _prefixes_in(text)
+            parts = [part.strip() for part in re.split("[;,]", text)]
+            if not any(part[:1].isalpha() for part in parts):
+                return _prefixes_in(text)
+            return [each for part in parts for each in ([part] if part[:1].isalpha() else _prefixes_in(part))]
         if key in ("tags", "roaming"):
             return [word.strip() for word in re.split("[;,]" if key == "roaming" else "[;, ]", text) if word]
         return text if key in ("band", "class", "addon") else text.lower()

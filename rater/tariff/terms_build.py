@@ -12,7 +12,7 @@ from rater.tariff.terms import Addon, Bundle, Cap, Discount, FairUse, LineFee, T
 from rater.tariff.values import MB, located, nanos
 
 AUTOMATIC_TAGS = frozenset(
-    {"call", "sms", "mms", "data", "roaming", "on-net", "own-network", "premium", "emergency"}
+    {"call", "sms", "mms", "data", "roaming", "on-net", "own-network", "premium", "emergency", rules.INCOMING}
 )
 DEFAULT_VARIANT = "default"
 

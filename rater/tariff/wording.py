@@ -68,7 +68,7 @@ def conditions_text(rule: Rule, zone_names: dict[frozenset[str], str]) -> str:
     if when.on_net:
         parts.append(_ON_NET[len(when.on_net)].format(min(when.on_net)))
     if when.callers:
-        parts.append(f"from {some(sorted(when.callers), 3)}")
+        parts.append(f"from {some(sorted(key.lstrip(rules.PLACE_MARKS) for key in when.callers), 3)}")
     if when.same_area:
         parts.append("in the caller's area")
     if when.band:

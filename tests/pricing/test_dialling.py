@@ -76,3 +76,25 @@ def test_an_extension_gets_the_on_net_price_and_is_never_a_short_code(tariff_of)
 )  # fmt: skip
 def test_an_sms_has_as_many_parts_as_gsm_or_ucs2_needs(text, count):
     assert parts(text) == count
+
+
+@pytest.mark.parametrize(
+    ("country", "read", "ways"),
+    [
+        (
+            "NL",
+            "+31612345678",
+            """*31*0612345678 #31#0612345678 *31#+31612345678 %2331%230612345678 *31*0612345678# ww0612345678
+            0612345678,,1234# 0612345678w12 0612345678p1 0w0612345678 06w12345678 0612345678#12 0612345678;12
+            *31*,0612345678,1 +31612345678x12""",
+        ),
+        ("US", "+12025550123", "*672025550123 *8212025550123 *70,*67,2025550123 9,12025550123 1w2025550123"),
+        ("", "+31612345678", "*31*31612345678 +31612345678,123"),
+        ("NL", "*21*0612345678#", "*21*0612345678#"),
+        ("NL", "*971002", "*971002"),
+        ("NL", "1233", "1233,,4"),
+    ],
+)
+def test_service_codes_and_pauses_do_not_hide_the_number(tariff_of, country, read, ways):
+    tariff = tariff_of(f'country = "{country}"\n{ANY}')
+    assert {way: normalise(tariff, way) for way in ways.split()} == dict.fromkeys(ways.split(), read)
