@@ -20,7 +20,7 @@ from rater.rating.cdr import COLUMNS, Cdr, cdr_row
 from rater.readers.sheets.blocks import Problem
 from rater.readers.sheets.writing import CsvWriter
 from rater.readers.usage.reader import UsageFile, open_usage
-from rater.readers.usage.record import UsageRecord
+from rater.readers.usage.record import Skipped, UsageRecord
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
 from rater.runtime.runtime import Runtime
@@ -69,6 +69,10 @@ async def _charge_file(
     writer.row(COLUMNS)
     with progress_bar(file.name, not sys.stdout.isatty()) as advance:
         while batch := list(islice(entries, BATCH_RECORDS)):
+            batch = [
+                Skipped(e.line_number, "inbound") if isinstance(e, UsageRecord) and e.only_if_priced else e
+                for e in batch
+            ]
             records = [entry for entry in batch if isinstance(entry, UsageRecord)]
             problems = [entry for entry in batch if isinstance(entry, Problem)]
             counts.update(entry.reason for entry in batch if not isinstance(entry, UsageRecord | Problem))

@@ -66,7 +66,7 @@ def _finish(file: UsageFile, counts: RowCounts, outcome: str, zone_was_given: bo
     if counts.local_zones and not zone_was_given:
         zones = ", ".join(sorted(counts.local_zones))
         say(f"Times with no offset were read in the plan's zone, {zones}. If they are not, give --timezone.")
-    say(f"{counted(counts.records + counts.problems + counts.skipped.total(), 'row')}: {outcome}")
+    say(f"{counted(counts.rows, 'row')}: {outcome}")
     if counts.skipped:
         say("Not priced: " + "; ".join(f"{n:,} {reason}" for reason, n in counts.skipped.most_common()) + ".")
     if counts.problems:
@@ -77,6 +77,13 @@ def _finish(file: UsageFile, counts: RowCounts, outcome: str, zone_was_given: bo
 def rate(
     file: flags.UsagePath,
     plan: Annotated[str, typer.Option(help="For every row. Default: the file's plan column.")] = "",
+    free_incoming_cdrs: Annotated[
+        bool,
+        typer.Option(
+            "--free-incoming-cdrs",
+            help="Also write a switch's incoming calls that are free or have no price.",
+        ),
+    ] = False,
     jobs: Jobs = 0,
     timezone: flags.Timezone = "",
     trunks: flags.TrunkPatterns = None,
@@ -107,7 +114,10 @@ def rate(
         if not plan and "plan" not in usage.table.index:
             raise RaterError(f"{usage.name} has no plan column. Give --plan; `rater tariff list` shows them.")
         _write(csv_line(COLUMNS).encode())
-        counts = _work_through(usage, FileRater(plans).rate, take, jobs, bar=not sys.stdout.isatty())
+        counts = _work_through(
+            usage, FileRater(plans, free_incoming_cdrs).rate, take, jobs, bar=not sys.stdout.isatty()
+        )
+        counts.leave_out(totals.free_incoming)
         sums = " and ".join(
             f"{format_amount(nanos)} {code}" for code, nanos in sorted(totals.amount_nanos.items())
         )
@@ -194,6 +204,7 @@ def compare(
     )
     with open_usage(file, options) as usage:
         counts = _work_through(usage, comparison.measure, comparison.add, jobs)
+        counts.leave_out(counts.records - comparison.total().records)
         report = ComparisonReport(comparison, names)
         titles, *rows = report.as_rows()
         if as_json:

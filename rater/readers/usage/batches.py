@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from rater.readers.sheets.blocks import Block, Problem
 from rater.readers.usage.reader import UsageFile
-from rater.readers.usage.record import Entry, Skipped, UsageRecord
+from rater.readers.usage.record import FREE_INCOMING, Entry, Skipped, UsageRecord
 from rater.readers.usage.workers import map_in_order
 
 Result = TypeVar("Result")
@@ -17,12 +17,18 @@ _BATCH_ENTRIES = 2000
 
 @dataclass
 class RowCounts:
+    rows: int = 0
     records: int = 0
     problems: int = 0
     skipped: Counter[str] = field(default_factory=Counter)
     local_zones: set[str] = field(default_factory=set)  # in which times with no offset were read
 
+    def leave_out(self, free_incoming: int) -> None:
+        self.records -= free_incoming
+        self.skipped += Counter({FREE_INCOMING: free_incoming})
+
     def add(self, other: "RowCounts") -> None:
+        self.rows += other.rows
         self.records += other.records
         self.problems += other.problems
         self.skipped += other.skipped
@@ -42,7 +48,8 @@ def run_batches(
         problems = sorted([e for e in others if isinstance(e, Problem)] + refused, key=lambda e: e.line)
         skipped = Counter(entry.reason for entry in others if isinstance(entry, Skipped))
         zones = set(map(str, file.rows.local_zones))
-        return result, problems, RowCounts(len(records) - len(refused), len(problems), skipped, zones)
+        rows = len(entries) - (sum(record.shares_row for record in records) if file.switch_rows else 0)
+        return result, problems, RowCounts(rows, len(records) - len(refused), len(problems), skipped, zones)
 
     def run_block(block: Block) -> tuple[Result, list[Problem], RowCounts]:
         return run(file.rows.entries(block))

@@ -71,11 +71,14 @@ class Comparison:
         for record in records:
             usage = record.usage
             # Read once, so that 0612345678 is the same number to a foreign plan and to a deck.
-            usage.number = normalise(home, usage.number, usage.caller)
+            number, mark, parameters = usage.number.partition(";")
+            usage.number = normalise(home, number, usage.caller) + mark + parameters
             usage.caller = usage.caller and normalise(home, usage.caller)
             cdrs = [rate_alone("", plan, usage) for plan in self.plans]
             cost = rate_alone("", self.cost, usage) if self.cost else None
             cost_nanos = cost.amount_nanos if cost else None
+            if record.only_if_priced and not cost_nanos and not any(cdr.amount_nanos for cdr in cdrs):
+                continue
             destination = Destination(
                 next((cdr.destination for cdr in cdrs if cdr.amount_nanos is not None), NO_PRICE),
                 "" if cost is None else NO_PRICE if cost_nanos is None else cost.destination,

@@ -9,14 +9,17 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from msgspec.structs import replace
+
 from rater.readers.sheets.blocks import Problem
-from rater.readers.usage.record import Entry, Skipped, UsageRecord
+from rater.readers.usage.record import INTERNAL, Entry, Skipped, UsageRecord
 from rater.readers.usage.rows import RowReader, proves_e164, redial
 from rater.units.times import SECOND_US, started_seconds
 
 HELD_ROWS = 10_000
-_NUMBER = re.compile(r"\+?[0-9]+")
-_CALLERS_LEG = "the caller's side of a call on another line"
+_NUMBER = re.compile(r"\+?[0-9]+(;.*)?")
+_SENT_OUT = re.compile(r"sofia/(?:external|gateway/[^/]+)/(\+?[0-9]{3,})(?:@.*)?")
+CALLERS_LEG = "the caller's side of a call on another line"
 
 
 @dataclass(slots=True)
@@ -72,47 +75,80 @@ class FreeswitchRows:
             if any(proves_e164(sent, caller.number) for caller in self._callers(channel)):
                 self._e164_gateways.add(channel.gateway)
 
+    def _came_in(self, channel: _Channel) -> bool:
+        """Whether the channel is a call from a trunk."""
+        if self.names_gateways:
+            inbound = isinstance(channel.entry, UsageRecord) and channel.entry.usage.direction == "in"
+            return inbound and (bool(channel.gateway) or channel.name.startswith("sofia/external/"))
+        parent = self._by_uuid.get(channel.parent_uuid) or self._bridged_from.get(channel.uuid)
+        if (
+            parent
+            and parent is not channel
+            and (parent.uuid != channel.child_uuid or _is_later(channel, parent))
+        ):
+            return False
+        return (
+            bool(channel.gateway) or channel.context == "public" or channel.name.startswith("sofia/external/")
+        )
+
     def _why_unpriced(self, channel: _Channel, record: UsageRecord) -> str:
         """Empty if the channel went out over a trunk."""
         child = self._by_uuid.get(channel.child_uuid)
         if self.names_gateways:
             if record.usage.direction == "out" and channel.gateway:
                 return "" if self._options.freeswitch_trunks(channel.gateway, "") else "on other gateways"
-            if child and child.gateway:
-                return _CALLERS_LEG
-            return (
-                "inbound"
-                if channel.name and not channel.is_phone and "loopback" not in channel.name
-                else "internal"
-            )
+            return CALLERS_LEG if child and child.gateway else INTERNAL
         # With no gateway in the file, only the context and the number tell where a call went.
         if (
             child
             and child is not channel
             and not (child.child_uuid == channel.uuid and _is_later(channel, child))
         ):
-            return _CALLERS_LEG
-        if channel.gateway or (channel.context == "public" and not self._callers(channel)):
-            return "inbound"
+            return CALLERS_LEG
+        callers = self._callers(channel)
+        if any(self._came_in(caller) and caller.number == channel.number for caller in callers):
+            return INTERNAL  # it only repeats the number that was called
         is_outside = (
             _NUMBER.fullmatch(channel.number) and len(channel.number) > self._options.extension_digits
         )
-        return "" if is_outside and not channel.peer_name.startswith("sofia/internal/") else "internal"
+        return "" if is_outside and not channel.peer_name.startswith("sofia/internal/") else INTERNAL
 
-    def _sift(self, channel: _Channel) -> Entry:
+    def _sift(self, channel: _Channel) -> list[Entry]:
         record = channel.entry
         if not isinstance(record, UsageRecord):
-            return record
+            return [record]
+        if record.usage.direction == INTERNAL:
+            return [Skipped(record.line_number, INTERNAL)]
+        # billsec cuts both times to whole seconds before it subtracts, and so can miss a started one.
+        if record.end_us % SECOND_US and record.usage.start_us % SECOND_US:
+            record.usage.quantity = started_seconds(record.usage.start_us, record.end_us)
+        record.unique_id = channel.uuid
+        if not self._came_in(channel):
+            return [self._outgoing(channel, record)]
+        incoming = record.as_incoming(record.usage.number)
+        if dialling := self._options.freeswitch_trunks(channel.gateway, "") or self._options.dialling:
+            redial(incoming.usage, dialling)
+        # Where only callers' legs are logged, the peer's name alone tells that the call went out again.
+        sent = _SENT_OUT.fullmatch(channel.peer_name)
+        if not sent or self.names_gateways or channel.child_uuid in self._by_uuid:
+            return [incoming]
+        outgoing = replace(
+            record, usage=replace(record.usage, number=sent[1], direction="out"), times_caller=True
+        )
+        if self._options.dialling:
+            redial(outgoing.usage, self._options.dialling)
+        incoming.follow(outgoing)
+        return [outgoing, incoming]
+
+    def _outgoing(self, channel: _Channel, record: UsageRecord) -> Entry:
         if reason := self._why_unpriced(channel, record):
             return Skipped(record.line_number, reason)
         usage, callers = record.usage, self._callers(channel)
-        record.unique_id, usage.direction = channel.uuid, "out"
+        usage.direction = "out"
         record.times_caller = not (self.names_gateways or callers)
         record.account = next(filter(None, (each.account for each in [channel, *callers])), "")
         record.endpoint = next((each.user for each in [*callers, channel] if each.is_phone), "")
-        # billsec cuts both times to whole seconds before it subtracts, and so can miss a started one.
-        if record.end_us % SECOND_US and usage.start_us % SECOND_US:
-            usage.quantity = started_seconds(usage.start_us, record.end_us)
+        record.forwarded_from = next((each.number for each in callers if self._came_in(each)), "")
         if channel.gateway and _NUMBER.fullmatch(channel.user):  # a transfer overwrites destination_number
             usage.number = channel.user
         if dialling := self._options.freeswitch_trunks(channel.gateway, "") or self._options.dialling:
@@ -140,10 +176,11 @@ class FreeswitchRows:
             held.append(_Channel(row) if isinstance(row, Problem) else self._hold(*row))
             if len(held) > HELD_ROWS:
                 self._note_format(held[0])
-                yield self._sift(held.popleft())
+                yield from self._sift(held.popleft())
         for channel in held:
             self._note_format(channel)
-        yield from map(self._sift, held)
+        for channel in held:
+            yield from self._sift(channel)
 
 
 def _is_later(one: _Channel, other: _Channel) -> bool:

@@ -22,7 +22,10 @@ RECORD_TITLES = {
     ],
     "time": ["call time", "time of day", "tijd", "zeit", "uhrzeit", "godzina", "hour"],
     "timezone": ["tz"],
-    "end": ["end_uepoch", "end_stamp", "end_epoch", "end time", "ended at"],
+    "end": [
+        "end_uepoch", "end_stamp", "end_epoch", "end time", "ended at", "end date", "ended", "stop time",
+        "stop date", "disconnect time", "hangup time", "release time", "call end", "eindtijd", "endzeit",
+    ],
     "number": [
         "called number", "dialled number", "dialed number", "destination_number", "dst", "called", "callee",
         "dialled", "dialed", "b number", "to", "phone number", "nummer", "gekozen nummer", "rufnummer",
@@ -31,14 +34,17 @@ RECORD_TITLES = {
     ],
     "quantity": [
         "billsec", "billable seconds", "billmsec", "billable duration", "talk time", "talk duration",
-        "seconds", "duration seconds",
+        "talking", "seconds", "duration seconds",
         "duration sec", "duration s", "duration", "call duration", "duration ms", "duration minutes",
         "duration min", "minutes", "qty", "duur", "dauer", "czas trwania",
     ],
     "text": ["sms text", "message", "body"],
     "service": [],
-    "direction": [],
-    "caller": ["caller number", "calling number", "caller_id_number", "src", "a number", "from", "ani"],
+    "direction": ["call direction"],
+    "lrn": ["rn", "routing number", "called lrn", "dialed lrn", "dst lrn"],
+    "caller": [
+        "caller number", "calling number", "caller_id_number", "src", "a number", "from", "ani", "caller id",
+    ],
     "roaming": ["roaming country", "visited country"],
     "on_net": [],
     "disposition": ["call status", "answered", "call result", "status", "result"],
@@ -47,13 +53,20 @@ RECORD_TITLES = {
 SWITCH_TITLES = {
     "channel": ["channel_name"],
     "dstchannel": ["destination channel"],
+    "lastapp": [],
     "lastdata": [],
-    "uniqueid": ["uuid"],
+    "uniqueid": ["uuid", "xml_cdr_uuid"],
+    "did": ["caller_destination"],
     "context": ["dcontext"],
     "hangup_cause": [],
     "bridge_channel": [],
     "bleg_uuid": [],
     "originating_leg_uuid": [],
+    "bridge_uuid": [],
+    "leg": [],
+    "extension": [],
+    "domain_name": [],
+    "ringing": [],
 }
 
 
@@ -81,7 +94,7 @@ class _UsageColumns(Columns):
 
 
 COLUMNS = _UsageColumns(
-    RECORD_TITLES | SWITCH_TITLES, required=["start|answer|time", "number", "quantity|text"]
+    RECORD_TITLES | SWITCH_TITLES, required=["start|answer|time", "number", "quantity|text|end"]
 )
 
 _STAMP = r"[0-9]{5}[.,][0-9]+|\w+[-/. ]\w+[-/., ]+[0-9]{1,4}\b.*|[0-9]{4}-[0-9-]{5}T.*"
@@ -96,10 +109,10 @@ _SHAPES = {
 }
 _STOCK_LAYOUTS = (
     # Asterisk's cdr_csv, then the sample mapping of its cdr_custom.
-    "account caller number context - channel dstchannel - lastdata start answer end - quantity disposition - "
-    "uniqueid",
-    "- caller number context channel dstchannel - lastdata start answer end - quantity disposition - account "
-    "uniqueid",
+    "account caller number context - channel dstchannel lastapp lastdata start answer end - quantity "
+    "disposition - uniqueid",
+    "- caller number context channel dstchannel lastapp lastdata start answer end - quantity disposition - "
+    "account uniqueid",
     # FreeSWITCH's templates: example (also snom and linksys), asterisk, opencdrrate.
     "- caller number context start answer end - quantity hangup_cause uniqueid bleg_uuid account",
     "account caller number context - channel bridge_channel - - start answer end - quantity hangup_cause - "

@@ -37,10 +37,12 @@ _amount = lru_cache(maxsize=16_384)(format_amount)
 class Totals:
     amount_nanos: Counter[str] = field(default_factory=Counter)  # by currency
     unrated: int = 0
+    free_incoming: int = 0  # which gave no CDR
 
     def add(self, other: "Totals") -> None:
         self.amount_nanos.update(other.amount_nanos)
         self.unrated += other.unrated
+        self.free_incoming += other.free_incoming
 
 
 def _end_us(record: UsageRecord) -> int:
@@ -58,7 +60,8 @@ def _unrated_line(record: UsageRecord, tariff: Tariff, reason: str) -> str:
 
 
 class FileRater:
-    def __init__(self, plans: PlanChoice) -> None:
+    def __init__(self, plans: PlanChoice, free_incoming_cdrs: bool = False) -> None:
+        self._free_incoming_cdrs = free_incoming_cdrs
         self._plans = plans
         # Each holds its rule, so that no other can get the same id.
         self._templates: dict[tuple[object, ...], tuple[str, Rule]] = {}
@@ -110,16 +113,25 @@ class FileRater:
         priced: list[UsageRecord] = []
         matches: list[Match] = []
         unrated: dict[int, str] = {}  # by place in the output
+        left_out = 0
         for record in records:
+            optional = record.only_if_priced and not self._free_incoming_cdrs
             try:
                 tariff = self._plans.tariff(record.plan)
-                matches.append(match(tariff, record.usage))
+                found = match(tariff, record.usage)
+                if optional and found.free:
+                    left_out += 1
+                    continue
+                matches.append(found)
                 priced.append(record)
             except NoPriceError as error:
+                if optional:
+                    left_out += 1
+                    continue
                 unrated[len(priced) + len(unrated)] = _unrated_line(record, tariff, str(error))
             except RaterError as error:
                 refused.append(Problem(record.line_number, str(error)))
-        totals = Totals(unrated=len(unrated))
+        totals = Totals(unrated=len(unrated), free_incoming=left_out)
         rated = iter(self._rated_lines(priced, matches, totals))
         lines = [unrated.get(place) or next(rated) for place in range(len(priced) + len(unrated))]
         return "".join(lines).encode(errors="replace"), totals

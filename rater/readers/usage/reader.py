@@ -1,7 +1,7 @@
 """Opens a usage file of any kind: usage records, our own CDR CSV, a switch's CDR file, JSON Lines."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -11,10 +11,12 @@ from rater.readers.sheets.options import ReadOptions
 from rater.readers.sheets.table import Table, choose_table
 from rater.readers.usage.asterisk import AsteriskRows
 from rater.readers.usage.freeswitch import FreeswitchRows
+from rater.readers.usage.fusionpbx import FusionPbxRows, gives_call_direction
 from rater.readers.usage.jsonlines import json_table
 from rater.readers.usage.layouts import COLUMNS, stock_header
 from rater.readers.usage.record import Entry, UsageOptions
 from rater.readers.usage.rows import RowReader
+from rater.readers.usage.three_cx import ThreeCxRows, is_call_report
 
 _BARE_DATE = re.compile(r"\w+[-/. ]\w+[-/., ]+[0-9]{1,4}|[0-9]{5}|[0-9]{8}")
 
@@ -26,11 +28,13 @@ class UsageFile:
         self.table = table
         self.name = table.name
         self.rows = RowReader(table, options)
-        self.switch_rows: AsteriskRows | FreeswitchRows | None = None
+        self.switch_rows: Iterable[Entry] | None = None
         if "dstchannel" in table.index:
             self.switch_rows = AsteriskRows(self.rows)
         elif table.index.keys() & {"hangup_cause", "bleg_uuid"}:
-            self.switch_rows = FreeswitchRows(self.rows)
+            self.switch_rows = (FusionPbxRows if gives_call_direction(table) else FreeswitchRows)(self.rows)
+        elif is_call_report(table):
+            self.switch_rows = ThreeCxRows(self.rows)
 
     def __iter__(self) -> Iterator[Entry]:
         if self.switch_rows:
@@ -64,6 +68,11 @@ class UsageFile:
                 f"Warning: dates such as {days[0]} have no time, and were read as midnight. "
                 "If another column has it, give --column time=TITLE."
             )
+        if self.rows.times_by_end:
+            notes.append(
+                "No column gives a duration, so each call lasts from its start to its end. If that includes "
+                "ringing, give --column quantity=TITLE or --column answer=TITLE."
+            )
         if self.rows.titled_zone:
             notes.append(f"Times with no offset were read in {self.rows.titled_zone}, as their title says.")
         if isinstance(self.switch_rows, AsteriskRows):
@@ -75,7 +84,7 @@ class UsageFile:
                 notes.append(
                     f"Calls to {names} were taken as internal. If one is a trunk, give --trunks NAME."
                 )
-        elif self.switch_rows and not self.switch_rows.names_gateways:
+        elif isinstance(self.switch_rows, FreeswitchRows) and not self.switch_rows.names_gateways:
             notes.append(
                 "Warning: this FreeSWITCH file names no gateway legs, so it times the caller, not the trunk. "
                 "Calls in the context `public` were taken as inbound, and numbers of up to "

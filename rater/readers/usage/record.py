@@ -5,6 +5,7 @@ from datetime import tzinfo
 from typing import Protocol
 
 import msgspec
+from msgspec.structs import replace
 
 from rater.pricing.usage import Usage
 from rater.readers.sheets.blocks import Problem
@@ -23,6 +24,22 @@ class UsageRecord(msgspec.Struct, gc=False):
     endpoint: str = ""  # the phone that dialled, from its channel's name
     unique_id: str = ""  # the switch's id: of the caller's channel if `times_caller`, else of the trunk's
     times_caller: bool = False  # the row follows the caller, so it may include prompts and ringing
+    forwarded_from: str = ""  # our number that was called, if the switch sent that call out again
+    only_if_priced: bool = (
+        False  # a switch's incoming call: no CDR if it is free or has no price, unless asked
+    )
+    shares_row: bool = False  # the row of a forwarded call gives two records, and this is the second
+
+    def as_incoming(self, number: str) -> "UsageRecord":
+        """The leg by which this row's call came in, to our `number`."""
+        usage = replace(self.usage, number=number, direction="in")
+        return replace(self, usage=usage, endpoint="", forwarded_from="", only_if_priced=True)
+
+    def follow(self, outgoing: "UsageRecord") -> None:
+        """Makes this incoming leg the second record of the row of `outgoing`."""
+        outgoing.forwarded_from, self.shares_row = self.usage.number, True
+        if name := self.id or self.unique_id:
+            self.id = f"{name}-in"
 
 
 class Skipped(msgspec.Struct, gc=False):
@@ -31,6 +48,10 @@ class Skipped(msgspec.Struct, gc=False):
     line_number: int
     reason: str
 
+
+FREE_INCOMING = "inbound and free, or with no incoming rate"
+INTERNAL = "internal"
+JOINED = "part of a call on another line"
 
 Entry = UsageRecord | Skipped | Problem
 
@@ -42,6 +63,15 @@ class Dialling(Protocol):
 
     def caller(self, sent: str) -> str: ...
 
+
+class _AsWritten:
+    def number(self, sent: str) -> str:
+        return sent
+
+    caller = number
+
+
+AS_WRITTEN: Dialling = _AsWritten()
 
 # By endpoint or gateway, and technology. None if that is no trunk.
 FindTrunk = Callable[[str, str], Dialling | None]

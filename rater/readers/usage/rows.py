@@ -18,13 +18,14 @@ from rater.readers.sheets.numbers import UNIT_SECONDS
 from rater.readers.sheets.table import Table, is_remark
 from rater.readers.sheets.titles import time_unit, zone_in
 from rater.readers.sheets.writing import unguarded
-from rater.readers.usage.record import Dialling, Entry, Skipped, UsageOptions, UsageRecord
+from rater.readers.usage.record import INTERNAL, Dialling, Entry, Skipped, UsageOptions, UsageRecord
 from rater.readers.usage.vocabulary import NULLS, VisitedCountries, described, is_unanswered, word
-from rater.units.times import parse_zone, to_us
+from rater.units.times import DAY_US, parse_zone, started_seconds, to_us
 
 UNANSWERED = "not answered"
 
 _EPOCH_TIME = re.compile(r" *[0-9]{9,}(\.[0-9]+)? *")
+_CLOCK = re.compile(r"[ T]+[0-9]{1,2}:[0-9:.]+ ?([AP]M)?$", re.IGNORECASE)
 _MIDNIGHT = re.compile(r"[ T](0?0:00(:00(\.0+)?)?|12:00(:00)? ?AM)$")
 
 
@@ -54,11 +55,13 @@ class RowReader:
         self._usage_cells = self.picker("answer start time number quantity service direction caller roaming")
         self._label_cells = self.picker("id account line plan trunk end on_net disposition type timezone")
         self._text_cell = self.picker("text")
+        self._lrn_at = self._index.get("lrn")
+        self.times_by_end = not self._index.keys() & {"quantity", "text"}
         self._logs_answers = "answer" in self._index and bool(
             table.title("answer") or not table.header.titles
         )
         self.local_zones: set[tzinfo] = set()
-        self._needs_number = not self._index.keys() & {"dstchannel", "hangup_cause", "bleg_uuid"}
+        self._is_switch_file = bool(self._index.keys() & {"dstchannel", "hangup_cause", "bleg_uuid"})
 
     def first_values(self, field: str) -> list[str]:
         table = self.table
@@ -119,7 +122,11 @@ class RowReader:
         if service != "call":
             is_message = not service and not count.strip() and self._text_cell(cells)
             service = "sms" if is_message else word("service", service)
-        if count.isdecimal() and len(count) < (7 if service != "data" else 15) and self._in_plain_units:
+        if self.times_by_end:
+            if service != "call":
+                raise CellError(f"the file has no quantity for this {service}. Give --column quantity=TITLE.")
+            quantity = 0
+        elif count.isdecimal() and len(count) < (7 if service != "data" else 15) and self._in_plain_units:
             quantity = int(count)
         else:
             quantity = self._quantity(count, service, cells)
@@ -134,10 +141,14 @@ class RowReader:
         start_us = self.moment_us(start.strip(), "start", account, plan, zone)
         if direction != "out":
             direction = word("direction", direction)
+            if direction == INTERNAL and not self._is_switch_file:
+                return Skipped(line, INTERNAL)
         if not (number.isascii() and number.removeprefix("+").isdigit()):
             number = parse_phone(number)
-            if not number and service != "data" and direction == "out" and self._needs_number:
+            if not number and service != "data" and direction == "out" and not self._is_switch_file:
                 raise CellError("the number is empty.")
+        if self._lrn_at is not None and (lrn := cells[self._lrn_at].strip()) and lrn not in NULLS:
+            number = f"{number};rn={parse_phone(lrn, 'lrn')}"
         if caller in NULLS:
             caller = ""
         usage = Usage(
@@ -145,6 +156,11 @@ class RowReader:
             roaming and self._visited.code(roaming), on_net and word("on_net", on_net),
         )  # fmt: skip
         end_us = self.moment_us(end.strip(), "end", account, plan, zone) if end and self._has_date(end) else 0
+        if self.times_by_end:
+            end_us = end_us or self._end_by_clock_us(start, end, start_us, (account, plan, zone))
+            usage.quantity = started_seconds(start_us, end_us)
+            if end_us < start_us or usage.quantity > MAX_QUANTITY["call"]:
+                raise CellError(f"the end {quoted(end)} is before the start, or over a year after it.")
         return UsageRecord(
             line,
             usage,
@@ -155,6 +171,14 @@ class RowReader:
             trunk and _label(trunk),
             end_us,
         )
+
+    def _end_by_clock_us(self, start: str, end: str, start_us: int, place: tuple[str, str, str]) -> int:
+        """An end that is only a time of day is on the start's day, or else on the next."""
+        day, found = _CLOCK.subn("", start.strip())
+        if not found or ":" not in end:
+            raise CellError("the row has no end, and the file no duration.")
+        end_us = self.moment_us(f"{day} {end.strip()}", "end", *place)
+        return end_us + DAY_US if end_us < start_us else end_us
 
     @staticmethod
     def _has_date(text: str) -> bool:
@@ -182,7 +206,8 @@ class RowReader:
 
 def redial(usage: Usage, dialling: Dialling) -> None:
     """Put the numbers that were sent to a trunk in a form that a tariff reads."""
-    usage.number = dialling.number(usage.number)
+    number, mark, parameters = usage.number.partition(";")
+    usage.number = dialling.number(number) + mark + parameters
     usage.caller = dialling.caller(usage.caller)
 
 

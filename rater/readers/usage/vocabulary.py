@@ -22,7 +22,11 @@ _WORDS = {
             "", "outbound", "outgoing", "mo", "uit", "uitgaand", "ausgehend", "wychodzace",
             "outboundapi", "outbounddial", "trunkingterminating",
         ),
-        "in": ("inbound", "incoming", "mt", "inkomend", "eingehend", "przychodzace", "trunkingoriginating"),
+        "in": (
+            "inbound", "incoming", "mt", "inkomend", "eingehend", "przychodzace", "trunkingoriginating",
+            "inboundqueue",
+        ),
+        "internal": ("local", "intern"),
     },
     "on_net": {"": ("no", "false", "0"), "network": ("yes", "true", "1"), "fixed": (), "mobile": ()},
 }  # fmt: skip
