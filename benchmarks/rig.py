@@ -68,11 +68,11 @@ class Rig:
             if (
                 filed_micros[name] != owed
                 or wallet.balance_nanos != CREDIT * 10**9 - owed * 1000
-                or wallet.holds
+                or wallet.reservations
             ):
                 raise SystemExit(
                     f"{name} owes {owed} millionths, its CDRs have {filed_micros[name]}, and its balance is "
-                    f"{wallet.balance_nanos} billionths with {len(wallet.holds)} reservations"
+                    f"{wallet.balance_nanos} billionths with {len(wallet.reservations)} reservations"
                 )
         if faults := (await self.site.audit())["faults"]:
             raise SystemExit(f"the audit found {len(faults)} faults, such as: {faults[0]}")

@@ -6,13 +6,12 @@ import msgspec
 
 from rater.accounts.accounts import CapTerms, get_account
 from rater.charging.allowance import Allowance, work_out
-from rater.charging.call import Call
-from rater.charging.recovery import open_holds
-from rater.charging.rules import usage_of
+from rater.charging.recovery import open_reservations
 from rater.errors import NoPriceError, RaterError
 from rater.ledger.account import Line, Subscription
+from rater.ledger.calls import Reservation
 from rater.ledger.ledger import Step
-from rater.ledger.wallet import BALANCE, Hold, Wallet
+from rater.ledger.wallet import BALANCE, Wallet
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
 from rater.units.times import format_time, now_us, started_seconds
@@ -123,30 +122,31 @@ async def show_account(runtime: Runtime, name: str, at_us: int | None = None) ->
 
 async def live_calls(runtime: Runtime, limit: int = 500) -> tuple[list[LiveCall], int]:
     """The longest calls of all daemons, and how many there are in all."""
-    held = [(name, hold) for name, hold in (await open_holds(runtime.ledger)).values() if not hold.ticket]
-    held.sort(key=lambda pair: pair[1].dialled_us)
-    shown = [runtime.ledger.do(name, _pricer(runtime, hold)) for name, hold in held[:limit]]
+    held = [each for each in (await open_reservations(runtime.ledger)).values() if not each.undialled]
+    held.sort(key=lambda each: each.call.dialled_us)
+    shown = [runtime.ledger.do(each.call.parties.account, _pricer(runtime, each)) for each in held[:limit]]
     return list(await asyncio.gather(*shown)), len(held)
 
 
-def _pricer(runtime: Runtime, hold: Hold) -> Step[LiveCall]:
+def _pricer(runtime: Runtime, held: Reservation) -> Step[LiveCall]:
     def step(wallet: Wallet) -> LiveCall:
-        at_us = now_us()
-        seconds = started_seconds(hold.answered_us, at_us) if hold.answered_us else 0
-        seconds = seconds if hold.granted is None else min(seconds, hold.granted)
-        usage = usage_of(Call.held_by(wallet.name, hold), hold.answered_us or at_us)
-        number, destination, cost = hold.number, "", None
+        at_us, answered_us, parties = now_us(), held.call.answered_us, held.call.parties
+        seconds = started_seconds(answered_us, at_us) if answered_us else 0
+        seconds = seconds if held.granted is None else min(seconds, held.granted)
+        number, destination, cost = parties.number, "", None
         try:
-            meter = runtime.rules.meter(wallet, hold.line, usage, hold.claims)
+            meter = runtime.rules.meter(
+                wallet, parties.line, parties.usage(answered_us or at_us), held.amounts
+            )
         except NoPriceError:
             pass
         else:
             number, destination = meter.match.number, meter.match.destination
             cost = format_amount(meter.cost(seconds).amount_nanos, meter.match.tariff.places)
         return LiveCall(
-            hold.id, wallet.name or hold.payer, hold.line, hold.caller, number, hold.trunk,
-            _time(hold.answered_us or None), seconds, hold.granted, destination, cost,
-            format_amount(hold.claims.get(BALANCE, 0)), wallet.account.currency if wallet.account else "",
+            held.call.id, wallet.name or parties.account_code, parties.line, parties.caller, number,
+            parties.trunk, _time(answered_us or None), seconds, held.granted, destination, cost,
+            format_amount(held.amounts.get(BALANCE, 0)), wallet.account.currency if wallet.account else "",
         )  # fmt: skip
 
     return step
@@ -167,7 +167,7 @@ def _summary(wallet: Wallet) -> AccountSummary:
         else format_amount(max(0, wallet.balance_nanos - wallet.reserved_nanos - floor_nanos)),
         credit_limit=_amount(account.credit_limit_nanos),
         suspended=account.suspended,
-        live_calls=len(wallet.holds) - len(wallet.tickets),
+        live_calls=len(wallet.reservations) - len(wallet.authorisations),
     )
 
 

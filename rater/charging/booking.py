@@ -2,8 +2,8 @@
 
 from rater.charging import notices
 from rater.charging.allowance import BUNDLE, first_of_month
-from rater.charging.call import LIMIT_REACHED
 from rater.charging.meter import Cost, Meter
+from rater.charging.reasons import LIMIT_REACHED
 from rater.charging.rules import Rules
 from rater.errors import NoPriceError, RaterError
 from rater.ledger.wallet import Wallet

@@ -1,33 +1,49 @@
-"""Turns leg events into ledger steps, whose outcome the `Enforcer` acts on.
-
-Every event, timer and account change leads to `_advance`, which runs one step for the call as it then
-stands: a grant while it lasts, the settlement once it has ended. Steps are idempotent, so it does no
-harm to advance too often, or for two daemons to do the same.
-"""
+"""Drives the calls: tells each `LiveCall` what happens, and runs the commands that it gives back."""
 
 import asyncio
+import logging
 import time
-from collections.abc import Coroutine, Set
+from collections.abc import Callable, Coroutine, Set
+from contextlib import suppress
 from functools import partial
 
-from rater.charging.call import BY_OPERATOR, Call, call_id
-from rater.charging.enforcer import Enforcer
-from rater.charging.granting import Grant, grant
+from msgspec.structs import replace
+
+from rater.charging.granting import Grant
 from rater.charging.late import TRUST_SECONDS, LateCalls
+from rater.charging.lifecycle import ASKED, FIND_PAYER, RINGING, SETTLED, TALKING, Command, Commands, LiveCall
 from rater.charging.payers import Payers
+from rater.charging.reasons import BY_OPERATOR
 from rater.charging.recovery import Recovery
 from rater.charging.rules import Rules
-from rater.charging.session import UNKNOWN_DEADLINE, Session
-from rater.charging.settling import Settled, settle
-from rater.charging.tickets import Tickets
+from rater.charging.settling import Settled
 from rater.errors import ConflictError, StoreDownError
+from rater.ledger.calls import Call, authorisation_id, call_id
 from rater.ledger.ledger import Ledger
 from rater.ledger.wallet import Wallet
 from rater.monitoring.metrics import Metrics
-from rater.switch.legs import Leg, Switch
+from rater.switch.legs import CallRequest, Leg, Switch, Verdict
 from rater.units.times import SECOND_US, now_us
 
+log = logging.getLogger(__name__)
+
 _TRUST_US = int(TRUST_SECONDS * SECOND_US)
+
+
+class _Driven:
+    """A call, and the things of the outside world that its commands need."""
+
+    __slots__ = ("alarm", "askers", "leg", "life", "now_us", "reported", "switch")
+
+    def __init__(self, life: LiveCall, leg: Leg, switch: Switch | None) -> None:
+        self.life, self.leg, self.reported, self.switch = life, leg, leg.parties, switch
+        self.now_us: Callable[[], int] = switch.now_us if switch else now_us
+        self.alarm: asyncio.TimerHandle | None = None
+        self.askers: list[asyncio.Future[Verdict]] = []
+
+    @property
+    def link(self) -> int | None:
+        return self.switch.reconnects if self.switch and self.switch.connected else None
 
 
 class Charger:
@@ -36,234 +52,289 @@ class Charger:
     def __init__(
         self, ledger: Ledger, payers: Payers, rules: Rules, late: LateCalls, metrics: Metrics
     ) -> None:
-        self.switches: dict[str, Switch] = {}
-        self.sessions: dict[str, Session] = {}
-        self.tickets = Tickets(ledger, payers, rules, self.switches, metrics)
-        self.recovery = Recovery(ledger, late, self.switches, self.sessions, self._lost, rules.settings)
-        self._ledger = ledger
-        self._payers = payers
-        self._rules = rules
-        self._late = late
-        self._metrics = metrics
-        self._enforcer = Enforcer(payers.directory, rules, metrics, self._advance)
+        self.switches: dict[str, Switch] = {}  # those that we watch
+        self.calls: dict[str, LiveCall] = {}
+        self.recovery = Recovery(ledger, late, self.switches, self.calls, self._lost, rules.settings)
+        self._ledger, self._payers, self._rules, self._late, self._metrics = (
+            ledger,
+            payers,
+            rules,
+            late,
+            metrics,
+        )
+        self._driven: dict[str, _Driven] = {}
+        self._by_account: dict[str, dict[_Driven, None]] = {}
+        self._awaiting_store: dict[_Driven, None] = {}
         self._tasks: set[asyncio.Task[None]] = set()
+        self._commands: dict[Command, Callable[[_Driven], object]] = {
+            command: getattr(self, f"_{command}") for command in Command
+        }
 
     def dialled(self, leg: Leg) -> None:
-        self._advance(self._session(leg))
+        it = self._meet(leg)
+        self._run(it, it.life.changed(it.now_us()))
 
     def answered(self, leg: Leg) -> None:
-        session = self._session(leg)
-        call = session.call
-        if call.ended_us:
-            return
-        call.answered_us = call.answered_us or leg.answered_us
-        if call.cut:
-            session.end(call.cut)
-        elif session.granted is not None and not leg.picked_up:
-            session.guard()
-        self._advance(session)
+        it = self._meet(leg)
+        self._run(it, it.life.answered(it.now_us(), leg.answered_us, leg.picked_up))
 
     def ended(self, leg: Leg) -> None:
-        session = self._session(leg)
-        session.call.answered_us = session.call.answered_us or leg.answered_us
-        self._finish(session, leg.ended_us, leg.estimated)
+        self._end(self._meet(leg), leg.answered_us, leg.ended_us, leg.estimated)
 
     def timer_lost(self, leg: Leg) -> None:
-        session = self.sessions.get(call_id(leg.switch, leg.id))
-        if session and session.deadline_us and not session.call.ended_us:
-            session.deadline_us = UNKNOWN_DEADLINE
-            session.guard()
+        if it := self._driven.get(call_id(leg.switch, leg.id)):
+            it.leg = leg
+            self._run(it, it.life.timer_lost(it.now_us()))
 
     def is_line(self, switch: str, endpoint: str) -> bool:
         return bool(self._payers.directory.by_endpoint(switch, endpoint, now_us()))
 
     def caller_gone(self, switch: str, channel_id: str) -> None:
-        self.tickets.release(switch, channel_id)
+        self._lost(authorisation_id(switch, channel_id), 0)
 
     def listed(self, switch: str, channel_ids: Set[str], asked_us: int) -> None:
         if self.recovery.is_new_link(switch):
-            # Commands were dropped while the link was down.
-            for session in self.sessions.values():
-                if session.leg.switch == switch and session.leg.id in channel_ids and session.deadline_us:
-                    session.deadline_us = UNKNOWN_DEADLINE
-                    self._advance(session)
+            for it in list(self._driven.values()):
+                if it.leg.switch == switch and it.leg.id in channel_ids:
+                    self._run(it, it.life.link_restored(it.now_us()))
         self._spawn(self.recovery.reconcile(switch, channel_ids, asked_us))
 
+    async def authorise(self, request: CallRequest) -> Verdict:
+        """For the dialplan, just before it dials."""
+        began, switch = time.perf_counter(), self.switches[request.switch]
+        key = authorisation_id(request.switch, request.origin)
+        self._lost(key, 0)  # the channel asks anew, for its next Dial
+        leg = Leg(id="", switch=request.switch, parties=request.parties, dialled_us=switch.now_us())
+        verdict = await self._ask(self._begin(key, leg, switch))
+        self._metrics.authorise_seconds.observe(time.perf_counter() - began)
+        return replace(verdict, reason="") if verdict.allowed else verdict
+
+    async def report(self, leg: Leg) -> Verdict:
+        """For a switch that we do not watch: all that it knows of a leg, and then what it may do.
+
+        A refusal with no reason says that the leg has ended, and is settled or safe on disk.
+        """
+        (self.ended if leg.ended_us else self.answered if leg.answered_us else self.dialled)(leg)
+        return await self._ask(self._meet(leg))
+
     def account_changed(self, name: str) -> None:
-        for session in self._enforcer.by_account.get(name, ()):
-            self._advance(session)
+        for it in list(self._by_account.get(name, ())):
+            self._run(it, it.life.changed(it.now_us()))
 
     def store_is_back(self) -> None:
-        offline, self._enforcer.offline = self._enforcer.offline, set()
-        for session in offline:
-            self._advance(session)
+        waiting, self._awaiting_store = self._awaiting_store, {}
+        for it in waiting:
+            self._run(it, it.life.changed(it.now_us()))
 
     def hang_up(self, call_id: str) -> bool:
-        session = self.sessions.get(call_id)
-        if session is None or session.call.ended_us:
+        it = self._driven.get(call_id)
+        if it is None or it.life.end or it.life.state is ASKED or not it.life.watched:
             return False
-        if self._rules.is_emergency(self._payers.directory.accounts.get(session.call.account), session.call):
+        if self._rules.is_emergency(it.life.call):
             raise ConflictError(f"{call_id!r} is an emergency call, which rater never ends.")
-        session.end(BY_OPERATOR)
+        self._run(it, it.life.cut(it.now_us(), BY_OPERATOR))
         return True
 
     async def stop(self) -> None:
         """Settle or spool the calls that have ended. The others stay with the switch's timers."""
-        while any(session.call.ended_us for session in self.sessions.values()):
+        while self.recovery.unsettled:
             await asyncio.sleep(0.01)
         self.abandon()
         await self._ledger.idle()
 
     def abandon(self) -> None:
-        for session in self.sessions.values():
-            session.stop_timer()
-        self.sessions.clear()
-        self.tickets.forget()
+        for it in list(self._driven.values()):
+            for asker in it.askers:
+                asker.cancel()
+            self._forget(it)
         for task in self._tasks:
             task.cancel()
 
-    def _session(self, leg: Leg) -> Session:
+    def _meet(self, leg: Leg) -> _Driven:
         key = call_id(leg.switch, leg.id)
-        session = self.sessions.get(key)
-        if session is not None:
-            session.leg = leg  # a new object after a reconnect
-            return session
+        it = self._driven.get(key)
+        if it is None:
+            return self._begin(key, leg, self.switches.get(leg.switch))
+        it.leg = leg  # a new object after a reconnect
+        if leg.parties != it.reported and not leg.picked_up and it.life.work is not FIND_PAYER:
+            it.reported = leg.parties
+            it.life.redirected(self._payers.keep(it.life.call, leg.parties))
+        return it
+
+    def _begin(self, key: str, leg: Leg, switch: Switch | None) -> _Driven:
+        dialled_us = leg.dialled_us or leg.answered_us
         call = Call(
             id=key,
             switch=leg.switch,
-            trunk=leg.parties.trunk,
-            number=leg.parties.number,
-            caller=leg.parties.caller,
+            parties=self._payers.find(leg.parties, leg.switch, leg.answered_us or dialled_us),
             origin=leg.origin,
-            dialled_us=leg.dialled_us or leg.answered_us,
+            source="live" if switch else "api",
+            dialled_us=dialled_us,
             answered_us=leg.answered_us,
-            picked_up=leg.picked_up,
         )
-        session = self.sessions[key] = Session(leg, self.switches[leg.switch], call, self._enforcer.wake)
-        if abs(now_us() - call.dialled_us) < _TRUST_US:
-            session.trusted_until = time.monotonic() + TRUST_SECONDS
-        if not leg.picked_up and self._payers.assign(
-            call, leg.parties.account_code, leg.parties.endpoint, leg.parties.payer_number
-        ):
-            self._enrol(session)
-        else:
-            session.busy = True
-            self._spawn(self._find_payer(session))
-        return session
+        state = TALKING if leg.answered_us else RINGING if leg.id else ASKED
+        # A switch's own ids are unique, so the store would still know this one. A client's may not be.
+        is_new = switch is not None and abs(now_us() - dialled_us) < _TRUST_US
+        life = LiveCall(
+            self._rules, call, state, time.monotonic() + TRUST_SECONDS if is_new else 0, leg.picked_up
+        )
+        it = self._driven[key] = _Driven(life, leg, switch)
+        self.calls[key] = life
+        self._run(it, life.begin())
+        if not life.work:
+            self._enrol(it)
+        return it
 
-    async def _find_payer(self, session: Session) -> None:
-        call, leg = session.call, session.leg
-        held = None
-        try:
-            if leg.picked_up:
-                held = await self.recovery.find_hold(call.id)
-            if held is None and not self._ledger.outage:
-                await self._payers.directory.sync()  # the account may be brand new
-        except StoreDownError:
-            pass  # decide on what we know
-        self._payers.assign(call, leg.parties.account_code, leg.parties.endpoint, leg.parties.payer_number)
-        if held:
-            # What we saw when it was dialled beats what a listing can tell.
-            held.answered_us = held.answered_us or call.answered_us
-            held.ended_us, held.estimated, held.cut = call.ended_us, call.estimated, call.cut
-            session.call, session.admitted = held, True
-        else:
-            call.unchecked = leg.picked_up and bool(call.answered_us)
-        self._enrol(session, bool(held))
-        session.busy = False
-        self._advance(session)
+    def _enrol(self, it: _Driven) -> None:
+        if it.life.watched and it.life.state is not ASKED:
+            self._by_account.setdefault(it.life.call.parties.account, {})[it] = None
 
-    def _enrol(self, session: Session, known: bool = False) -> None:
-        if not known:
-            self._payers.note_on_net(
-                session.call, not session.leg.parties.trunk, session.leg.parties.called_endpoint
-            )
-        self._enforcer.add(session)
+    def _ask(self, it: _Driven) -> asyncio.Future[Verdict]:
+        asker: asyncio.Future[Verdict] = asyncio.get_running_loop().create_future()
+        it.askers.append(asker)
+        self._run(it, it.life.asked(it.now_us(), it.link))
+        return asker
 
-    def _lost(self, session: Session, alive_us: int) -> None:
-        self._finish(session, max(alive_us, session.call.answered_us, session.call.dialled_us), True)
+    def _lost(self, key: str, alive_us: int) -> None:
+        if it := self._driven.get(key):
+            self._end(it, 0, alive_us, True)
 
-    def _finish(self, session: Session, ended_us: int, estimated: bool) -> None:
-        if not session.call.ended_us:
-            session.call.ended_us, session.call.estimated = ended_us, estimated
-            session.stop_timer()
-            self.recovery.unsettled.add(session)
-            self._advance(session)
+    def _end(self, it: _Driven, answered_us: int, ended_us: int, estimated: bool) -> None:
+        commands = it.life.ended(it.now_us(), answered_us, ended_us, estimated)
+        if it.life.end:
+            self.recovery.unsettled[it.life.call.id] = it.life.end.ended_us
+        self._run(it, commands)
 
-    def _advance(self, session: Session) -> None:
-        if session.busy:
-            session.again = True
-        elif session.call.ended_us or not session.call.cut:
-            session.busy, session.again = True, False
-            self._ledger.submit(
-                session.call.account, partial(self._step, session), partial(self._done, session)
-            )
-
-    def _step(self, session: Session, wallet: Wallet) -> Grant | Settled | None:
-        """None if only the archive can tell whether the call was charged before."""
-        call = session.call
-        session.again = False
-        if (
-            call.id not in wallet.holds
-            and (call.answered_us or not call.ended_us)
-            and time.monotonic() > session.trusted_until
-            and not wallet.seen(call.id)
-        ):
-            return None
-        if not call.ended_us:
-            now = session.switch.now_us()
-            return grant(wallet, self._rules, call, now, beyond=session.beyond, pinned=session.pinned)
-        began = time.perf_counter()
-        outcome = settle(wallet, self._rules, call, now_us(), session.pinned)
-        self._metrics.rating_seconds.observe(time.perf_counter() - began)
-        return outcome
-
-    def _done(self, session: Session, outcome: Grant | Settled | Exception | None) -> None:
-        call = session.call
-        if self.sessions.get(call.id) is not session:
-            return
-        if isinstance(outcome, Grant):
-            if outcome.settled and not call.ended_us:
-                self._forget(session)
-                return
-            if not call.ended_us and not call.cut:
-                self._enforcer.apply(session, outcome)
-        elif call.ended_us:
-            if isinstance(outcome, Settled) and (outcome != Settled.BEFORE_BY_ESTIMATE or call.estimated):
-                self._forget(session)
-            else:
-                self._late.add(call, partial(self._forget, session))
-            return
-        elif outcome is None:
-            self._spawn(self._ask_archive(session))
-            return
-        elif not call.cut:
-            self._enforcer.apply_offline(session)
-        session.busy = False
-        if session.again:
-            self._advance(session)
-
-    async def _ask_archive(self, session: Session) -> None:
-        trusted_until = time.monotonic() + TRUST_SECONDS
-        try:
-            charged = await self._late.archived(session.call.id)
-        except StoreDownError as error:
-            self._done(session, error)
-            return
-        session.trusted_until, session.again = 0 if charged else trusted_until, True
-        if charged:
-            self._done(session, Grant(settled=True))
-        else:
-            session.busy = False
-            self._advance(session)
-
-    def _forget(self, session: Session) -> None:
-        if self.sessions.get(session.call.id) is session:
-            del self.sessions[session.call.id]
-        self._enforcer.remove(session)
-        self.recovery.unsettled.discard(session)
+    def _run(self, it: _Driven, commands: Commands) -> None:
+        if commands and self._driven.get(it.life.call.id) is it:
+            for command in commands:
+                self._commands[command](it)
 
     def _spawn(self, work: Coroutine[object, object, None]) -> None:
         task = asyncio.create_task(work)
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
+
+    # One method for each `Command`.
+
+    def _find_payer(self, it: _Driven) -> None:
+        async def find() -> None:
+            call, stored = it.life.call, None
+            if it.life.state is SETTLED:
+                return
+            with suppress(StoreDownError):  # then we decide on what we know
+                if it.leg.picked_up:
+                    stored = await self.recovery.find_reserved(call.id)
+                if not (stored or call.parties.account or self._ledger.outage):
+                    await self._payers.directory.sync()
+            it.reported = it.leg.parties
+            parties = self._payers.find(it.reported, call.switch, call.answered_us or call.dialled_us)
+            if not it.life.watched:
+                parties = await self.recovery.first_payer(call.id, parties)
+            # What we saw when it was dialled beats what a listing can tell.
+            commands = it.life.payer_found(
+                it.now_us(), stored or replace(call, parties=parties), bool(stored)
+            )
+            if self._driven.get(call.id) is it:
+                self._enrol(it)
+            self._run(it, commands)
+
+        self._spawn(find())
+
+    def _run_step(self, it: _Driven) -> None:
+        self._ledger.submit(
+            it.life.call.parties.account, partial(self._step, it), partial(self._step_done, it)
+        )
+
+    def _step(self, it: _Driven, wallet: Wallet) -> Grant | Settled | None:
+        began = time.perf_counter()
+        outcome = it.life.step(wallet, it.now_us(), now_us(), time.monotonic())
+        if it.life.end and outcome is not None:
+            self._metrics.rating_seconds.observe(time.perf_counter() - began)
+        return outcome
+
+    def _step_done(self, it: _Driven, outcome: Grant | Settled | Exception | None) -> None:
+        self._run(it, it.life.step_done(it.now_us(), outcome))
+
+    def _ask_archive(self, it: _Driven) -> None:
+        async def ask() -> None:
+            trusted_until = time.monotonic() + TRUST_SECONDS
+            try:
+                outcome: bool | Exception = await self._late.archived(it.life.call.id) is not None
+            except StoreDownError as error:
+                outcome = error
+            self._run(it, it.life.archive_answered(it.now_us(), outcome, trusted_until))
+
+        self._spawn(ask())
+
+    def _settle_late(self, it: _Driven) -> None:
+        async def settle() -> None:
+            try:
+                self._step_done(it, Settled.NOW if await self._late.settle(it.life.as_ended()) else None)
+            except Exception as error:
+                self._step_done(it, error)
+
+        self._spawn(settle())
+
+    def _spool(self, it: _Driven) -> None:
+        self._late.add(it.life.as_ended(), lambda: self._run(it, it.life.close()))
+
+    def _set_timer(self, it: _Driven) -> None:
+        self.switches[it.leg.switch].set_deadline(it.leg, it.life.deadline_us)
+
+    def _clear_timer(self, it: _Driven) -> None:
+        self.switches[it.leg.switch].clear_deadline(it.leg)
+
+    def _hang_up(self, it: _Driven) -> None:
+        self.switches[it.leg.switch].hang_up(it.leg)
+
+    def _refuse(self, it: _Driven) -> None:
+        self.switches[it.leg.switch].refuse(it.leg)
+
+    def _wake(self, it: _Driven) -> None:
+        if it.alarm:
+            it.alarm.cancel()
+        delay = max(0, it.life.wake_us - it.now_us()) / SECOND_US
+        it.alarm = asyncio.get_running_loop().call_later(delay, self._woke, it) if it.life.wake_us else None
+
+    def _woke(self, it: _Driven) -> None:
+        self._run(it, it.life.woke(it.now_us(), it.link))
+
+    def _reply(self, it: _Driven) -> None:
+        while it.askers:
+            if not (asker := it.askers.pop()).done():
+                asker.set_result(it.life.verdict)
+
+    def _release(self, it: _Driven) -> None:
+        # If this fails, the sweep frees it.
+        call = it.life.call
+        self._ledger.submit_unhurried(call.parties.account, lambda wallet: wallet.release(call.id))
+
+    def _end_ringing(self, it: _Driven) -> None:
+        for other in list(self._by_account[it.life.call.parties.account]):
+            self._run(other, other.life.credit_ran_out(other.now_us(), it.life.grant or Grant()))
+
+    def _await_store(self, it: _Driven) -> None:
+        self._awaiting_store[it] = None
+
+    def _count_refusal(self, it: _Driven) -> None:
+        life = it.life
+        self._metrics.refusals.labels(life.reason).inc()
+        if life.state is not ASKED:
+            details = {"call": life.call.id, "account": life.call.parties.account, "reason": life.reason}
+            log.info("call refused", extra=details)
+
+    def _forget(self, it: _Driven) -> None:
+        call = it.life.call
+        del self._driven[call.id], self.calls[call.id]
+        self.recovery.unsettled.pop(call.id, None)
+        self._awaiting_store.pop(it, None)
+        if it.alarm:
+            it.alarm.cancel()
+        peers = self._by_account.get(call.parties.account)
+        if peers is not None:
+            peers.pop(it, None)
+            if not peers:
+                del self._by_account[call.parties.account]
+        if it.life.end and not it.life.watched:
+            self._spawn(self.recovery.forget_payer(call.id))

@@ -37,7 +37,7 @@ BACK_BILL = "back-bill"
 
 def charge_reported(wallet: Wallet, rules: Rules, draft: Cdr, now_us: int) -> Cdr | None:
     """Charge what `draft` describes, unless its id is charged or being charged already."""
-    if draft.id in wallet.holds or wallet.seen(draft.id):
+    if draft.id in wallet.reservations or wallet.seen(draft.id):
         return None
     usage = usage_in(draft)
     meter: Meter | None

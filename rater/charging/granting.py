@@ -3,8 +3,11 @@
 from collections.abc import Collection
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from rater.charging import notices
-from rater.charging.call import (
+from rater.charging.meter import LONGEST_CALL_SECONDS, Cost, Meter
+from rater.charging.reasons import (
     BARRED,
     LIMIT_REACHED,
     NO_CREDIT,
@@ -13,14 +16,12 @@ from rater.charging.call import (
     SUSPENDED,
     TOO_MANY_CALLS,
     UNKNOWN_ACCOUNT,
-    Call,
-    ticket_id,
 )
-from rater.charging.meter import LONGEST_CALL_SECONDS, Cost, Meter
-from rater.charging.rules import Pinned, Rules, usage_of
+from rater.charging.rules import PinnedPrice, Rules
 from rater.errors import NoPriceError
 from rater.ledger.account import Account
-from rater.ledger.wallet import Hold, Wallet
+from rater.ledger.calls import Call, Reservation, authorisation_id
+from rater.ledger.wallet import Wallet
 from rater.units.times import started_seconds
 
 # Shorter slices could not be renewed in time.
@@ -30,12 +31,12 @@ MIN_SLICE_SECONDS = 3
 class Grant(NamedTuple):
     seconds: int | None = None  # from the answer; None when nothing limits the call
     refusal: str = ""  # the call must end now
-    short: str = ""  # why there was no more to give
+    shortage: str = ""  # why there was no more to give
     answered_us: int = 0
     settled: bool = False  # it has been charged already, by us or another daemon
     max_seconds: int | None = None
     had_timer: bool = False  # the dialplan or an earlier run gave the switch a deadline
-    claims: Collection[str] = ()  # the counters that it has reserved from
+    reserved: Collection[str] = ()  # the counters that it has reserved from
     lacks: frozenset[str] = frozenset()  # those that ran short
 
 
@@ -44,122 +45,93 @@ def grant(
     rules: Rules,
     call: Call,
     now_us: int,
+    more_than: int = 0,
+    pinned: PinnedPrice | None = None,
     *,
-    beyond: int = 0,
-    pinned: Pinned | None = None,
-    ticket: bool = False,
+    picked_up: bool = False,
+    undialled: bool = False,
 ) -> Grant:
-    """Make sure that more than `beyond` seconds are reserved. Asking twice reserves once."""
-    if ticket:
-        wallet.drop_hold(call.id)  # the channel asks anew, for its next Dial
-    old = wallet.holds.get(call.id)
-    if old is None and not ticket and wallet.seen(call.id):
-        return Grant(settled=True)
-    adopted = _take_ticket(wallet, call) if old is None and wallet.tickets and not ticket else None
-    answered_us = (old and old.answered_us) or call.answered_us
+    """Make sure that `more_than` so many seconds are reserved. Asking twice reserves once."""
+    if undialled:
+        wallet.release(call.id)  # the channel asks anew, for its next Dial
+    old = earlier = wallet.reservations.get(call.id)
+    if old:
+        if old.call.dialled_us != call.dialled_us or old.call.answered_us not in (0, call.answered_us):
+            answered_us = old.call.answered_us or call.answered_us
+            call = replace(call, dialled_us=old.call.dialled_us, answered_us=answered_us)
+    elif not undialled:
+        if wallet.seen(call.id):
+            return Grant(settled=True)
+        earlier = _take_authorisation(wallet, call) if wallet.authorisations else None
+    usage = call.parties.usage(call.answered_us or now_us)
     try:
-        usage = usage_of(call, answered_us or now_us)
-        meter = rules.meter(wallet, call.line, usage, old.claims if old else {}, pinned)
+        meter = rules.meter(wallet, call.parties.line, usage, old.amounts if old else {}, pinned)
     except NoPriceError:
         meter = None
-    emergency = meter.match.emergency if meter else call.number in rules.settings.emergency_numbers
+    emergency = meter.match.emergency if meter else usage.number in rules.settings.emergency_numbers
 
-    earlier = old or adopted
     if not emergency:
         if earlier is None and meter:
             rules.fraud.dialled(wallet, meter.match.tags, now_us)
-        if refusal := _refusal(wallet, rules, meter, starting=old is None and not call.picked_up):
+        if refusal := _refusal(wallet, rules, meter, starting=old is None and not picked_up):
             return Grant(refusal=refusal)
 
-    seconds, claims, short, max_seconds = None, {}, "", None
+    seconds, amounts, shortage, max_seconds = None, {}, "", None
     if meter and not emergency and meter.guarded:
-        elapsed = started_seconds(answered_us, now_us) if answered_us else 0
-        calls = len(wallet.holds) + (old is None)
-        seconds, cost = _slice(
-            meter,
-            (earlier and earlier.granted) or 0,
-            max(beyond, elapsed),
-            calls,
-            rules.settings.slice_seconds,
-        )
-        claims = meter.claims(cost)
-        if seconds <= max(beyond, elapsed):
-            short = meter.shortage
-        # A limit that comes during a call ends it. The hold stays as it is, so the time used is still owed.
+        elapsed = started_seconds(call.answered_us, now_us) if call.answered_us else 0
+        calls, needed = len(wallet.reservations) + (old is None), max(more_than, elapsed)
+        have = (earlier and earlier.granted) or 0
+        seconds, cost = _slice(meter, have, needed, calls, rules.settings.slice_seconds)
+        amounts = meter.to_reserve(cost)
+        if seconds <= needed:
+            shortage = meter.shortage
+        # A limit that comes during a call ends it. The reservation stays, so the time used is still owed.
         if not seconds or (seconds < elapsed and ran_unlimited(old)):
             if calls == 1:
                 notices.ran_out(wallet, wallet.existing(), meter, now_us)
-            return Grant(refusal=short)
-        if ticket or call.source == "api":
+            return Grant(refusal=shortage)
+        if undialled or call.source == "api":
             max_seconds = meter.longest(LONGEST_CALL_SECONDS)
 
-    hold = Hold(
-        id=call.id,
-        switch=call.switch,
-        line=call.line,
-        payer=call.payer,
-        payer_number=call.payer_number,
-        trunk=call.trunk,
-        number=call.number,
-        caller=call.caller,
-        on_net=call.on_net,
-        origin=call.origin,
-        dialled_us=old.dialled_us if old else call.dialled_us,
-        answered_us=answered_us,
-        alive_us=now_us if call.source == "api" else 0,
-        ticket=ticket,
-        granted=seconds,
-        claims=claims,
-        short=short,
+    alive_us = now_us if call.source == "api" else 0
+    new = Reservation(
+        call=call, alive_us=alive_us, undialled=undialled, granted=seconds, amounts=amounts, shortage=shortage
     )
-    if hold != old:
-        wallet.put_hold(hold)
+    if new != old:
+        wallet.reserve(new)
     had_timer = earlier is not None and earlier.granted is not None
-    return Grant(
-        seconds,
-        "",
-        short,
-        answered_us,
-        False,
-        max_seconds,
-        had_timer,
-        claims,
-        meter.lacks if meter and short else frozenset(),
-    )
+    lacks = meter.lacks if meter and shortage else frozenset()
+    return Grant(seconds, "", shortage, call.answered_us, False, max_seconds, had_timer, amounts, lacks)
 
 
-def grant_offline(rules: Rules, account: Account | None, call: Call, now_us: int) -> Grant:
-    """Decide with the store down, on the account as last seen. `short` marks a call that needs credit."""
-    wallet = Wallet(call.account)
-    wallet.account = account
-    found = grant(wallet, rules, call, now_us)
+def grant_offline(rules: Rules, call: Call, now_us: int, picked_up: bool) -> Grant:
+    """Decide with the store down, on the account as last seen. `shortage` marks a call that needs credit."""
+    wallet = Wallet(call.parties.account)
+    wallet.account = rules.accounts.get(wallet.name)
+    found = grant(wallet, rules, call, now_us, picked_up=picked_up)
     if found.seconds is None and found.refusal not in (NO_CREDIT, LIMIT_REACHED):
         return found
     if rules.settings.store_down == "refuse":
-        return Grant(refusal=STORE_DOWN, short=STORE_DOWN)
+        return Grant(refusal=STORE_DOWN, shortage=STORE_DOWN)
     elapsed = started_seconds(call.answered_us, now_us) if call.answered_us else 0
-    return Grant(elapsed + rules.settings.slice_seconds, short=STORE_DOWN)
+    return Grant(elapsed + rules.settings.slice_seconds, shortage=STORE_DOWN)
 
 
-def ran_unlimited(hold: Hold | None) -> bool:
-    return hold is not None and hold.granted is None and bool(hold.answered_us)
+def ran_unlimited(reservation: Reservation | None) -> bool:
+    return reservation is not None and reservation.granted is None and bool(reservation.call.answered_us)
 
 
-def _take_ticket(wallet: Wallet, call: Call) -> Hold | None:
+def _take_authorisation(wallet: Wallet, call: Call) -> Reservation | None:
     """Free what was reserved when the dialplan asked, for this leg to take over."""
-    ticket = wallet.tickets.get(ticket_id(call.switch, call.origin))
-    if ticket is None:
-        # Through a Local or loopback channel, the channel that dials is not the one that asked.
-        alike = (
-            t for t in wallet.tickets.values() if t.switch == call.switch and _same(t.number, call.number)
-        )
-        ticket = next(alike, None)
-    return wallet.drop_hold(ticket.id) if ticket else None
+    found = wallet.authorisations.get(authorisation_id(call.switch, call.origin))
+    # Through a Local or loopback channel, the channel that dials is not the one that asked.
+    found = found or next((each for each in wallet.authorisations.values() if _alike(each.call, call)), None)
+    return wallet.release(found.call.id) if found else None
 
 
-def _same(asked: str, dialled: str) -> bool:
+def _alike(asked: Call, dialled: Call) -> bool:
     """The dialplan may have rewritten the number's start in between."""
-    return asked[-7:] == dialled[-7:]
+    return asked.switch == dialled.switch and asked.parties.number[-7:] == dialled.parties.number[-7:]
 
 
 def _refusal(wallet: Wallet, rules: Rules, meter: Meter | None, starting: bool) -> str:
@@ -177,7 +149,7 @@ def _refusal(wallet: Wallet, rules: Rules, meter: Meter | None, starting: bool) 
         "all" in meter.allowance.bars or not meter.allowance.bars.isdisjoint(meter.match.tags)
     ):
         return BARRED
-    if starting and account.max_calls is not None and len(wallet.holds) >= account.max_calls:
+    if starting and account.max_calls is not None and len(wallet.reservations) >= account.max_calls:
         return TOO_MANY_CALLS
     return ""
 

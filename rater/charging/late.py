@@ -8,12 +8,12 @@ import logging
 import time
 from collections.abc import Callable
 
-from rater.charging.call import Call
 from rater.charging.correcting import correct_times
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled, settle
 from rater.charging.spool import Spool
 from rater.errors import RaterError, StoreDownError
+from rater.ledger.calls import EndedCall
 from rater.ledger.keys import SEEN_SECONDS
 from rater.ledger.ledger import Ledger
 from rater.ledger.wallet import Wallet
@@ -33,13 +33,13 @@ class LateCalls:
         self._archive = archive
         self._rules = rules
         self._spool = spool
-        self._unwritten: list[tuple[Call, Callable[[], None]]] = []
+        self._unwritten: list[tuple[EndedCall, Callable[[], None]]] = []
         self._writer: asyncio.Task[None] | None = None
         self._draining = asyncio.Lock()
         self._unreadable: set[str] = set()
         self.waiting_batches = len(spool.files())
 
-    def add(self, call: Call, on_disk: Callable[[], None] = lambda: None) -> None:
+    def add(self, call: EndedCall, on_disk: Callable[[], None] = lambda: None) -> None:
         self._unwritten.append((call, on_disk))
         if self._writer is None:
             self._writer = asyncio.create_task(self._write())
@@ -73,9 +73,9 @@ class LateCalls:
                     path.unlink(missing_ok=True)
                     self.waiting_batches -= 1
 
-    async def settle(self, call: Call) -> bool:
+    async def settle(self, ended: EndedCall) -> bool:
         """False if it has to be tried again, once the exporter has caught up."""
-        trusted_until = time.monotonic() + TRUST_SECONDS
+        call, trusted_until = ended.call, time.monotonic() + TRUST_SECONDS
         old = await self.archived(call.id)
 
         def step(wallet: Wallet) -> bool:
@@ -83,17 +83,17 @@ class LateCalls:
                 return False
             if old is None:
                 return (
-                    settle(wallet, self._rules, call, now_us()) != Settled.BEFORE_BY_ESTIMATE
-                    or call.estimated
+                    settle(wallet, self._rules, ended, now_us()) != Settled.BEFORE_BY_ESTIMATE
+                    or ended.estimated
                 )
-            wallet.drop_hold(call.id)
-            if old.estimated and not call.estimated and call.answered_us:
-                correct_times(wallet, self._rules, old, call.answered_us, call.ended_us, now_us())
+            wallet.release(call.id)
+            if old.estimated and not ended.estimated and call.answered_us:
+                correct_times(wallet, self._rules, old, call.answered_us, ended.ended_us, now_us())
             return True
 
-        account = old.account if old and old.amount_nanos is not None else call.account
-        if account != call.account:
-            await self._ledger.do(call.account, lambda wallet: wallet.drop_hold(call.id))
+        account = old.account if old and old.amount_nanos is not None else call.parties.account
+        if account != call.parties.account:
+            await self._ledger.do(call.parties.account, lambda wallet: wallet.release(call.id))
         return await self._ledger.do(account, step)
 
     async def _write(self) -> None:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from rater.charging.allowance import Allowance, Limit
-from rater.charging.call import LIMIT_REACHED, NO_CREDIT
+from rater.charging.reasons import LIMIT_REACHED, NO_CREDIT
 from rater.ledger.wallet import BALANCE, Wallet
 from rater.pricing.match import Match
 from rater.pricing.price import billed_units, price
@@ -123,15 +123,14 @@ class Meter:
                 high = middle
         return low
 
-    def claims(self, cost: Cost) -> dict[str, int]:
-        """What to reserve for it."""
-        claims = {
+    def to_reserve(self, cost: Cost) -> dict[str, int]:
+        amounts = {
             bucket.counter: cost.takes[bucket.counter]
             for bucket, _ in self.buckets
             if bucket.counter in cost.takes
         }
         if cost.amount_nanos:
-            claims[BALANCE] = cost.amount_nanos
+            amounts[BALANCE] = cost.amount_nanos
             for limit, _ in self.limits:
-                claims[limit.counter] = cost.amount_nanos
-        return claims
+                amounts[limit.counter] = cost.amount_nanos
+        return amounts

@@ -7,8 +7,8 @@ operator was told. So each crossing gives one alert, whatever crashes or runs tw
 import secrets
 
 from rater.charging.allowance import Bucket, Limit
-from rater.charging.call import NO_CREDIT
 from rater.charging.meter import Meter
+from rater.charging.reasons import NO_CREDIT
 from rater.ledger.account import Account
 from rater.ledger.entries import Alert
 from rater.ledger.wallet import Wallet

@@ -2,11 +2,12 @@
 
 import logging
 
-from rater.charging.call import Call
 from rater.errors import RaterError
 from rater.ledger.account import Account
+from rater.ledger.calls import Call
 from rater.ledger.directory import Directory, Owner
 from rater.pricing.match import normalise
+from rater.rating.parties import Parties
 from rater.tariff.catalog import Catalog
 
 log = logging.getLogger(__name__)
@@ -21,45 +22,50 @@ class Payers:
         self._catalog = catalog
         self._doubted: set[str] = set()
 
-    def assign(self, call: Call, account_code: str, endpoint: str, number: str) -> bool:
-        """Set the call's account and line. False if no account, or more than one, fits."""
-        at_us = call.answered_us or call.dialled_us
-        account = self.directory.accounts.get(account_code)
-        owners = self.directory.by_endpoint(call.switch, endpoint, at_us)
+    def find(self, parties: Parties, switch: str, at_us: int) -> Parties:
+        """With the account and line that pay. The account stays empty if none, or more than one, fits."""
+        account, number = self.directory.accounts.get(parties.account_code), parties.payer_number
+        owners = self.directory.by_endpoint(switch, parties.endpoint, at_us)
         if account:
             owners = [owner for owner in owners if owner[0] is account]
         if not owners and number:
-            owners = self._with_number(number, at_us) or self.directory.by_endpoint(
-                call.switch, number, at_us
-            )
+            owners = self._with_number(number, at_us) or self.directory.by_endpoint(switch, number, at_us)
             if account:
                 owners = [owner for owner in owners if owner[0] is account]
         if len(owners) == 1:
-            call.account, call.line = owners[0][0].name, owners[0][1].name
-            call.payer_number = ""
+            account, line, number = owners[0][0], owners[0][1].name, ""
         else:
-            call.account, call.line = account.name if account else "", endpoint or number
-            call.payer_number = number
-        call.payer = "" if call.account else account_code
-        return bool(call.account)
+            line = parties.endpoint or number
+        on_net = self.on_net(parties, account, switch, at_us)
+        return parties.but(
+            account=account.name if account else "", line=line, payer_number=number, on_net=on_net
+        )
 
-    def note_on_net(self, call: Call, internal: bool = False, called_endpoint: str = "") -> None:
-        """`internal` says that the switch sent the call to one of its own phones."""
-        at_us = call.answered_us or call.dialled_us
-        owners = self.directory.by_endpoint(call.switch, called_endpoint, at_us) if internal else []
-        owners = owners or self._with_number(call.number, at_us, self.directory.accounts.get(call.account))
-        if owners:
-            own = [line for account, line in owners if account.name == call.account]
-            call.on_net = own[0].kind if own else "network"
-        elif internal and not is_public(call.number):
-            call.on_net = "fixed"
-        elif internal and called_endpoint not in self._doubted and len(self._doubted) < _MOST_DOUBTS:
+    def keep(self, call: Call, redirected: Parties) -> Parties:
+        """A call that is sent to another number keeps the payer that was found for it."""
+        paying, account = call.parties, self.directory.accounts.get(call.parties.account)
+        on_net = self.on_net(redirected, account, call.switch, call.dialled_us)
+        return redirected.but(
+            account=paying.account, line=paying.line, payer_number=paying.payer_number, on_net=on_net
+        )
+
+    def on_net(self, parties: Parties, payer: Account | None, switch: str, at_us: int) -> str:
+        if parties.direction != "out" or not parties.number:
+            return ""
+        phone = parties.called_endpoint
+        owners = self.directory.by_endpoint(switch, phone, at_us) if phone else []
+        if owners := owners or self._with_number(parties.number, at_us, payer):
+            return next((line.kind for account, line in owners if account is payer), "network")
+        if phone and not is_public(parties.number):
+            return "fixed"
+        if phone and phone not in self._doubted and len(self._doubted) < _MOST_DOUBTS:
             # It keeps its usual price: a trunk that the settings fail to name must not make calls free.
-            self._doubted.add(called_endpoint)
+            self._doubted.add(phone)
             log.warning(
                 "a public number went to an endpoint that is no trunk and no line; add it to one of those",
-                extra={"switch": call.switch, "endpoint": called_endpoint},
+                extra={"switch": switch, "endpoint": phone},
             )
+        return ""
 
     def _with_number(self, number: str, at_us: int, dialled_by: Account | None = None) -> list[Owner]:
         def in_full(owner: Account) -> str:

@@ -1,12 +1,15 @@
 """What the charging steps need besides a wallet: the tariffs and the operator's policies."""
 
+from collections.abc import Mapping
+from contextlib import suppress
+
 from rater.charging.allowance import allowance_of
-from rater.charging.call import Call
 from rater.charging.fraud import FraudWatch
 from rater.charging.meter import Meter
 from rater.charging.settings import ChargingSettings, FraudSettings
 from rater.errors import NoPriceError, RaterError
 from rater.ledger.account import Account
+from rater.ledger.calls import Call
 from rater.ledger.wallet import Wallet
 from rater.pricing.dialling import MAX_EXTENSION_DIGITS
 from rater.pricing.match import Match, match
@@ -15,7 +18,7 @@ from rater.tariff.catalog import Catalog
 from rater.units.money import parse_amount
 
 
-class Pinned:
+class PinnedPrice:
     """A call's price as found at its answer, so that reloading a tariff leaves running calls alone."""
 
     __slots__ = ("key", "match")
@@ -26,22 +29,28 @@ class Pinned:
 
 
 class Rules:
-    def __init__(self, catalog: Catalog, settings: ChargingSettings, fraud: FraudSettings) -> None:
+    def __init__(
+        self,
+        catalog: Catalog,
+        accounts: Mapping[str, Account],
+        settings: ChargingSettings,
+        fraud: FraudSettings,
+    ) -> None:
+        self.accounts = accounts  # as last seen, for what is decided without the store
         self.catalog = catalog
         self.settings = settings
         self.fraud = FraudWatch(fraud)
         self.low_balance_nanos = parse_amount(settings.low_balance)
 
-    def is_emergency(self, account: Account | None, call: Call) -> bool:
-        try:
-            if account:
-                return call.number in self.catalog.get(account.plan_at(call.dialled_us)).emergency
-        except RaterError:
-            pass
-        return call.number in self.settings.emergency_numbers
+    def is_emergency(self, call: Call) -> bool:
+        """Known without the store, so that such a call never waits for it."""
+        with suppress(RaterError):
+            if account := self.accounts.get(call.parties.account):
+                return call.parties.number in self.catalog.get(account.plan_at(call.dialled_us)).emergency
+        return call.parties.number in self.settings.emergency_numbers
 
     def meter(
-        self, wallet: Wallet, line: str, usage: Usage, own: dict[str, int], pinned: Pinned | None = None
+        self, wallet: Wallet, line: str, usage: Usage, own: dict[str, int], pinned: PinnedPrice | None = None
     ) -> Meter:
         """Raises NoPriceError, with the reason for the unrated CDR."""
         account = wallet.account
@@ -51,7 +60,7 @@ class Rules:
             allowance = allowance_of(wallet, account, line, usage.start_us, self.catalog)
         except RaterError as error:
             raise NoPriceError(f"the plan cannot be used: {error}") from None
-        key = (usage.start_us, allowance.plan, allowance.addons)
+        key = (usage.start_us, usage.number, allowance.plan, allowance.addons)
         found = pinned.match if pinned and pinned.key == key else None
         if found is None:
             tariff = allowance.tariff
@@ -64,9 +73,3 @@ class Rules:
             if pinned:
                 pinned.key, pinned.match = key, found
         return Meter(wallet, account.floor_nanos, allowance, found, usage.service, own)
-
-
-def usage_of(call: Call, start_us: int, quantity: int = 0) -> Usage:
-    return Usage(
-        start_us=start_us, number=call.number, quantity=quantity, caller=call.caller, on_net=call.on_net
-    )

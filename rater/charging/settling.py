@@ -4,11 +4,12 @@ from enum import Enum, auto
 
 from rater.charging import notices
 from rater.charging.booking import enter, priced_cdr, unpriced_cdr
-from rater.charging.call import NOT_RENEWED, Call, estimate_mark, ticket_id
 from rater.charging.granting import ran_unlimited
 from rater.charging.meter import Meter
-from rater.charging.rules import Pinned, Rules, usage_of
+from rater.charging.reasons import NOT_RENEWED
+from rater.charging.rules import PinnedPrice, Rules
 from rater.errors import NoPriceError
+from rater.ledger.calls import EndedCall, authorisation_id
 from rater.ledger.wallet import Wallet
 from rater.units.times import SECOND_US, started_seconds
 
@@ -24,53 +25,56 @@ class Settled(Enum):
     NOT_ANSWERED = auto()
 
 
-def settle(wallet: Wallet, rules: Rules, call: Call, now_us: int, pinned: Pinned | None = None) -> Settled:
-    hold = wallet.holds.get(call.id)
-    answered_us = (hold and hold.answered_us) or call.answered_us
+def settle(
+    wallet: Wallet, rules: Rules, ended: EndedCall, now_us: int, pinned: PinnedPrice | None = None
+) -> Settled:
+    call = ended.call
+    held = wallet.reservations.get(call.id)
+    answered_us = (held and held.call.answered_us) or call.answered_us
     if not answered_us:
-        wallet.drop_hold(call.id)
+        wallet.release(call.id)
         return Settled.NOT_ANSWERED
-    if hold is None and wallet.seen(call.id):
-        return Settled.BEFORE_BY_ESTIMATE if wallet.seen(estimate_mark(call.id)) else Settled.BEFORE
+    if held is None and wallet.seen(call.id):
+        return Settled.BEFORE_BY_ESTIMATE if wallet.seen(_estimate_mark(call.id)) else Settled.BEFORE
 
     # A leg that ended before its first step still has what the dialplan was granted for it.
-    hold = hold or (None if call.refused else wallet.tickets.get(ticket_id(call.switch, call.origin)))
-    granted = hold.granted if hold else 0 if call.refused else None
-    ended_us = max(call.ended_us, answered_us)
-    if call.estimated and granted is not None and not call.unchecked:
+    if held is None and not ended.refused:
+        held = wallet.authorisations.get(authorisation_id(call.switch, call.origin))
+    granted = held.granted if held else 0 if ended.refused else None
+    ended_us = max(ended.ended_us, answered_us)
+    if ended.estimated and granted is not None and not ended.unchecked:
         ended_us = min(ended_us, answered_us + granted * SECOND_US)
     elapsed = started_seconds(answered_us, ended_us)
-    # Nothing remembers that an outage let an API call pass its reservation, but it can have.
-    unchecked = call.unchecked or (call.source == "api" and rules.settings.store_down == "allow")
-    in_full = ran_unlimited(hold) or (
+    # Another daemon may have let an API call pass its reservation in an outage.
+    unchecked = ended.unchecked or (call.source == "api" and rules.settings.store_down == "allow")
+    in_full = ran_unlimited(held) or (
         unchecked and (granted is None or elapsed > granted + CUT_DELAY_SECONDS)
     )
-    usage = usage_of(call, answered_us, elapsed)
+    usage = call.parties.usage(answered_us, elapsed)
     try:
-        meter = rules.meter(wallet, call.line, usage, hold.claims if hold else {}, pinned)
+        meter = rules.meter(wallet, call.parties.line, usage, held.amounts if held else {}, pinned)
         usage.quantity = elapsed if in_full else chargeable(meter, elapsed, granted)
         cdr = priced_cdr(call.id, usage, meter, meter.cost(usage.quantity))
     except NoPriceError as error:
         meter, cdr = None, unpriced_cdr(wallet, rules, call.id, usage, str(error))
 
-    cdr.account, cdr.line, cdr.caller = wallet.name or call.payer, call.line, usage.caller
-    cdr.trunk, cdr.switch, cdr.origin, cdr.source = call.trunk, call.switch, call.origin, call.source
-    cdr.end_us, cdr.estimated, cdr.granted = ended_us, call.estimated, None if in_full else granted
-    cdr.payer_number = call.payer_number
-    short = hold.short if hold else ""
-    if call.cut:
-        cdr.cut = call.cut
-    elif cdr.quantity < elapsed or (short and elapsed == granted):
-        cdr.cut = short or NOT_RENEWED
+    call.parties.write_to(cdr)
+    cdr.switch, cdr.origin, cdr.source = call.switch, call.origin, call.source
+    cdr.end_us, cdr.estimated, cdr.granted = ended_us, ended.estimated, None if in_full else granted
+    shortage = held.shortage if held else ""
+    if ended.cut:
+        cdr.cut = ended.cut
+    elif cdr.quantity < elapsed or (shortage and elapsed == granted):
+        cdr.cut = shortage or NOT_RENEWED
 
     enter(wallet, rules, cdr, meter, now_us)
-    if hold:
-        wallet.drop_hold(hold.id)
-    if call.estimated:
-        wallet.mark(estimate_mark(call.id))
-    if cdr.cut and not call.refused:
+    if held:
+        wallet.release(held.call.id)
+    if ended.estimated:
+        wallet.mark(_estimate_mark(call.id))
+    if cdr.cut and not ended.refused:
         notices.tell_cut(wallet, cdr)
-    if meter and cdr.cut and short and not wallet.reserved_nanos:
+    if meter and cdr.cut and shortage and not wallet.reserved_nanos:
         notices.ran_out(wallet, wallet.existing(), meter, now_us)
     if cdr.amount_nanos:
         rules.fraud.spent(wallet, cdr.amount_nanos, min(ended_us, now_us))
@@ -82,3 +86,8 @@ def chargeable(meter: Meter, elapsed: int, granted: int | None) -> int:
     if granted is not None and granted < elapsed <= granted + CUT_DELAY_SECONDS:
         elapsed = granted
     return meter.longest(elapsed) if meter.guarded else elapsed
+
+
+def _estimate_mark(cdr_id: str) -> str:
+    """Marked beside the id of a call whose end was guessed, so that the true end can still correct it."""
+    return f"{cdr_id}#estimated"

@@ -3,11 +3,12 @@
 import os
 import time
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
-from rater.charging.call import Call
 from rater.errors import RaterError
+from rater.ledger.calls import EndedCall, flatten, unflatten
 from rater.machine.disk import write_whole
 
 SPOOL_FORMAT = 1
@@ -28,15 +29,18 @@ class Spool:
     def files(self) -> list[Path]:
         return sorted(self._folder.glob("*.calls"))
 
-    def write(self, calls: list[Call]) -> None:
+    def write(self, calls: list[EndedCall]) -> None:
         path = self._folder / f"{time.time_ns()}-{os.getpid()}.calls"
-        write_whole(path, msgspec.msgpack.encode({"format": SPOOL_FORMAT, "calls": calls}))
+        write_whole(path, msgspec.msgpack.encode({"format": SPOOL_FORMAT, "calls": [*map(flatten, calls)]}))
 
-    def read(self, path: Path) -> list[Call]:
+    def read(self, path: Path) -> list[EndedCall]:
         try:
             batch = msgspec.msgpack.decode(path.read_bytes(), type=_Batch)
             if batch.format != SPOOL_FORMAT:
                 raise RaterError(f"{path} has format {batch.format}, which needs a later rater.")
-            return msgspec.msgpack.decode(batch.calls, type=list[Call])
+            return [
+                unflatten(each, EndedCall)
+                for each in msgspec.msgpack.decode(batch.calls, type=list[dict[str, Any]])
+            ]
         except msgspec.DecodeError as error:
             raise RaterError(f"{path} is damaged: {error}") from None

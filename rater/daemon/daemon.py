@@ -6,8 +6,8 @@ from collections.abc import AsyncIterator, Coroutine
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 
 from rater.alerts.dispatcher import Dispatcher
-from rater.charging.call import REASONS
 from rater.charging.charger import Charger
+from rater.charging.reasons import REASONS
 from rater.daemon.export_process import exporting
 from rater.daemon.gauges import Gauges
 from rater.daemon.periodic import PeriodicJobs
@@ -60,9 +60,6 @@ class Daemon:
             await asyncio.wait_for(self._gauges.refresh(), 2)
         return self.metrics.exposition()
 
-    def hang_up(self, call_id: str) -> bool:
-        return self.charger.hang_up(call_id)
-
     @asynccontextmanager
     async def running(self) -> AsyncIterator[None]:
         runtime, periodic = self.runtime, PeriodicJobs(self.runtime, self.charger)
@@ -75,7 +72,7 @@ class Daemon:
             await stack.enter_async_context(self._tasks(*periodic.for_calls(), *periodic.for_accounts()))
             stack.push_async_callback(self._settle_ended_calls)
             adapters = [
-                _ADAPTERS[settings.kind](settings, self.charger, self.charger.tickets.authorise)
+                _ADAPTERS[settings.kind](settings, self.charger, self.charger.authorise)
                 for settings in runtime.settings.switch
             ]
             self.switches.update((switch.name, switch) for switch in adapters)
@@ -88,7 +85,7 @@ class Daemon:
                 log.warning("the settings name no [[switch]], so no calls are watched")
             log.info("started", extra={"http": self.url, "accounts": len(runtime.directory.accounts)})
             yield
-            log.info("stopping", extra={"live_calls": len(self.charger.sessions)})
+            log.info("stopping", extra={"live_calls": len(self.charger.calls)})
         log.info("stopped")
 
     def reload_tariffs(self) -> None:

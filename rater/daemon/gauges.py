@@ -6,6 +6,7 @@ from contextlib import suppress
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from rater.charging.charger import Charger
+from rater.charging.lifecycle import ENDING, RINGING, TALKING
 from rater.errors import StoreDownError
 from rater.runtime.runtime import Runtime
 
@@ -34,9 +35,9 @@ class Gauges:
         runtime, switches = self._runtime, self._charger.switches
         live = GaugeMetricFamily("rater_live_calls", "Legs that are up.", labels=["switch", "state"])
         counts = {(name, state): 0 for name in switches for state in ("ringing", "answered")}
-        for session in self._charger.sessions.values():
-            if not session.call.ended_us:
-                counts[session.leg.switch, "answered" if session.call.answered_us else "ringing"] += 1
+        for life in self._charger.calls.values():
+            if life.state in (RINGING, TALKING, ENDING) and life.watched:
+                counts[life.call.switch, "answered" if life.call.answered_us else "ringing"] += 1
         for labels, count in counts.items():
             live.add_metric(labels, count)
         by_switch = ["switch"]

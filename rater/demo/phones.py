@@ -2,12 +2,12 @@
 
 import asyncio
 
-from rater.charging.call import call_id
 from rater.daemon.daemon import Daemon
 from rater.demo.asterisk import SimulatedAsterisk
 from rater.demo.customers import Cue
 from rater.demo.simulated import Call
 from rater.errors import RaterError
+from rater.ledger.calls import call_id
 from rater.rating.cdr import Cdr
 from rater.rating.parties import Parties
 from rater.switch.legs import CallRequest
@@ -34,7 +34,7 @@ class Phones:
             origin=origin,
             parties=Parties(number=cue.number, account_code=cue.account, endpoint=cue.endpoint),
         )
-        verdict = await self._daemon.charger.tickets.authorise(request)
+        verdict = await self._daemon.charger.authorise(request)
         if not verdict.allowed:
             pbx.abandon(origin)
             return verdict.reason

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import uvloop
 
-from rater.charging.call import LIMIT_REACHED, NO_CREDIT
+from rater.charging.reasons import LIMIT_REACHED, NO_CREDIT
 from rater.daemon.daemon import Daemon
 from rater.daemon.logs import set_up_logging
 from rater.demo import customers

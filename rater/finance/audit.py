@@ -31,7 +31,7 @@ async def audit(runtime: Runtime) -> Audit:
     # After this the archive holds at least all that led to those balances.
     await runtime.exporter.drain()
     for wallet in wallets:
-        await _check_holds(runtime, wallet, report)
+        await _check_reservations(runtime, wallet, report)
         if wallet.account is not None:
             report.accounts += 1
             await _check_nothing_lost(runtime, wallet, report)
@@ -99,20 +99,24 @@ async def _check_nothing_lost(runtime: Runtime, wallet: Wallet, report: Audit) -
             )
 
 
-async def _check_holds(runtime: Runtime, wallet: Wallet, report: Audit) -> None:
-    report.open_calls += len(wallet.holds)
-    archived = await asyncio.to_thread(runtime.archive.existing, wallet.holds) if wallet.holds else set()
+async def _check_reservations(runtime: Runtime, wallet: Wallet, report: Audit) -> None:
+    report.open_calls += len(wallet.reservations)
+    archived = (
+        await asyncio.to_thread(runtime.archive.existing, wallet.reservations)
+        if wallet.reservations
+        else set()
+    )
     if archived:
-        archived &= await runtime.ledger.do(wallet.name, lambda now: set(now.holds))
-    for hold in wallet.holds.values():
-        if hold.id in archived:
+        archived &= await runtime.ledger.do(wallet.name, lambda now: set(now.reservations))
+    for held in wallet.reservations.values():
+        if held.call.id in archived:
             report.faults.append(
-                f"{wallet.name}: the call {hold.id} is charged, and still holds a reservation."
+                f"{wallet.name}: the call {held.call.id} is charged, and still holds a reservation."
             )
-        elif now_us() - max(hold.dialled_us, hold.alive_us) > 2 * DAY_US:
+        elif now_us() - max(held.call.dialled_us, held.alive_us) > 2 * DAY_US:
             report.faults.append(
-                f"{wallet.name}: the call {hold.id} has been open since {format_time(hold.dialled_us)}. "
-                "A running daemon closes it."
+                f"{wallet.name}: the call {held.call.id} has been open since "
+                f"{format_time(held.call.dialled_us)}. A running daemon closes it."
             )
 
 

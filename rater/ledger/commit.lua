@@ -21,7 +21,7 @@ local function in_chunks(command, key, values, on_reply)
 end
 
 local function commit(key, name, version, next_version, claim, unseen, write, erase, marks, kept_marks,
-                      new_cdrs, entries, new_alerts, reconfigured, has_holds)
+                      new_cdrs, entries, new_alerts, reconfigured, has_reservations)
   local stored, turn, turn_ends = unpack(redis.call('HMGET', key, 'version', 'turn', 'turn_ends'))
   if turn and turn ~= me and math.abs(turn_ends - now_ms) <= TURN_MS and tonumber(turn_ends) > now_ms then
     return 1
@@ -53,7 +53,7 @@ local function commit(key, name, version, next_version, claim, unseen, write, er
     redis.call('SADD', accounts, name)
     redis.call('XADD', changes, 'MAXLEN', '~', 10000, '*', 'account', name)
   end
-  redis.call(has_holds and 'SADD' or 'SREM', open, name)
+  redis.call(has_reservations and 'SADD' or 'SREM', open, name)
   return 0
 end
 

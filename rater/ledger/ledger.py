@@ -80,7 +80,7 @@ class Ledger:
         return future
 
     async def names(self, which: str = "accounts") -> list[str]:
-        """All accounts, or with "open" the wallets that have holds."""
+        """All accounts, or with "open" the wallets that have reservations."""
         sets = await self.store.run([("SMEMBERS", partition_key(p, which)) for p in range(PARTITIONS)])
         return sorted(name.decode() for names in sets for name in names)
 

@@ -1,7 +1,7 @@
 """One account's state in memory, and the changes to it that are not yet committed.
 
 In Redis it is one hash: `version`, `account` (msgpack), `n:<name>` for each counter (decimal text) and
-`h:<id>` for each hold (msgpack). What is reserved is always summed from the holds, so it cannot drift.
+`h:<id>` for each reservation (msgpack). What is reserved is always summed from those, so it cannot drift.
 """
 
 from collections.abc import Iterable
@@ -11,6 +11,7 @@ import msgspec
 
 from rater.errors import ConflictError, NotFoundError
 from rater.ledger.account import Account
+from rater.ledger.calls import Reservation, flatten, unflatten
 from rater.ledger.entries import Alert, JournalEntry
 from rater.rating.cdr import Cdr, encode_cdr
 from rater.units.money import MAX_NANOS, NANOS
@@ -18,30 +19,7 @@ from rater.units.money import MAX_NANOS, NANOS
 BALANCE = "balance"
 
 
-class Hold(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
-    """A call in progress: what is reserved for it, and enough to settle it after a crash."""
-
-    id: str
-    switch: str
-    line: str = ""
-    payer: str = ""  # the account code, where no such account exists
-    payer_number: str = ""
-    trunk: str = ""
-    number: str = ""
-    caller: str = ""
-    on_net: str = ""
-    origin: str = ""
-    dialled_us: int = 0
-    answered_us: int = 0
-    alive_us: int = 0  # when it last showed life, for calls that report to us themselves
-    ticket: bool = False  # authorised, and not dialled yet
-    granted: int | None = None  # seconds paid for; None when nothing limits the call
-    claims: dict[str, int] = {}  # counter -> how much of it is reserved
-    short: str = ""  # why it could not be granted more
-
-
 _encode = msgspec.msgpack.Encoder().encode
-_decode_hold = msgspec.msgpack.Decoder(Hold).decode
 decode_account = msgspec.msgpack.Decoder(Account).decode
 
 
@@ -52,8 +30,8 @@ class Wallet:
         self.version = ""
         self.account: Account | None = None
         self.counters: dict[str, int] = {}
-        self.holds: dict[str, Hold] = {}
-        self.tickets: dict[str, Hold] = {}
+        self.reservations: dict[str, Reservation] = {}
+        self.authorisations: dict[str, Reservation] = {}
         self.reserved: dict[str, int] = {}
         self.memo: dict[Any, Any] = {}  # whatever follows from the account; emptied when that changes
         self.committed("")
@@ -61,7 +39,7 @@ class Wallet:
         pairs = iter(fields)
         for field, value in zip(pairs, pairs, strict=True):
             if field.startswith(b"h:"):
-                self._index(_decode_hold(value))
+                self._index(_decode_reservation(name, value))
             elif field.startswith(b"n:"):
                 self.counters[field[2:].decode()] = int(value)
             elif field == b"account":
@@ -87,8 +65,8 @@ class Wallet:
         copy = Wallet(self.name)
         copy.account = self.account
         copy.counters = dict(self.counters)
-        for hold in self.holds.values():
-            copy._index(hold)
+        for reservation in self.reservations.values():
+            copy._index(reservation)
         return copy
 
     def set_account(self, account: Account) -> None:
@@ -120,23 +98,23 @@ class Wallet:
             JournalEntry(self.name, seq, at_us, kind, amount_nanos, balance, reference, note)
         )
 
-    def put_hold(self, hold: Hold) -> None:
-        """Add or replace a hold. One that is stored must not be changed in place."""
-        self.drop_hold(hold.id)
-        self._index(hold)
-        self._changed_holds.add(hold.id)
+    def reserve(self, reservation: Reservation) -> None:
+        """Add or replace a call's reservation."""
+        self.release(reservation.call.id)
+        self._index(reservation)
+        self._changed_reservations.add(reservation.call.id)
 
-    def drop_hold(self, hold_id: str) -> Hold | None:
-        hold = self.holds.pop(hold_id, None)
-        if hold is not None:
-            self.tickets.pop(hold_id, None)
-            for name, amount in hold.claims.items():
+    def release(self, call_id: str) -> Reservation | None:
+        reservation = self.reservations.pop(call_id, None)
+        if reservation is not None:
+            self.authorisations.pop(call_id, None)
+            for name, amount in reservation.amounts.items():
                 if left := self.reserved[name] - amount:
                     self.reserved[name] = left
                 else:
                     del self.reserved[name]
-            self._changed_holds.add(hold_id)
-        return hold
+            self._changed_reservations.add(call_id)
+        return reservation
 
     def seen(self, step_id: str) -> bool:
         """Was this id marked before? A wrong "no" is caught at the commit, and the step is run again."""
@@ -158,11 +136,11 @@ class Wallet:
                 write += ("n:" + name, str(self.counters[name]))
             else:
                 erase.append("n:" + name)
-        for hold_id in self._changed_holds:
-            if hold_id in self.holds:
-                write += ("h:" + hold_id, _encode(self.holds[hold_id]))
+        for call_id in self._changed_reservations:
+            if call_id in self.reservations:
+                write += ("h:" + call_id, _encode(flatten(self.reservations[call_id])))
             else:
-                erase.append("h:" + hold_id)
+                erase.append("h:" + call_id)
         if self._reconfigured:
             write += ("account", _encode(self.account))
         if not (write or erase or self._marks or self._kept_marks or self.cdrs or self.alerts):
@@ -173,7 +151,7 @@ class Wallet:
             self.name, self.version, next_version, claim_turn, self._unseen, write, erase, self._marks,
             self._kept_marks, [encode_cdr(cdr) for cdr in self.cdrs],
             _encode(self._entries) if self._entries else "", [_encode(alert) for alert in self.alerts],
-            self._reconfigured, bool(self.holds),
+            self._reconfigured, bool(self.reservations),
         ]  # fmt: skip
 
     def committed(self, version: str) -> None:
@@ -182,7 +160,7 @@ class Wallet:
         self.alerts: list[Alert] = []
         self._entries: list[JournalEntry] = []
         self._changed_counters: set[str] = set()
-        self._changed_holds: set[str] = set()
+        self._changed_reservations: set[str] = set()
         self._reconfigured = False
         self.repeats = set()
         self._marked: set[str] = set()
@@ -190,9 +168,16 @@ class Wallet:
         self._marks: list[str] = []
         self._kept_marks: list[str] = []
 
-    def _index(self, hold: Hold) -> None:
-        self.holds[hold.id] = hold
-        if hold.ticket:
-            self.tickets[hold.id] = hold
-        for name, amount in hold.claims.items():
+    def _index(self, reservation: Reservation) -> None:
+        self.reservations[reservation.call.id] = reservation
+        if reservation.undialled:
+            self.authorisations[reservation.call.id] = reservation
+        for name, amount in reservation.amounts.items():
             self.reserved[name] = self.reserved.get(name, 0) + amount
+
+
+def _decode_reservation(account: str, stored: bytes) -> Reservation:
+    fields = msgspec.msgpack.decode(stored)
+    # Release 1 left these two to be understood.
+    implied = {"account": account, "source": "api" if fields.get("alive_us") else "live"}
+    return unflatten(implied | fields, Reservation)

@@ -1,8 +1,8 @@
 """Recognising a call in a file as one that is in the archive already."""
 
-from rater.charging.call import Call
 from rater.errors import RaterError
 from rater.rating.cdr import Cdr
+from rater.rating.parties import Parties
 from rater.readers.usage.record import UsageRecord
 from rater.records.archive import Archive
 from rater.units.times import QUARTER_HOUR_US, SECOND_US
@@ -23,14 +23,14 @@ def record_end_us(record: UsageRecord) -> int:
 
 
 def find_duplicate(
-    archive: Archive, record: UsageRecord, call: Call, numbers: set[str], zone_is_sure: bool
+    archive: Archive, record: UsageRecord, parties: Parties, numbers: set[str], zone_is_sure: bool
 ) -> Cdr | None:
     start_us, end_us = record.usage.start_us, record_end_us(record)
 
     def answered(from_us: int, to_us: int) -> list[Cdr]:
         cdrs = [cdr for number in numbers for cdr in archive.calls_to(number, from_us, to_us)]
         return sorted(
-            (cdr for cdr in cdrs if _may_be(record, call, cdr)), key=lambda cdr: _distance(record, cdr)
+            (cdr for cdr in cdrs if _may_be(record, parties, cdr)), key=lambda cdr: _distance(record, cdr)
         )
 
     if near := answered(start_us - NEAR_US, start_us + NEAR_US):
@@ -63,21 +63,21 @@ def _same_channel(record: UsageRecord, cdr: Cdr) -> bool:
     return bool(record.unique_id) and record.unique_id in (cdr.origin, cdr.id.partition(":")[2])
 
 
-def _may_be(record: UsageRecord, call: Call, cdr: Cdr) -> bool:
+def _may_be(record: UsageRecord, parties: Parties, cdr: Cdr) -> bool:
     if not cdr.switch:
         # From a file too. Records with ids of their own are told apart by those.
         by_id = (record.unique_id and cdr.origin) or (record.id and cdr.id.count(":") > 1)
-        same = cdr.account == (call.account or call.payer) and cdr.line == call.line
+        same = cdr.account == (parties.account or parties.account_code) and cdr.line == parties.line
         return not by_id and same and cdr.quantity == record.usage.quantity
     if _same_channel(record, cdr):
         return True  # even if, after a forward or transfer, the file names another payer than we did
-    if cdr.account not in (call.account or cdr.account, ""):
+    if cdr.account not in (parties.account or cdr.account, ""):
         return False
     if not (record.unique_id and cdr.origin):
         return True
     # Another channel: through a Local or loopback channel the same call, but mostly another to that number.
     off_us = record.usage.start_us - cdr.answer_us if cdr.estimated else record_end_us(record) - cdr.end_us
-    return (off_us + NEAR_US) % QUARTER_HOUR_US <= 2 * NEAR_US and cdr.line in (call.line or cdr.line, "")
+    return (off_us + NEAR_US) % QUARTER_HOUR_US <= 2 * NEAR_US and cdr.line in (parties.line or cdr.line, "")
 
 
 def _distance(record: UsageRecord, cdr: Cdr) -> tuple[bool, int]:

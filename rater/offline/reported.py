@@ -12,19 +12,20 @@ from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
 
-from rater.charging.call import Call
 from rater.charging.correcting import charge_reported, correct_times
 from rater.charging.payers import is_public
-from rater.charging.recovery import open_holds
+from rater.charging.recovery import open_reservations
 from rater.errors import RaterError
 from rater.ledger.account import plans_of
+from rater.ledger.calls import Call
 from rater.ledger.directory import number_tail
 from rater.ledger.ledger import Step
-from rater.ledger.wallet import Hold, Wallet
+from rater.ledger.wallet import Wallet
 from rater.offline.duplicates import NEAR_US, find_duplicate, record_end_us
 from rater.pricing.match import normalise
 from rater.pricing.usage import Usage
 from rater.rating.cdr import Cdr
+from rater.rating.parties import Parties
 from rater.readers.usage.record import UsageRecord
 from rater.runtime.runtime import Runtime
 from rater.units.times import DAY_US, QUARTER_HOUR_US, SECOND_US, now_us
@@ -64,7 +65,7 @@ class ReportedUsage:
         self.zone_is_sure = True  # False once the time zone of a record had to be assumed
         self._scratch: dict[str, Wallet] | None = {} if dry_run else None
         self._plans: set[str] = set()
-        self._open: dict[str, list[tuple[str, Hold]]] = {}
+        self._open: dict[str, list[Call]] = {}
 
     async def prepare(self) -> None:
         """In this order, every call that a daemon knows of is either open or in the archive."""
@@ -72,9 +73,9 @@ class ReportedUsage:
         await runtime.directory.sync()
         self._plans = plans_of(runtime.directory.accounts.values())
         await runtime.late.drain()
-        for account, hold in (await open_holds(runtime.ledger)).values():
-            if not hold.ticket:
-                self._open.setdefault(number_tail(hold.number), []).append((account, hold))
+        for held in (await open_reservations(runtime.ledger)).values():
+            if not held.undialled:
+                self._open.setdefault(number_tail(held.call.parties.number), []).append(held.call)
         await runtime.exporter.drain()
 
     async def check_zone(self, records: Sequence[UsageRecord]) -> None:
@@ -82,8 +83,8 @@ class ReportedUsage:
         await asyncio.to_thread(self._look_up, records, [self._payer(record) for record in records])
 
     async def charge(self, records: Sequence[UsageRecord]) -> list[Outcome]:
-        calls = [self._payer(record) for record in records]
-        found = await asyncio.to_thread(self._look_up, records, calls)
+        payers = [self._payer(record) for record in records]
+        found = await asyncio.to_thread(self._look_up, records, payers)
         if self._scratch is not None:
             for name in {step[0] for step in found if not isinstance(step, Outcome)} - self._scratch.keys():
                 self._scratch[name] = await self._runtime.ledger.do(name, Wallet.copy)
@@ -102,44 +103,49 @@ class ReportedUsage:
             return Outcome(Fate.REPEAT)
         return Outcome(Fate.CORRECTED if cdr.revision else Fate.UNRATED if cdr.reason else Fate.CHARGED, cdr)
 
-    def _payer(self, record: UsageRecord) -> Call:
+    def _payer(self, record: UsageRecord) -> Parties:
         usage, payers = record.usage, self._runtime.payers
-        call = Call(id="", switch="", number=usage.number, answered_us=usage.start_us)
-        code = record.account or self._account
-        account = payers.directory.accounts.get(code)
+        own_number = usage.caller if usage.direction == "out" else usage.number
+        if record.times_caller and not record.endpoint and is_public(own_number):
+            own_number = ""  # an outside caller who was forwarded does not pay
+        parties = Parties(
+            direction=usage.direction,
+            number=usage.number,
+            trunk=record.trunk,
+            account_code=record.account or self._account,
+            endpoint=record.line or record.endpoint,
+            payer_number=own_number,
+        )
+        account = payers.directory.accounts.get(parties.account_code)
         if account and record.line in account.lines:
-            call.account, call.line = account.name, record.line
-        else:
-            own_number = usage.caller if usage.direction == "out" else usage.number
-            if record.times_caller and not record.endpoint and is_public(own_number):
-                own_number = ""  # an outside caller who was forwarded does not pay
-            payers.assign(call, code, record.line or record.endpoint, own_number)
-        if usage.direction == "out" and usage.number:
-            payers.note_on_net(call)
-        return call
+            on_net = payers.on_net(parties, account, "", usage.start_us)
+            return parties.but(account=account.name, line=record.line, payer_number="", on_net=on_net)
+        return payers.find(parties, "", usage.start_us)
 
-    def _look_up(self, records: Sequence[UsageRecord], calls: list[Call]) -> list[Outcome | _Work]:
+    def _look_up(self, records: Sequence[UsageRecord], payers: list[Parties]) -> list[Outcome | _Work]:
         ids = [self._id(record) for record in records]
         known = self._runtime.archive.get_many([*ids, *(record.id for record in records if record.id)])
         return [
-            self._place(record, call, cdr_id, known)
-            for record, call, cdr_id in zip(records, calls, ids, strict=True)
+            self._place(record, parties, cdr_id, known)
+            for record, parties, cdr_id in zip(records, payers, ids, strict=True)
         ]
 
-    def _place(self, record: UsageRecord, call: Call, cdr_id: str, known: dict[str, Cdr]) -> Outcome | _Work:
+    def _place(
+        self, record: UsageRecord, parties: Parties, cdr_id: str, known: dict[str, Cdr]
+    ) -> Outcome | _Work:
         usage, rules = record.usage, self._runtime.rules
         if usage.start_us > now_us() + DAY_US:
             return Outcome(Fate.REJECTED, problem="its start is in the future. Check the date and its order.")
         duplicate = known.get(cdr_id) or known.get(record.id)
         if duplicate is None and usage.service == "call" and usage.direction == "out":
-            if self._is_open(record, call):
+            if self._is_open(record, parties):
                 return Outcome(Fate.OPEN)
             duplicate = find_duplicate(
-                self._runtime.archive, record, call, self._spellings(call, usage), self.zone_is_sure
+                self._runtime.archive, record, parties, self._spellings(parties, usage), self.zone_is_sure
             )
         if duplicate is None:
-            draft = _draft(cdr_id, record, call, self._source)
-            return call.account, partial(charge_reported, rules=rules, draft=draft, now_us=now_us())
+            draft = _draft(cdr_id, record, parties, self._source)
+            return parties.account, partial(charge_reported, rules=rules, draft=draft, now_us=now_us())
         end_us = _true_end_us(record, duplicate)
         if end_us is None:
             return Outcome(Fate.REPEAT, duplicate)
@@ -153,19 +159,22 @@ class ReportedUsage:
             now_us=now_us(),
         )
 
-    def _is_open(self, record: UsageRecord, call: Call) -> bool:
+    def _is_open(self, record: UsageRecord, parties: Parties) -> bool:
         return any(
-            (record.unique_id and record.unique_id in (hold.origin, hold.id.partition(":")[2]))
-            or (account in (call.account, "") and hold.dialled_us <= record_end_us(record) + NEAR_US)
-            for account, hold in self._open.get(number_tail(record.usage.number), ())
+            (record.unique_id and record.unique_id in (live.origin, live.id.partition(":")[2]))
+            or (
+                live.parties.account in (parties.account, "")
+                and live.dialled_us <= record_end_us(record) + NEAR_US
+            )
+            for live in self._open.get(number_tail(record.usage.number), ())
         )
 
-    def _spellings(self, call: Call, usage: Usage) -> set[str]:
+    def _spellings(self, parties: Parties, usage: Usage) -> set[str]:
         """How a CDR may have the number. With no account, any plan in use may have written it."""
         accounts = self._runtime.directory.accounts
         caller, plans = usage.caller, self._plans
-        if account := accounts.get(call.account):
-            line = account.lines.get(call.line)
+        if account := accounts.get(parties.account):
+            line = account.lines.get(parties.line)
             caller, plans = (
                 line.numbers[0] if line and line.numbers else caller,
                 {account.plan_at(usage.start_us)},
@@ -213,23 +222,21 @@ def _true_end_us(record: UsageRecord, duplicate: Cdr) -> int | None:
     return duplicate.end_us if truncated else max(end_us, duplicate.answer_us)
 
 
-def _draft(cdr_id: str, record: UsageRecord, call: Call, source: str) -> Cdr:
+def _draft(cdr_id: str, record: UsageRecord, parties: Parties, source: str) -> Cdr:
     usage = record.usage
-    return Cdr(
+    cdr = Cdr(
         id=cdr_id,
-        account=call.account or call.payer,
-        line=call.line,
-        payer_number=call.payer_number,
         service=usage.service,
         direction=usage.direction,
         caller=usage.caller,
         number=usage.number,
-        trunk=record.trunk,
         answer_us=usage.start_us,
         end_us=record_end_us(record),
         quantity=usage.quantity,
         roaming=usage.roaming,
-        on_net=usage.on_net or call.on_net,
+        on_net=usage.on_net or parties.on_net,
         origin=record.unique_id,
         source=source,
     )
+    parties.write_to(cdr)
+    return cdr

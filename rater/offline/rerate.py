@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import msgspec
 
-from rater.charging.call import Call
 from rater.charging.correcting import BACK_BILL, rerate
 from rater.errors import NoPriceError
 from rater.ledger.wallet import Wallet
 from rater.rating.cdr import Cdr
+from rater.rating.parties import Parties
 from rater.records.search import CdrFilter
 from rater.runtime.runtime import Runtime
 from rater.units.times import now_us
@@ -66,10 +66,16 @@ def _with_payer(runtime: Runtime, cdr: Cdr) -> Cdr:
     account = runtime.directory.accounts.get(cdr.account)
     if cdr.amount_nanos is not None or (account and cdr.line in account.lines):
         return cdr
-    call = Call(id=cdr.id, switch=cdr.switch, number=cdr.dialled or cdr.number, answered_us=cdr.answer_us)
-    if not runtime.payers.assign(call, cdr.account, cdr.line, cdr.payer_number):
+    given = Parties(
+        direction=cdr.direction,
+        number=cdr.dialled or cdr.number,
+        account_code=cdr.account,
+        endpoint=cdr.line,
+        payer_number=cdr.payer_number,
+    )
+    found = runtime.payers.find(given, cdr.switch, cdr.answer_us)
+    if not found.account:
         return cdr
-    runtime.payers.note_on_net(call)
     return msgspec.structs.replace(
-        cdr, account=call.account, line=call.line, on_net=call.on_net or cdr.on_net
+        cdr, account=found.account, line=found.line, on_net=found.on_net or cdr.on_net
     )

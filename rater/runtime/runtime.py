@@ -27,7 +27,7 @@ class Runtime:
         self.ledger = Ledger(store)
         self.directory = Directory(self.ledger)  # empty until its first `sync`
         self.catalog = catalog or Catalog()
-        self.rules = Rules(self.catalog, settings.charging, settings.fraud)
+        self.rules = Rules(self.catalog, self.directory.accounts, settings.charging, settings.fraud)
         self.payers = Payers(self.directory, self.catalog)
         self.archive = Archive(settings.records, settings.data_dir)
         self.exporter = Exporter(store.redis, self.archive, settings.records, settings.data_dir)

@@ -2,17 +2,14 @@
 
 from typing import Protocol
 
-from rater.switch.legs import Switch
+from rater.charging.charger import Charger
 
 
 class Engine(Protocol):
     @property
-    def switches(self) -> dict[str, Switch]: ...
+    def charger(self) -> Charger: ...
 
     def not_ready(self) -> list[str]:
         """Why calls cannot be charged now; empty when they can."""
 
     async def metrics_text(self) -> bytes: ...
-
-    def hang_up(self, call_id: str) -> bool:
-        """False if this daemon has no such call."""

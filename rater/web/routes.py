@@ -17,6 +17,7 @@ from rater.runtime.runtime import Runtime
 from rater.web.access import Access
 from rater.web.call_list import CallList
 from rater.web.engine import Engine
+from rater.web.http_switch import HttpSwitch
 from rater.web.limiter import Limiter, ThreadLimiter
 from rater.web.plans import Plans
 from rater.web.reading import check_parameter, read_body, read_query
@@ -43,6 +44,7 @@ class Desk:
     def __init__(self, runtime: Runtime, engine: Engine) -> None:
         self.runtime = runtime
         self.engine = engine
+        self.http_switch = HttpSwitch(engine.charger, runtime.settings.charging.slice_seconds)
         self.plans = Plans(runtime)
         self.call_list = CallList(runtime)
         self.searches = ThreadLimiter("searches", 2)

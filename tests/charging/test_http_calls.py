@@ -1,11 +1,13 @@
 from asyncio import sleep
+from pathlib import Path
 
 import pytest
 
+from rater.accounts import accounts
 from rater.accounts.lines import LineChange, change_line
-from rater.errors import ConflictError
+from rater.errors import ConflictError, StoreDownError
 from rater.units.times import format_time, now_us
-from rater.web.remote_calls import RemoteCall, RemoteEnd, authorise, end_call
+from rater.web.http_switch import RemoteCall, RemoteEnd
 from tests.support.model_world import in_world
 from tests.support.runtimes import FIXED, add_account, add_line, balance, write_plan
 
@@ -17,32 +19,33 @@ async def test_a_remote_call_is_granted_renewed_and_charged_once(world):
     runtime = world.runtime
     runtime.settings.charging.slice_seconds = 60
     await add_account(runtime, write_plan(world.folder, "1.00"), credit="2")
-    first = await authorise(runtime, RemoteCall(**CALL))
+    http = (await world.start()).http
+    first = await http.authorise(RemoteCall(**CALL))
     assert (first.granted_seconds, first.max_seconds) == (60, 120)
     answered = CALL | {"answer": format_time(now_us())}
     grants = []
     for wait in (1, 50, 0, 60):
         await sleep(wait)
-        grants.append((await authorise(runtime, RemoteCall(**answered))).granted_seconds)
+        grants.append((await http.authorise(RemoteCall(**answered))).granted_seconds)
     assert grants == [60, 120, 120, 120]
     for _ in range(2):
-        await end_call(runtime, RemoteEnd(**answered, seconds=121))
+        await http.end(RemoteEnd(**answered, seconds=121))
     assert [cdr.quantity for cdr in await world.cdrs()] == [120]
     assert await balance(runtime) == 0
     with pytest.raises(ConflictError, match="has ended"):
-        await authorise(runtime, RemoteCall(**CALL))
+        await http.authorise(RemoteCall(**CALL))
 
 
 @in_world
 async def test_a_client_that_falls_silent_is_estimated_and_its_late_report_corrects_that(world):
     runtime = world.runtime
     await add_account(runtime, write_plan(world.folder, "1.00"), credit="2")
-    await world.start()
+    http = (await world.start()).http
     answered = CALL | {"answer": format_time(now_us() - 5_000_000)}
-    await authorise(runtime, RemoteCall(**answered))
+    await http.authorise(RemoteCall(**answered))
     await sleep(220)
     assert [(cdr.estimated, cdr.billed) for cdr in await world.cdrs()] == [(True, 60)]
-    await end_call(runtime, RemoteEnd(**answered, seconds=42))
+    await http.end(RemoteEnd(**answered, seconds=42))
     assert [(cdr.estimated, cdr.quantity) for cdr in await world.cdrs()] == [(False, 42)]
 
 
@@ -52,12 +55,13 @@ async def test_the_payer_stays_when_its_endpoint_is_handed_on_during_the_call(wo
     for name, endpoint in (("acme", "1001"), ("globex", "2001")):
         await add_account(runtime, plan, name, credit="10")
         await add_line(runtime, "desk", account=name, endpoints=[endpoint])
+    http, other = (await world.start()).http, (await world.start()).http
     call = {"id": "abc", "number": FIXED, "endpoint": "1001", "answer": format_time(now_us())}
-    await authorise(runtime, RemoteCall(**call))
+    await http.authorise(RemoteCall(**call))
     for name, endpoint in (("acme", "1009"), ("globex", "1001")):
         await change_line(runtime, name, "desk", LineChange(endpoints=[endpoint]))
-    await runtime.directory.sync()
-    await end_call(runtime, RemoteEnd(**call, seconds=30))
+    await sleep(1)
+    await other.end(RemoteEnd(**call, seconds=30))
     assert [cdr.account for cdr in await world.cdrs()] == ["acme"]
 
 
@@ -68,8 +72,8 @@ async def test_a_call_allowed_in_an_outage_is_owed_in_full(world):
     daemon = await world.start()
     daemon.store.down = True
     answered = CALL | {"answer": format_time(now_us())}
-    assert (await authorise(daemon.runtime, RemoteCall(**answered))).allowed
-    await end_call(daemon.runtime, RemoteEnd(**answered, seconds=240))
+    assert (await daemon.http.authorise(RemoteCall(**answered))).allowed
+    await daemon.http.end(RemoteEnd(**answered, seconds=240))
     daemon.store.down = False
     await sleep(3)
     assert [cdr.quantity for cdr in await world.cdrs()] == [240]
@@ -77,6 +81,67 @@ async def test_a_call_allowed_in_an_outage_is_owed_in_full(world):
 
 @in_world
 async def test_an_emergency_call_waits_for_nothing(world):
-    asked_us = now_us()
-    assert (await authorise(world.runtime, RemoteCall(id="help", number="112"))).allowed
+    http, asked_us = world.add_daemon().http, now_us()
+    assert (await http.authorise(RemoteCall(id="help", number="112"))).allowed
     assert now_us() == asked_us
+
+
+@in_world
+async def test_a_reloaded_tariff_leaves_a_running_call_at_its_price(world):
+    plan = write_plan(world.folder, "0.10")
+    await add_account(world.runtime, plan, credit="10")
+    http = (await world.start()).http
+    answered = CALL | {"answer": format_time(now_us())}
+    await http.authorise(RemoteCall(**answered))
+    Path(plan).write_text(Path(plan).read_text().replace('"0.10"', '"0.500"'))
+    world.runtime.catalog.refresh()
+    await sleep(30)
+    await http.end(RemoteEnd(**answered, seconds=30))
+    assert [cdr.amount_nanos for cdr in await world.cdrs()] == [100_000_000]
+
+
+@in_world
+async def test_with_only_the_archive_down_calls_with_credit_begin_go_on_and_are_charged(world):
+    world.settings.charging.slice_seconds = 60
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="10")
+    first, second = await world.start(), await world.start()
+
+    def down(cdr_id):
+        raise StoreDownError("the archive is down")
+
+    for daemon in (first, second):
+        daemon.runtime.archive.get = down
+    assert (await first.http.authorise(RemoteCall(**CALL))).granted_seconds == 60
+    answered = CALL | {"answer": format_time(now_us())}
+    await sleep(50)
+    assert (await second.http.authorise(RemoteCall(**answered))).granted_seconds == 120
+    await sleep(20)
+    await first.http.end(RemoteEnd(**answered, seconds=70))
+    assert await balance(world.runtime) == 8
+
+
+@in_world
+async def test_with_the_store_down_a_running_call_keeps_the_time_that_it_has(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="100")
+    daemon = await world.start()
+    answered = CALL | {"answer": format_time(now_us())}
+    for request in (CALL, answered):
+        await daemon.http.authorise(RemoteCall(**request))
+    daemon.store.down = True
+    await sleep(290)
+    verdict = await daemon.http.authorise(RemoteCall(**answered))
+    assert (verdict.allowed, verdict.reason, verdict.granted_seconds) == (True, "store-down", 300)
+    assert not (await daemon.http.authorise(RemoteCall(**CALL | {"id": "new"}))).allowed
+
+
+@in_world
+async def test_a_daemon_forgets_a_call_that_went_on_at_another_and_never_renews_it_unasked(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="100")
+    first, second = await world.start(), await world.start()
+    await first.http.authorise(RemoteCall(**CALL))
+    await second.http.end(RemoteEnd(**CALL, seconds=0))
+    await accounts.change_account(world.runtime, "acme", accounts.AccountChange(max_calls=5))
+    await sleep(5)
+    assert await world.cdrs() == []
+    await sleep(1200)
+    assert not first.charger.calls

@@ -61,7 +61,7 @@ async def talking(pbx, runtime, number=FIXED, account="acme", **how):
     pbx.answer(call)
 
     def stored(wallet):
-        return any(call.id in hold.id and hold.answered_us for hold in wallet.holds.values())
+        return any(call.id in held.call.id and held.call.answered_us for held in wallet.reservations.values())
 
     await eventually(lambda: runtime.ledger.do(account or "acme", stored), "the answer to be stored")
     return call

@@ -4,8 +4,8 @@ import msgspec
 import pytest
 
 from rater.finance.audit import audit
+from rater.ledger.calls import Call, Reservation
 from rater.ledger.keys import account_key
-from rater.ledger.wallet import Hold
 from rater.units.times import now_us
 from tests.support.runtimes import FIXED, add_account, use
 
@@ -38,10 +38,15 @@ async def test_a_balance_changed_behind_the_journal_is_found(runtime, cdr):
         ),
         (lambda wallet, cdr: wallet.add("seq", 1), "journal ends at entry 2"),
         (
-            lambda wallet, cdr: wallet.put_hold(Hold(id=cdr.id, switch="a", dialled_us=now_us())),
+            lambda wallet, cdr: wallet.reserve(
+                Reservation(call=Call(id=cdr.id, switch="a", dialled_us=now_us()))
+            ),
             "still holds",
         ),
-        (lambda wallet, cdr: wallet.put_hold(Hold(id="old", switch="a", dialled_us=1)), "has been open"),
+        (
+            lambda wallet, cdr: wallet.reserve(Reservation(call=Call(id="old", switch="a", dialled_us=1))),
+            "has been open",
+        ),
     ],
 )
 async def test_damage_is_found(runtime, cdr, damage, words):

@@ -3,11 +3,11 @@ import asyncio
 import pytest
 
 from rater.errors import RaterError, StoreDownError
+from rater.ledger.calls import Call, Reservation
 from rater.ledger.keys import FORMAT_KEY
 from rater.ledger.ledger import Ledger
 from rater.ledger.settings import StoreSettings
 from rater.ledger.store import Store
-from rater.ledger.wallet import Hold
 from rater.units.money import MAX_NANOS
 
 
@@ -91,11 +91,13 @@ async def test_a_step_that_breaks_halfway_changes_nothing_and_spares_the_others(
 
 async def test_what_is_reserved_follows_from_the_stored_holds(store):
     def hold(n):
-        return lambda wallet: wallet.put_hold(Hold(id=f"leg{n}", switch="pbx", claims={"balance": 7}))
+        return lambda wallet: wallet.reserve(
+            Reservation(call=Call(id=f"leg{n}", switch="pbx"), amounts={"balance": 7})
+        )
 
     ledger = Ledger(store)
     await ledger.do("acme", lambda wallet: [hold(n)(wallet) for n in range(5000)])
-    await ledger.do("acme", lambda wallet: wallet.drop_hold("leg3"))
+    await ledger.do("acme", lambda wallet: wallet.release("leg3"))
     assert await Ledger(store).do("acme", lambda wallet: wallet.reserved_nanos) == 4999 * 7
     assert await ledger.names("open") == ["acme"]
 

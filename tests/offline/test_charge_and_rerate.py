@@ -103,7 +103,7 @@ async def test_calls_charged_live_are_not_charged_again_from_the_switchs_own_fil
         recording.feed(gzip.decompress((DATA / "asterisk" / f"{master.stem}.ami.gz").read_bytes()))
         for leg in log.billed:
             charger.ended(leg)
-    await eventually(lambda: not charger.sessions, "the calls to be settled")
+    await eventually(lambda: not charger.calls, "the calls to be settled")
     await runtime.late.drain()
     assert len(await all_cdrs(runtime)) == 30
 

@@ -9,12 +9,13 @@ from pathlib import Path
 
 import pytest
 
-from rater.charging.call import Call
 from rater.charging.spool import Spool
 from rater.demo.asterisk import SimulatedAsterisk
 from rater.errors import RaterError
 from rater.finance import payments
+from rater.ledger.calls import Call, EndedCall
 from rater.ledger.settings import StoreSettings
+from rater.rating.parties import Parties
 from rater.runtime.runtime import Runtime
 from rater.setup.backup import back_up
 from rater.setup.backup_file import read_backup
@@ -78,10 +79,9 @@ async def test_everything_comes_back_after_the_machine_is_lost(tmp_path):
     Tokens(settings.data_dir).add("crm", "admin")
     tokens = Tokens(settings.data_dir).all()
     began_us = now_us() - 100 * SECOND_US
-    waiting = Call(
-        id="pbx1:1", switch="pbx1", account="acme", trunk="trunk", number="+4930123456", caller="", origin="",
-        dialled_us=began_us, answered_us=began_us, ended_us=began_us + 60 * SECOND_US,
-    )  # fmt: skip
+    parties = Parties(account="acme", trunk="trunk", number="+4930123456")
+    call = Call(id="pbx1:1", switch="pbx1", parties=parties, dialled_us=began_us, answered_us=began_us)
+    waiting = EndedCall(call=call, ended_us=began_us + 60 * SECOND_US)
     Spool(settings.data_dir / "spool").write([waiting])
 
     made = await back_up(settings, tmp_path / "one.backup")

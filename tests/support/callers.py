@@ -90,7 +90,7 @@ class Callers:
 
         async def closed_wallets():
             wallets = await site.wallets()
-            return not any(wallet.holds for wallet in wallets.values()) and wallets
+            return not any(wallet.reservations for wallet in wallets.values()) and wallets
 
         wallets = await eventually(closed_wallets, "every call to be settled", timeout=60)
         balances = dict.fromkeys(ACCOUNTS, CREDIT * 10**9)

@@ -16,6 +16,7 @@ from rater.rating.parties import Parties
 from rater.runtime.runtime import Runtime
 from rater.switch.legs import CallRequest, Leg
 from rater.units.times import SECOND_US, now_us
+from rater.web.http_switch import HttpSwitch
 from tests.support.virtual_time import real_work
 
 NAME = "pbx"
@@ -250,6 +251,7 @@ class ModelDaemon:
         self.store = FaultyStore(store, lambda: at_each_edge(self), chance)
         self.runtime = runtime = Runtime(settings, self.store, catalog)
         self.charger = Charger(runtime.ledger, runtime.payers, runtime.rules, runtime.late, Metrics())
+        self.http = HttpSwitch(self.charger, settings.charging.slice_seconds)
         self.link = self.charger.switches[NAME] = Link(switch, self.charger, chance)
         runtime.directory.on_change = self.charger.account_changed
         self._tasks = [asyncio.create_task(self._run())]
@@ -264,7 +266,7 @@ class ModelDaemon:
         request = CallRequest(
             switch=NAME, origin=origin, parties=Parties(number=number, account_code=account, endpoint="1001")
         )
-        return self.charger.tickets.authorise(request)
+        return self.charger.authorise(request)
 
     def kill(self):
         self.store.dead = True

@@ -62,7 +62,7 @@ async def test_no_extreme_value_gives_a_500_and_a_refusal_changes_nothing(api):
 
     def stored():
         return api.runtime.ledger.do(
-            "acme", lambda wallet: (wallet.account, dict(wallet.counters), set(wallet.holds))
+            "acme", lambda wallet: (wallet.account, dict(wallet.counters), set(wallet.reservations))
         )
 
     for method, path, sound in SOUND:

@@ -3,10 +3,9 @@
 import msgspec
 
 from rater.accounts.views import LiveCall
-from rater.charging.recovery import open_holds
+from rater.charging.recovery import open_reservations
 from rater.errors import ConflictError, NotFoundError
-from rater.web import remote_calls
-from rater.web.remote_calls import RemoteCall, RemoteEnd, RemoteVerdict
+from rater.web.http_switch import RemoteCall, RemoteEnd, RemoteVerdict
 from rater.web.routes import Desk, PageSize, Query, Routes
 
 routes = Routes("Calls")
@@ -44,7 +43,7 @@ async def show_status(desk: Desk) -> Status:
     """Say whether calls can be charged, and if not, why."""
     problems = desk.engine.not_ready()
     switches = [
-        SwitchState(name, each.connected, each.problem) for name, each in desk.engine.switches.items()
+        SwitchState(name, each.connected, each.problem) for name, each in desk.engine.charger.switches.items()
     ]
     return Status(not problems, problems, switches)
 
@@ -58,10 +57,10 @@ async def list_calls(desk: Desk, query: CallsQuery) -> LiveCalls:
 @routes("POST", "/calls/{call}/hangup", status=202)
 async def hang_up(desk: Desk, call: str) -> CallId:
     """Have the switch end a call."""
-    if desk.engine.hang_up(call):
+    if desk.engine.charger.hang_up(call):
         return CallId(call)
     async with desk.requests.turn():
-        is_open = call in await open_holds(desk.runtime.ledger)
+        is_open = call in await open_reservations(desk.runtime.ledger)
     if is_open:
         raise ConflictError(
             f"the call {call!r} is not on a switch that this daemon watches. "
@@ -76,7 +75,7 @@ async def authorise_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
 
     A refusal is a 200 with `allowed` false. `granted_seconds` counts from the answer; null is no limit.
     """
-    return await remote_calls.authorise(desk.runtime, body)
+    return await desk.http_switch.authorise(body)
 
 
 @routes("POST", "/calls/renew", logged=False)
@@ -86,10 +85,10 @@ async def renew_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
     Send it at the answer, about 10 seconds before `granted_seconds` runs out, and at least every
     `renew_within_seconds`.
     """
-    return await remote_calls.authorise(desk.runtime, body)
+    return await desk.http_switch.authorise(body)
 
 
 @routes("POST", "/calls/end", logged=False)
 async def end_call(desk: Desk, body: RemoteEnd) -> CallId:
     """Charge a call that has ended, and free its reservation."""
-    return CallId(await remote_calls.end_call(desk.runtime, body))
+    return CallId(await desk.http_switch.end(body))

@@ -1,0 +1,86 @@
+"""The adapter for a switch that asks over the API, such as Kamailio: its requests become legs."""
+
+import msgspec
+
+from rater.accounts import fields
+from rater.charging.charger import Charger
+from rater.charging.meter import LONGEST_CALL_SECONDS
+from rater.errors import ConflictError, FieldError
+from rater.ledger.calls import call_id
+from rater.rating.parties import Parties
+from rater.switch.legs import Leg
+from rater.units.times import SECOND_US, now_us, parse_time
+
+_SWITCH = "api/calls"  # no switch in the settings can have this name
+
+
+class RemoteCall(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    """Every request repeats all that is known of the call, so that any of them can be lost or repeated."""
+
+    id: str  # unique to the leg, such as its Call-ID
+    number: str
+    account: str = ""
+    endpoint: str = ""
+    caller: str = ""
+    trunk: str = ""
+    answer: str = ""  # when the far end answered; empty while it rings
+
+
+class RemoteEnd(RemoteCall, kw_only=True):
+    seconds: int  # from the answer; 0 if there was none
+
+
+class RemoteVerdict(msgspec.Struct):
+    allowed: bool
+    reason: str
+    granted_seconds: int | None  # from the answer: end the call then, unless it is renewed. Null is no limit
+    max_seconds: int | None
+    renew_within_seconds: int
+
+
+class HttpSwitch:
+    def __init__(self, charger: Charger, renew_within_seconds: int) -> None:
+        self._charger = charger
+        self._renew_within_seconds = renew_within_seconds
+
+    async def authorise(self, remote: RemoteCall) -> RemoteVerdict:
+        """Also renews: once the call is answered, asking near the end of the grant extends it."""
+        verdict = await self._charger.report(_leg(remote))
+        if not (verdict.allowed or verdict.reason):
+            raise ConflictError(f"the call {remote.id!r} has ended. Give each call an id of its own.")
+        return RemoteVerdict(
+            verdict.allowed,
+            verdict.reason,
+            verdict.grant_seconds,
+            verdict.max_seconds,
+            self._renew_within_seconds,
+        )
+
+    async def end(self, remote: RemoteEnd) -> str:
+        """Gives the id that its CDR has, if it was answered."""
+        if not 0 <= remote.seconds <= LONGEST_CALL_SECONDS:
+            raise FieldError("seconds", f"it must be from 0 to {LONGEST_CALL_SECONDS}.")
+        leg = _leg(remote)
+        if remote.seconds and not leg.answered_us:
+            raise FieldError("answer", "give the time of the answer, since the call lasted.")
+        leg.ended_us = leg.answered_us + remote.seconds * SECOND_US if leg.answered_us else now_us()
+        await self._charger.report(leg)
+        return call_id(_SWITCH, leg.id)
+
+
+def _leg(remote: RemoteCall) -> Leg:
+    for name in ("id", "number", "account", "endpoint", "caller", "trunk"):
+        if not fields.check_text(getattr(remote, name), name) and name in ("id", "number"):
+            raise FieldError(name, "it must not be empty.")
+    answered_us = parse_time(remote.answer, "answer") if remote.answer else 0
+    if answered_us > now_us() + 60 * SECOND_US:
+        raise FieldError("answer", "it is in the future. Give the time with its offset.")
+    parties = Parties(
+        number=remote.number,
+        caller=remote.caller,
+        trunk=remote.trunk,
+        account_code=remote.account,
+        endpoint=remote.endpoint,
+        payer_number=remote.caller,
+    )
+    return Leg(id=remote.id, switch=_SWITCH, parties=parties, dialled_us=now_us(), answered_us=answered_us)
