@@ -55,11 +55,13 @@ def check(
     """Find likely slips in a price list. Fails if the plan cannot be used at all."""
     from rater.pricing.survey import check_countries
     from rater.tariff.catalog import Catalog
-    from rater.tariff.check import check_lines
+    from rater.tariff.check import Finding, check_lines
 
     prices, tariff = _price_list(plan), Catalog().get(plan)
     at_us = _moment_us(at, "--at", prices)
     findings = [*check_lines(prices, tariff.emergency), *check_countries(tariff, at_us)]
+    if tariff.zone_warning:
+        findings.append(Finding("no time zone", f'{tariff.zone_warning}. Add timezone = "Area/City".'))
     by_kind: dict[str, list[str]] = defaultdict(list)
     for kind, message in findings:
         by_kind[kind].append(message.replace(f"{prices.sources.path.parent}/", ""))

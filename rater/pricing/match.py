@@ -68,7 +68,7 @@ def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) ->
 
     rule = None
     # In a carrier's deck, the longest prefix's first row nearly always has no conditions.
-    by_deck = not header.has_places and usage.service == "call"
+    by_deck = not header.has_places and usage.service == "call" and ";" not in usage.number
     if by_deck and (keys := [*tariff.keys_along(number)]):
         prefix, index = keys[-1]
         row = tariff.rows(index)[0]

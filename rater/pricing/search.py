@@ -10,6 +10,7 @@ from msgspec.structs import replace
 
 from rater.pricing.callers import caller_rank, is_valid_caller
 from rater.pricing.dialling import own_area
+from rater.pricing.jurisdiction import jurisdiction, routing_number
 from rater.pricing.usage import Usage
 from rater.tariff.compiled import Tariff
 from rater.tariff.rules import PORTED, Row, Rule, When
@@ -27,11 +28,25 @@ _SHORTEST_NUMBER = len("+431234")
 def search(tariff: Tariff, book: str, number: str, usage: Usage, bands: Bands = None) -> Found | None:
     """`number` is what `read_number` gave."""
     found = _search(tariff, book, number, usage, bands)
-    if found and (when := found[1].when) and when.callers and not is_valid_caller(tariff, usage.caller):
+    # A rate for this very number holds wherever it is routed.
+    if (
+        ";" in usage.number
+        and not (found and found[0].length)
+        and (lrn := routing_number(usage.number, number))
+    ):
+        number = lrn
+        found = _search(tariff, book, number, usage, bands) or found
+    if found is None:
+        return None
+    if (when := found[1].when) and when.callers and not is_valid_caller(tariff, usage.caller):
         # A caller id that is no real number earns no discount, and escapes no surcharge.
         usual = _search(tariff, book, number, replace(usage, caller=""), bands)
         if usual and (usual[1].unpriced or _dearness(usual) >= _dearness(found)):
-            return usual
+            found = usual
+    if (foreign := found[1].if_foreign) is not None and (numbering := tariff.numbering):
+        place, _ = numbering.place(number)
+        if not numbering.is_national(place, tariff.country):
+            return found[0], tariff.rules[foreign], found[2]
     return found
 
 
@@ -110,6 +125,8 @@ def _holds(tariff: Tariff, when: When, number: str, usage: Usage, bands: Bands) 
     if when.on_net and usage.on_net not in when.on_net:
         return False
     if when.same_area and not ((area := own_area(tariff, usage.caller)) and number.startswith(area)):
+        return False
+    if when.jurisdiction and when.jurisdiction != jurisdiction(tariff, usage):
         return False
     if when.band and bands is None:
         bands, _ = tariff.header.calendar.at(usage.start_us // SECOND_US, tariff.zone)

@@ -1,22 +1,17 @@
 """Finds what is wrong in a price list that compiles: each finding is likely a slip, but may be meant."""
 
-from array import array
 from collections import defaultdict
 from collections.abc import Iterator
 from decimal import Decimal
 from itertools import product
 from typing import NamedTuple
 
-from phonenumbers import COUNTRY_CODE_TO_REGION_CODE
-
 from rater.tariff import rules
 from rater.tariff.bands import Calendar
 from rater.tariff.destinations import Target
 from rater.tariff.price_list import PriceLine, PriceList
+from rater.tariff.unmatchable import never_matching
 from rater.tariff.wording import some, target_text
-
-_CALLING_CODES = frozenset(f"+{code}" for code in COUNTRY_CODE_TO_REGION_CODE)
-_STARTS_OF_CODES = frozenset(code[:length] for code in _CALLING_CODES for length in (1, 2, 3))
 
 
 class Finding(NamedTuple):
@@ -32,7 +27,10 @@ def check_lines(prices: PriceList, emergency: frozenset[str]) -> list[Finding]:
             rivals[target.key, target.length].append(line)
     return [
         *_priced_twice(prices, rivals),
-        *_never_matching(prices, lines, emergency),
+        *(
+            Finding("never matches", f"{_called(line)}: {why}")
+            for line, why in never_matching(prices, lines, emergency)
+        ),
         *_band_faults(prices, rivals),
         *_vat_slips(prices, lines),
     ]
@@ -57,6 +55,7 @@ def _priced_twice(prices: PriceList, rivals: dict[tuple[str, int], list[PriceLin
                 rule.direction,
                 when.band,
                 when.on_net,
+                when.jurisdiction,
             )
             for claim in product([rank], rule.visited, when.callers or [""]):
                 first = claims.setdefault(claim, line)
@@ -71,44 +70,6 @@ def _priced_twice(prices: PriceList, rivals: dict[tuple[str, int], list[PriceLin
         )
 
 
-def _never_matching(
-    prices: PriceList, lines: list[PriceLine], emergency: frozenset[str]
-) -> Iterator[Finding]:
-    bands = frozenset().union(*(bands for *_, bands in prices.calendar.periods()))
-    places: set[str] = set()
-    if prices.destinations.has_places:
-        numbering = prices.destinations.numbering
-        places = {" ".join(numbering.places[label]) for label in set(array("H", numbering.ending))}
-
-    def obstacle(target: Target) -> str:
-        key = target.key
-        if key in emergency and target.length == len(key):
-            return f"{key} is an emergency number, which is always free"
-        if (
-            key[0] == "+"
-            and key not in _STARTS_OF_CODES
-            and _CALLING_CODES.isdisjoint(key[:n] for n in (2, 3, 4))
-        ):
-            return f"{key} is under no calling code that is in use"
-        if key[0] in rules.PLACE_MARKS and key[3:4] == " " and key[1:] not in places:
-            kind = key[4:] if key[4:] in ("fixed", "mobile") else "special"
-            return f"the numbering plan of {key[1:3]} tells no such {kind} numbers apart"
-        return ""
-
-    for line in lines:
-        when = prices.rules[line.rule].when or rules.ALWAYS
-        if not line.targets:
-            reason = f"{line.to!r} holds no numbers yet"
-        elif when.from_us >= when.until_us:
-            reason = "it ends before it begins"
-        elif when.band and when.band not in bands:
-            reason = f"the band {when.band} is only for holidays, and the tariff names none"
-        else:
-            reason = obstacle(line.targets[0]) if all(map(obstacle, line.targets)) else ""
-        if reason:
-            yield Finding("never matches", f"{_called(line)}: {reason}")
-
-
 def _band_faults(prices: PriceList, rivals: dict[tuple[str, int], list[PriceLine]]) -> Iterator[Finding]:
     if not prices.settings.band:
         return
@@ -118,7 +79,14 @@ def _band_faults(prices: PriceList, rivals: dict[tuple[str, int], list[PriceLine
         for line in lines:
             rule = prices.rules[line.rule]
             when = rule.when or rules.ALWAYS
-            conditions = when.callers, when.same_area, when.on_net, when.from_us, when.until_us
+            conditions = (
+                when.callers,
+                when.same_area,
+                when.on_net,
+                when.from_us,
+                when.until_us,
+                when.jurisdiction,
+            )
             alike[rule.layer, rule.book, rule.service, rule.direction, rule.visited, conditions].append(line)
         for group in alike.values():
             bands = frozenset((prices.rules[line.rule].when or rules.ALWAYS).band for line in group)

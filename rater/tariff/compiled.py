@@ -1,5 +1,6 @@
 """An opened tariff. Its trie and rows stay in the mapped file, and are decoded as they are needed."""
 
+import re
 from datetime import UTC, tzinfo
 from fractions import Fraction
 from pathlib import Path
@@ -9,6 +10,7 @@ import marisa_trie
 import msgspec
 
 from rater.tariff import rules
+from rater.tariff.dial_rules import Rewriter
 from rater.tariff.freshness import compiler_fingerprint, fingerprint
 from rater.tariff.image import BadImageError, Header, map_image
 from rater.tariff.numbering import NO_COUNTRY, PARENTS, Numbering, NumberingData
@@ -49,7 +51,7 @@ class _PlainRules(dict[int, Rule | None]):
         rule = self._all[index]
         usual = (rule.book, rule.service, rule.direction) == (rules.USUAL_BOOK, "call", "out")
         plain = usual and "" in rule.visited and not (rule.when or rule.service_price or rule.unpriced)
-        found = self[index] = rule if plain else None
+        found = self[index] = rule if plain and rule.if_foreign is None else None
         return found
 
 
@@ -85,6 +87,11 @@ class Tariff:
         if sections.numbering:
             self.numbering = Numbering(msgspec.msgpack.decode(sections.numbering, type=NumberingData))
         self.home = home = self.numbering.countries.get(header.country) if self.numbering else None
+        self.rewrite = Rewriter(header.rewrites) if header.rewrites else None
+        self.dial_code = re.compile(home.dial_codes).match if home and home.dial_codes else None
+        self.national_prefix = (
+            re.compile(home.national_prefix).match if home and home.national_prefix else None
+        )
         # How a number begins if a prefix was left in behind the + or the home country's code.
         self.stray_zeros = ("+0", f"+{home.calling_code}0") if home and home.trunk_prefix == "0" else ("+0",)
 
@@ -98,6 +105,12 @@ class Tariff:
         self._versions = [
             (start, f"{name} #{header.digest}".strip()) for start, name in header.editions[::-1]
         ]
+
+    @property
+    def zone_warning(self) -> str:
+        if not (self.home and self.header.zone_is_assumed):
+            return ""
+        return f"{self.home.name} has several time zones and the tariff names none, so months are cut in UTC"
 
     def is_current(self) -> bool:
         return all(fingerprint(path) == known for path, known in self.header.fingerprints.items())
@@ -128,6 +141,9 @@ class Tariff:
     def _gather(self, country: str, kind: str) -> list[Row]:
         if country in ("", NO_COUNTRY):
             return []
+        sharers = self.numbering.sharers.get(f"{country} {kind}", []) if self.numbering else []
+        others = [country, *sharers]
+        country = self.country if self.country in sharers else country
         abroad = country != self.country
         own = [rules.NAMED + country, rules.IN_ZONE + country]
         inherited = (
@@ -135,8 +151,10 @@ class Tariff:
         )
         fixed = [" fixed"] if abroad and kind in self.header.price_as_fixed else []
         rows: list[Row] = []
-        for stems in (own, inherited, [rules.NAMED + rules.ABROAD] if abroad else []):
-            for kinds in ([f" {kind}", ""], fixed):
+        # A range that countries share belongs to each of them, and first to ours.
+        shared = [rules.NAMED + other for other in others if sharers and other != country]
+        for stems in (own, inherited, shared, [rules.NAMED + rules.ABROAD] if abroad else []):
+            for kinds in ([f" {kind}"],) if stems is shared else ([f" {kind}", ""], fixed):
                 found = [row for stem in stems for each in kinds for row in self._rows_of(stem + each)]
                 rows += sorted(found, key=lambda row: -self.rules[row.rule].layer)
         return rows

@@ -15,11 +15,11 @@ import marisa_trie
 import msgspec
 
 from rater.errors import RaterError
+from rater.tariff.dial_rules import Rewrite, french_rewrites
 from rater.tariff.emergency import ALWAYS_EMERGENCY, COMMON_CRISIS, prefixed_forms
 from rater.tariff.freshness import compiler_fingerprint, fingerprint
 from rater.tariff.image import Header, Sections, ServiceCap, write_image
 from rater.tariff.language import listed
-from rater.tariff.numbering import Numbering
 from rater.tariff.price_list import PriceList
 from rater.tariff.rules import Row, precedence
 from rater.tariff.sources import load_sources
@@ -102,7 +102,7 @@ def _header(
     area_code = settings.area_code.removeprefix(home.trunk_prefix) if home else ""
     emergency = ALWAYS_EMERGENCY.union(settings.emergency, home.emergency if home else ())
     crisis = (home.crisis if home else COMMON_CRISIS).union(settings.crisis) - emergency
-    numbering = Numbering(prices.destinations.numbering) if home else None
+    numbering = prices.destinations.plans if home else None
     is_priced = partial(_names_code, prices, rows)
     digest = hashlib.sha256()
     for path in prices.sources.paths():
@@ -123,6 +123,8 @@ def _header(
         prices_include_vat=settings.prices_include_vat,
         country=prices.destinations.region,
         area_code=area_code,
+        rewrites=[Rewrite(rule.prefix, rule.replace, rule.length) for rule in settings.rewrite]
+        + french_rewrites(home.calling_code if home else ""),
         emergency=emergency,
         crisis=crisis,
         priced_crisis=frozenset(filter(is_priced, crisis)),
@@ -133,6 +135,7 @@ def _header(
         books=frozenset(rule.book for rule in prices.rules),
         service_cap=service_cap,
         timezone=prices.timezone,
+        zone_is_assumed=bool(home) and not settings.timezone and prices.timezone == "UTC",
         calendar=prices.calendar,
         split_bands=settings.band_boundary == "split" and bool(settings.band),
         terms=terms,

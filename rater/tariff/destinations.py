@@ -9,11 +9,13 @@ import msgspec
 from rater.errors import RaterError
 from rater.readers.tomlfile import suggest
 from rater.tariff import rules
-from rater.tariff.numbering import KINDS, PARENTS, SPECIAL_KINDS, Country, NumberingData
+from rater.tariff.numbering import KINDS, PARENTS, SPECIAL_KINDS, Country, Numbering, NumberingData, nation
+from rater.tariff.rules import Rule
 from rater.tariff.sources import Sources
 from rater.tariff.values import located
 
 MAX_RANGE = 100_000
+BY_COUNTRY = "by country"  # national or international, as each number turns out
 SATELLITE_CODES = ("+870", "+881", "+882")
 # Networks that a phone can visit but that are in no country, under codes that ISO 3166 leaves free.
 VISITED_ONLY = {"XA": "aircraft", "XM": "ships", "XS": "satellites"}
@@ -52,13 +54,19 @@ class Destinations:
         self.region = sources.settings.country.upper()
         self.home: Country | None = None
         self.has_places = False
-        self._has_callers = False
+        self.reads_callers = False
         if self.region:
             self.home = self.numbering.countries.get(self.region)
             if self.home is None:
                 raise RaterError(
                     f"{sources.path}, country: {self.region!r} is not a country. Write an ISO code like NL."
                 )
+        self._classes: dict[str, str] = {}
+        self._home_code = f"+{self.home.calling_code}" if self.home else ""
+        self._shares_code = bool(self.home) and any(
+            f"+{country.calling_code}" == self._home_code and nation(region) != nation(self.region)
+            for region, country in self.numbering.countries.items()
+        )
         for name in self._members:
             path = next(path for path, spec in reversed(sources.files) if name in spec.zones)
             with located(f"{path}, zones, {name}"):
@@ -70,9 +78,13 @@ class Destinations:
 
         return build_numbering()
 
+    @cached_property
+    def plans(self) -> Numbering:
+        return Numbering(self.numbering)
+
     @property
     def needs_numbering(self) -> bool:
-        return self.has_places or self._has_callers or self.home is not None
+        return self.has_places or self.reads_callers or self.home is not None
 
     def targets(self, text: str) -> list[Target]:
         text = " ".join(text.split())
@@ -122,7 +134,7 @@ class Destinations:
 
     def callers(self, text: str) -> list[str]:
         """The keys of a rate's `caller`: prefixes, or places as in `to`."""
-        self._has_callers = True
+        self.reads_callers = True
         if text not in self._members and not text.strip()[:1].isalpha():
             return self.prefixes(text, True)
         has_places = self.has_places  # which is about the numbers that are called
@@ -141,16 +153,35 @@ class Destinations:
                 countries |= self._countries_of(place).keys()
         return frozenset("" if country == self.region else country for country in countries)
 
-    def default_class(self, key: str) -> str:
+    def class_of(self, key: str, rule: Rule) -> str:
+        """A rate's class for one of its keys. A prefix is `national` only where the real country is ours."""
+        given = rule.destination_class
+        if key[0] == "+" and self.home and given in ("", "national") and key.startswith(self._home_code):
+            if not self._shares_code or rule.direction == "in":
+                return "national"
+            by_start = self._class_by_country(key[:5])  # which nearly always tells, and is remembered
+            return by_start if by_start != BY_COUNTRY else self._class_by_country(key)
+        if given:
+            return given
         if key == rules.ANYWHERE:
             return "other"
         if key[0] == "+":
-            if key.startswith(SATELLITE_CODES):
-                return "satellite"
-            return "national" if self.home and key.startswith(self.home.calling_code, 1) else "international"
+            return "satellite" if key.startswith(SATELLITE_CODES) else "international"
         if key[0] in rules.PLACE_MARKS:
-            return "national" if key[1:3] == self.region else "international"
+            shared = self.region in self.numbering.sharers.get(key[1:], ())
+            if key[1:3] == self.region and self._shares_code:
+                return BY_COUNTRY  # it also prices the dependencies
+            return "national" if key[1:3] == self.region or shared else "international"
         return "service"
+
+    def _class_by_country(self, key: str) -> str:
+        if key not in self._classes:
+            places = self.plans.places_under(key) or {self.plans.place(key)[0]}
+            at_home = {self.plans.is_national(place, self.region) for place in places}
+            self._classes[key] = (
+                BY_COUNTRY if len(at_home) > 1 else "national" if True in at_home else "international"
+            )
+        return self._classes[key]
 
     def _as_dialled(self, digits: str, international: bool) -> str:
         home = self.home

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import msgspec
 
 from rater.tariff.bands import Calendar
+from rater.tariff.dial_rules import Rewrite
 from rater.tariff.terms import Terms
 
 IMAGE_FORMAT = 1
@@ -50,6 +51,7 @@ class Header(msgspec.Struct, kw_only=True):
 
     country: str
     area_code: str
+    rewrites: list[Rewrite]
     emergency: frozenset[str]
     crisis: frozenset[str]
     priced_crisis: frozenset[str]  # those of them that a rate names
@@ -61,6 +63,7 @@ class Header(msgspec.Struct, kw_only=True):
     service_cap: ServiceCap | None
 
     timezone: str
+    zone_is_assumed: bool  # its country has several, and it names none
     calendar: Calendar
     split_bands: bool
 

@@ -41,6 +41,7 @@ class RateSpec(Strict, kw_only=True):
     on_net: Literal["", "fixed", "mobile", "account", "network"] = ""
     caller: Names = []
     same_area: bool = False
+    jurisdiction: Literal["", "interstate", "intrastate", "indeterminate"] = ""
     band: str = ""
     valid_from: Moment = None
     valid_until: Moment = None
@@ -91,6 +92,12 @@ class BandSpec(Strict, kw_only=True):
     days: Names = msgspec.field(default_factory=lambda: ["mon-sun", "holiday"])
     start: str = msgspec.field(name="from", default="00:00")
     until: str = "24:00"
+
+
+class RewriteSpec(Strict, kw_only=True):
+    prefix: Annotated[str, msgspec.Meta(max_length=24)]
+    replace: Annotated[str, msgspec.Meta(max_length=24)] = ""
+    length: Count = 0
 
 
 class ServiceCapSpec(Strict, kw_only=True):
@@ -186,6 +193,7 @@ class TariffSpec(Prices, kw_only=True):
     area_code: str = ""
     emergency: list[str] = []
     crisis: list[str] = []
+    rewrite: Annotated[list[RewriteSpec], msgspec.Meta(max_length=1000)] = []
     own_network: list[str] = []
     ported: dict[str, str] = {}
     price_as_fixed: tuple[str, ...] = (

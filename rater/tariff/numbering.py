@@ -20,6 +20,12 @@ PARENTS = {
     "AX": "FI", "SJ": "NO", "VA": "IT", "CC": "AU", "CX": "AU", "EH": "MA", "YT": "RE", "BL": "GP",
     "MF": "GP", "TA": "SH", "BQ": "CW",
 }  # fmt: skip
+# Calls between these and their parent are international. For the other dependencies they are national.
+_SELF_GOVERNING = ("GG", "IM", "JE", "TA", "BQ")
+
+
+def nation(country: str) -> str:
+    return country if country in _SELF_GOVERNING else PARENTS.get(country, country)
 
 
 class Country(msgspec.Struct, frozen=True, kw_only=True):
@@ -29,19 +35,28 @@ class Country(msgspec.Struct, frozen=True, kw_only=True):
     calling_code: str
     international_prefix: str  # a regular expression
     trunk_prefix: str
+    national_prefix: str  # a regular expression, where more than the trunk prefix can stand before a number
+    transform: str  # what takes its place, from its groups
+    dial_codes: str  # a regular expression for the codes that withhold the caller id or choose a carrier
     lengths: frozenset[int]  # of its fixed and mobile numbers
     leading_zero: bool  # a national number can itself begin with 0
     emergency: frozenset[str]
     crisis: frozenset[str]  # its other free short codes
-    timezone: str  # empty where there are several
-    # Pairs of regular expressions: the first picks a format, whose first group is the area code.
-    formats: tuple[tuple[str, str], ...]
+    # A regular expression that picks a format, one whose first group is the area code, and whether
+    # the format is written with no trunk prefix.
+    formats: tuple[tuple[str, str, bool], ...]
 
     def area_code(self, national: str) -> str:
-        for leading, pattern in self.formats:
+        for leading, pattern, _ in self.formats:
             if re.match(leading, national) and (groups := re.fullmatch(pattern, national)):
                 return groups[1]
         return ""
+
+    def is_written_bare(self, national: str) -> bool:
+        for leading, pattern, is_bare in self.formats:
+            if re.match(leading, national) and re.fullmatch(pattern, national):
+                return is_bare
+        return not self.formats
 
 
 class NumberingData(msgspec.Struct, frozen=True, kw_only=True):
@@ -53,6 +68,8 @@ class NumberingData(msgspec.Struct, frozen=True, kw_only=True):
     settled: bytes  # 1 where no further digit can change the place
     places: list[tuple[str, str]]  # country and kind; the first is "nowhere"
     countries: dict[str, Country]
+    # For a place such as `US toll-free`, the other countries of its calling code that have the same numbers.
+    sharers: dict[str, list[str]]
 
 
 class Numbering:
@@ -62,7 +79,9 @@ class Numbering:
         self._likeliest = array("H", data.likeliest)
         self._settled = data.settled
         self._places = data.places
+        self._below: dict[int, frozenset[tuple[str, str]]] = {}
         self.countries = data.countries
+        self.sharers = data.sharers
 
     def place(self, number: str) -> tuple[tuple[str, str], int]:
         """The country and kind of a +E.164 number, and how many of its characters told them."""
@@ -77,6 +96,28 @@ class Numbering:
             if settled[state]:
                 return self._places[self._likeliest[state]], used
         return self._places[self._ending[state] or self._likeliest[state]], used
+
+    def is_national(self, place: tuple[str, str], home: str) -> bool:
+        return nation(place[0]) == nation(home) or home in self.sharers.get(" ".join(place), ())
+
+    def is_possible(self, number: str) -> bool:
+        """Whether it is as long as its country's fixed or mobile numbers are."""
+        country = self.countries.get(self.place(number)[0][0])
+        return country is not None and len(number) - 1 - len(country.calling_code) in country.lengths
+
+    def places_under(self, prefix: str) -> frozenset[tuple[str, str]]:
+        """The places of the valid numbers that begin with a +E.164 prefix."""
+        state = 1
+        for digit in prefix[1:].encode():
+            state = self._steps[state * 10 + digit - 48]
+        return self._reachable(state)
+
+    def _reachable(self, state: int) -> frozenset[tuple[str, str]]:
+        if state not in self._below:
+            own = frozenset([self._places[self._ending[state]]] if self._ending[state] else [])
+            following = set(self._steps[state * 10 : state * 10 + 10]) - {0}
+            self._below[state] = own.union(*map(self._reachable, following))
+        return self._below[state]
 
     def is_valid(self, number: str) -> bool:
         steps = self._steps

@@ -7,12 +7,12 @@ from functools import cache
 from typing import Any
 
 from babel import Locale
-from babel.core import get_global
 from phonenumbers import COUNTRY_CODE_TO_REGION_CODE, PhoneMetadata
 
+from rater.tariff.dial_rules import DIAL_CODES
 from rater.tariff.digit_graph import DEAD, DigitGraph
 from rater.tariff.emergency import COMMON_CRISIS, MORE_CRISIS
-from rater.tariff.numbering import KINDS, NO_COUNTRY, Country, NumberingData
+from rater.tariff.numbering import KINDS, NO_COUNTRY, SPECIAL_KINDS, Country, NumberingData
 
 # In the order in which libphonenumber tries them. Fixed comes before mobile, so it wins where both fit.
 _DESCRIPTIONS = {
@@ -81,6 +81,35 @@ def _free_lines(graph: DigitGraph, short: Any) -> frozenset[str]:
     )
 
 
+def _is_bare(form: Any, trunk_prefix: str) -> bool:
+    return not trunk_prefix or trunk_prefix not in (form.national_prefix_formatting_rule or "").replace(
+        "\\1", ""
+    )
+
+
+def _sharers() -> dict[str, list[str]]:
+    sharers = {}
+    for calling_code, regions in COUNTRY_CODE_TO_REGION_CODE.items():
+        plans = [PhoneMetadata.metadata_for_region_or_calling_code(calling_code, each) for each in regions]
+        for kind in SPECIAL_KINDS if len(regions) > 1 else ():
+            ranges = {
+                region: getattr(plan, _DESCRIPTIONS[kind])
+                for region, plan in zip(regions, plans, strict=True)
+            }
+            ranges = {
+                region: each for region, each in ranges.items() if each and each.national_number_pattern
+            }
+            for region, own in ranges.items():
+                alike = [
+                    other for other, theirs in ranges.items()
+                    if other != region and re.fullmatch(theirs.national_number_pattern, own.example_number)
+                ]  # fmt: skip
+                # A number that several have is told as the first's.
+                if alike and regions.index(region) < regions.index(alike[0]):
+                    sharers[f"{region} {kind}"] = alike
+    return sharers
+
+
 def _country(graph: DigitGraph, metadata: Any, numbers: int) -> Country:
     short: Any = PhoneMetadata.short_metadata_for_region(metadata.id)
     emergency = _short_codes(graph, short and short.emergency)
@@ -91,19 +120,25 @@ def _country(graph: DigitGraph, metadata: Any, numbers: int) -> Country:
         if description
         for length in description.possible_length or metadata.general_desc.possible_length
     ]
-    zones = get_global("territory_zones").get(metadata.id, ())
+    for_parsing = metadata.national_prefix_for_parsing or ""
     return Country(
         name=Locale("en").territories.get(metadata.id, metadata.id),
         calling_code=str(metadata.country_code),
         international_prefix=metadata.international_prefix or "00",
         trunk_prefix=metadata.national_prefix or "",
+        national_prefix="" if for_parsing == metadata.national_prefix else for_parsing,
+        transform=metadata.national_prefix_transform_rule or "",
+        dial_codes=DIAL_CODES.get(metadata.id) or DIAL_CODES.get(f"+{metadata.country_code}", ""),
         lengths=frozenset(length for length in lengths if length > 0),
         leading_zero=graph.successors[numbers][0] != DEAD,
         emergency=emergency,
         crisis=_free_lines(graph, short).union(MORE_CRISIS.get(metadata.id, ())) - emergency,
-        timezone=zones[0] if len(zones) == 1 else "",
         formats=tuple(
-            (form.leading_digits_pattern[-1] if form.leading_digits_pattern else "", form.pattern)
+            (
+                form.leading_digits_pattern[-1] if form.leading_digits_pattern else "",
+                form.pattern,
+                _is_bare(form, metadata.national_prefix or ""),
+            )
             for form in main.number_format
         ),
     )
@@ -139,4 +174,5 @@ def _flatten(
         settled=bytes(len(reachable(node)) == 1 for node in nodes),
         places=places,
         countries=countries,
+        sharers=_sharers(),
     )

@@ -13,6 +13,7 @@ from rater.errors import FieldError, RaterError
 from rater.readers.tomlfile import suggest
 from rater.tariff import rules
 from rater.tariff.bands import build_calendar
+from rater.tariff.country_zone import country_zone
 from rater.tariff.destinations import Destinations, Target
 from rater.tariff.language import Prices, RateSpec, TableSpec, listed
 from rater.tariff.numbering import KINDS
@@ -145,14 +146,14 @@ class PriceList:
         book = rules.SERVICE_BOOK if table.kind == "service-prices" else rules.USUAL_BOOK
         # By the identity of the row's spec, which is kept so that its id is not used again.
         known: dict[int, tuple[RateSpec, Rule, dict[str, int]]] = {}
-        default_class = self.destinations.default_class
+        class_of = self.destinations.class_of
         for line, name, targets, spec, price, setup, printed in read_rates(path, table, self.destinations):
             if id(spec) not in known:
                 with located(f"{path}, line {line}"):
                     known[id(spec)] = spec, self._builder.build(spec, layer, book), {}
             _, rule, ids = known[id(spec)]
             if len(targets) == 1:
-                index = ids.get(rule.destination_class or default_class(targets[0].key))
+                index = ids.get(class_of(targets[0].key, rule))
                 if index is not None:
                     yield PriceLine(path, line, name, targets, index, price, setup, printed)
                     continue
@@ -165,9 +166,7 @@ class PriceList:
         """A rate with no class of its own gets one from each of its destinations."""
         groups: dict[str, list[Target]] = {}
         for target in targets:
-            groups.setdefault(
-                rule.destination_class or self.destinations.default_class(target.key), []
-            ).append(target)
+            groups.setdefault(self.destinations.class_of(target.key, rule), []).append(target)
         return groups
 
     def _find_layers(self) -> None:
@@ -204,6 +203,11 @@ class PriceList:
             for number in numbers:
                 if not re.fullmatch("[0-9]{2,15}", number):
                     raise FieldError(key, f'{number[:40]!r} must be digits as dialled, like "112".')
+        for at, rule in enumerate(settings.rewrite, 1):
+            if not (re.fullmatch(r"\+?[0-9*#]*", rule.prefix) and re.fullmatch(r"\+?[0-9]*", rule.replace)):
+                raise FieldError(f"rewrite #{at}", 'prefix and replace must be keys, like "9" and "+31".')
+            if not (rule.prefix or rule.length) or 0 < rule.length < len(rule.prefix):
+                raise FieldError(f"rewrite #{at}", "give a prefix, or the length of the whole number.")
         for kind in settings.price_as_fixed:
             if kind not in KINDS:
                 raise FieldError(
@@ -212,7 +216,7 @@ class PriceList:
 
     def _timezone(self) -> str:
         home = self.destinations.home
-        name = self.settings.timezone or (home.timezone if home else "")
+        name = self.settings.timezone or (country_zone(self.destinations.region) if home else "")
         if not name and home and self.settings.band:
             raise FieldError("timezone", f'{home.name} has several. Name one, like "Europe/Berlin".')
         try:

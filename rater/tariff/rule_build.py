@@ -10,7 +10,7 @@ import msgspec
 from rater.errors import FieldError, RaterError
 from rater.readers.tomlfile import suggest
 from rater.tariff import rules
-from rater.tariff.destinations import Destinations
+from rater.tariff.destinations import BY_COUNTRY, Destinations
 from rater.tariff.language import RateSpec, TariffSpec, listed
 from rater.tariff.rules import Rule, Tier, When
 from rater.tariff.values import KB, MB, moment_us, nanos, parse_increment, scaled
@@ -72,12 +72,17 @@ class RuleBuilder:
         self.rules: list[Rule] = []
         self.roaming_names: dict[frozenset[str], str] = {}
 
-    def add(self, rule: Rule, default_class: str) -> int:
-        """The index of the rule, which gets `default_class` if it has no class."""
+    def add(self, rule: Rule, name: str) -> int:
+        """The index of the rule, with the class that its destination gives it."""
         if not rule.destination_class:
-            name = "on-net" if rule.book == rules.ON_NET_BOOK else default_class
+            name = "on-net" if rule.book == rules.ON_NET_BOOK else name
             name = "data" if rule.service == "data" else "received" if rule.direction == "in" else name
-            rule = msgspec.structs.replace(rule, destination_class=name, tags=rule.tags | {name})
+        if name == BY_COUNTRY:
+            rule = msgspec.structs.replace(rule, if_foreign=self.add(rule, "international"))
+            name = "national"
+        if name != rule.destination_class:
+            tags = rule.tags - {rule.destination_class} | {name}
+            rule = msgspec.structs.replace(rule, destination_class=name, tags=tags)
         index = self._ids.setdefault(rule, len(self.rules))
         if index == len(self.rules):
             self.rules.append(rule)
@@ -145,7 +150,9 @@ class RuleBuilder:
         callers = frozenset(key for text in listed(spec.caller) for key in self._destinations.callers(text))
         if spec.caller and not callers:
             raise FieldError("caller", "holds no numbers or countries. Fill the zone, or leave the rate out.")
-        when = When(from_us, until_us, spec.band, callers, spec.same_area, frozenset(_ON_NET[spec.on_net]))
+        self._destinations.reads_callers |= bool(spec.jurisdiction)
+        on_net = frozenset(_ON_NET[spec.on_net])
+        when = When(from_us, until_us, spec.band, callers, spec.same_area, on_net, spec.jurisdiction)
         return None if when == rules.ALWAYS else when
 
 

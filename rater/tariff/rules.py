@@ -52,6 +52,7 @@ class When(msgspec.Struct, frozen=True, omit_defaults=True):
     callers: frozenset[str] = frozenset()  # keys of prefixes and places
     same_area: bool = False
     on_net: frozenset[str] = frozenset()
+    jurisdiction: str = ""
 
 
 ALWAYS = When()
@@ -79,6 +80,7 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     surcharge_nanos: int = 0
     service_price: str = ""
     unpriced: bool = False  # what it matches has no price, and does not fall to a shorter prefix
+    if_foreign: int | None = None  # the rule in its place for another country under our calling code
 
 
 def with_compounds(tags: frozenset[str], compounds: list[str]) -> frozenset[str]:
@@ -104,6 +106,7 @@ def precedence(rule: Rule, length: int) -> tuple[int, ...]:
         len(rule.visited),
         len(when.on_net) or 9,
         -when.from_us,
+        not when.jurisdiction,
         not when.band,
         when.until_us,
     )

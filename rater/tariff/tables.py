@@ -26,7 +26,17 @@ from rater.tariff.rule_build import UNIT_PRICE_KEYS, unit_price
 _PRICES = (*UNIT_PRICE_KEYS, "per_call", "setup", "printed")
 _LIMITS = ("minimum", "maximum", "surcharge")
 _DATES = ("valid_from", "valid_until")
-_WORDS = ("class", "service", "direction", "band", "increment", "on_net", "addon", "service_price")
+_WORDS = (
+    "class",
+    "service",
+    "direction",
+    "band",
+    "increment",
+    "on_net",
+    "addon",
+    "service_price",
+    "jurisdiction",
+)
 _SHARED = (*_WORDS, *_LIMITS, *_DATES, "tags", "caller", "roaming", "grace")
 _NOTES = ["notes", "remark", "remarks", "comment", "comments"]
 _RATE_COLUMNS = Columns(

@@ -71,6 +71,8 @@ def conditions_text(rule: Rule, zone_names: dict[frozenset[str], str]) -> str:
         parts.append(f"from {some(sorted(key.lstrip(rules.PLACE_MARKS) for key in when.callers), 3)}")
     if when.same_area:
         parts.append("in the caller's area")
+    if when.jurisdiction:
+        parts.append(when.jurisdiction)
     if when.band:
         parts.append(when.band)
     return "; ".join(parts)

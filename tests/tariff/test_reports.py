@@ -95,3 +95,26 @@ def test_list_names_the_seven_built_in_plans(run):
         "allbest/per-minute", "allbest/unlimited", "komro/komrotel", "peoplefone/fonbox-12m",
         "peoplefone/fonbox-24m", "telfort/flexible-start", "telfort/opmaat",
     ]  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("country", "to", "mend"),
+    [
+        ("US", '"1907"', '"+1907"'),
+        ("US", '["+1808", "907"]', '"+1907"'),
+        ("US", '"1907xxxxxxx"', '"+1907xxxxxxx"'),
+        ("NL", '"3120"', '"+3120"'),
+        ("NL", '"49"', '"+49"'),
+        ("PL", '"22"', '"+4822"'),
+        ("NL", '"+49030"', '"+4930"'),
+        ("NL", '"=+49"', '"+49"'),
+    ],
+)
+def test_check_gives_the_mend_for_a_destination_that_matches_no_number(run, write_plan, country, to, mend):
+    plan = write_plan(f'country = "{country}"\nrate = [{{ to = {to}, per_minute = 1 }}]')
+    assert has(run("check", plan), "never matches", mend)
+
+
+def test_check_leaves_real_short_codes_alone_and_warns_of_a_missing_time_zone(run, write_plan):
+    lines = run("check", write_plan('country = "US"\nrate = [{ to = ["411", "988"], per_minute = 1 }]'))
+    assert not has(lines, "never matches") and has(lines, "no time zone", "cut in UTC")
