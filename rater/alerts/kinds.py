@@ -8,7 +8,7 @@ CustomerKind = Literal[
     "low-balance", "limit", "cap", "bundle", "bundle-ending", "bundle-ended", "call-cut", "fair-use",
     "spending-spike", "costly-calls",
 ]  # fmt: skip
-Kind = Literal[CustomerKind, "unrated"]
+Kind = Literal[CustomerKind, "unrated", "unlisted-trunk"]
 
 # Sent by `rater doctor --test-alert`, and never stored.
 TEST = "test"
@@ -25,6 +25,7 @@ TITLES: dict[str, str] = {
     "spending-spike": "Unusually high spending",
     "costly-calls": "Unusually many calls to costly destinations",
     "unrated": "Unrated usage",
+    "unlisted-trunk": "A call left by a trunk that is not listed",
 }
 
 

@@ -4,7 +4,7 @@ from rater.charging import notices
 from rater.charging.allowance import BUNDLE, first_of_month
 from rater.charging.meter import Cost, Meter
 from rater.charging.reasons import LIMIT_REACHED
-from rater.charging.rules import Rules
+from rater.charging.rules import Rules, UnusablePlanError
 from rater.errors import NoPriceError, RaterError
 from rater.ledger.wallet import Wallet
 from rater.pricing.usage import Usage
@@ -41,18 +41,32 @@ def reported_cdr(cdr_id: str, usage: Usage, meter: Meter) -> Cdr:
     return cdr
 
 
-def unpriced_cdr(wallet: Wallet, rules: Rules, cdr_id: str, usage: Usage, reason: str) -> Cdr:
+def unpriced_cdr(wallet: Wallet, rules: Rules, cdr_id: str, usage: Usage, error: NoPriceError) -> Cdr:
     tariff = None
     if wallet.account:
         try:
             tariff = rules.catalog.get(wallet.account.plan_at(usage.start_us))
         except RaterError:
             tariff = None  # the reason says so already
-    cdr = unrated_cdr(cdr_id, usage, reason, tariff)
-    if usage.service == "call" and usage.number in rules.settings.emergency_numbers:
+    cdr = unrated_cdr(cdr_id, usage, str(error), tariff)
+    if rules.is_unpriced_emergency(usage):
         cdr.amount_nanos, cdr.reason = 0, ""
         cdr.destination, cdr.rule, cdr.destination_class = "Emergency", "Emergency", "emergency"
+    elif _is_received_at_home(cdr) and wallet.account and not isinstance(error, UnusablePlanError):
+        cdr.amount_nanos, cdr.reason = 0, ""
+        cdr.destination, cdr.rule, cdr.destination_class = "Incoming call", "No rate prices it", "incoming"
     return cdr
+
+
+def is_unwanted(rules: Rules, cdr: Cdr, meter: Meter | None) -> bool:
+    """A free incoming call gives a CDR only if the settings ask for one."""
+    if cdr.direction != "in" or rules.settings.free_incoming_cdrs:
+        return False
+    return meter.match.free if meter else cdr.amount_nanos == 0
+
+
+def _is_received_at_home(cdr: Cdr) -> bool:
+    return cdr.direction == "in" and cdr.service == "call" and not cdr.roaming
 
 
 def enter(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:

@@ -102,10 +102,19 @@ class Charger:
     async def authorise(self, request: CallRequest) -> Verdict:
         """For the dialplan, just before it dials."""
         began, switch = time.perf_counter(), self.switches[request.switch]
-        key = authorisation_id(request.switch, request.origin)
+        key = authorisation_id(request.switch, request.origin, request.parties.direction)
         self._lost(key, 0)  # the channel asks anew, for its next Dial
-        leg = Leg(id="", switch=request.switch, parties=request.parties, dialled_us=switch.now_us())
-        verdict = await self._ask(self._begin(key, leg, switch))
+        leg = Leg(
+            id="",
+            switch=request.switch,
+            origin=request.origin,
+            parties=request.parties,
+            dialled_us=switch.now_us(),
+        )
+        it = self._begin(key, leg, switch)
+        reply = self._listen(it)
+        self._run(it, it.life.asked(it.now_us(), it.link))
+        verdict = await reply
         self._metrics.authorise_seconds.observe(time.perf_counter() - began)
         return replace(verdict, reason="") if verdict.allowed else verdict
 
@@ -114,8 +123,14 @@ class Charger:
 
         A refusal with no reason says that the leg has ended, and is settled or safe on disk.
         """
-        (self.ended if leg.ended_us else self.answered if leg.answered_us else self.dialled)(leg)
-        return await self._ask(self._meet(leg))
+        it = self._meet(leg)
+        verdict = self._listen(it)
+        if leg.ended_us:
+            self._end(it, leg.answered_us, leg.ended_us, False)
+        elif leg.answered_us:
+            self._run(it, it.life.answered(it.now_us(), leg.answered_us, False))
+        self._run(it, it.life.asked(it.now_us(), None))
+        return await verdict
 
     def account_changed(self, name: str) -> None:
         for it in list(self._by_account.get(name, ())):
@@ -167,7 +182,7 @@ class Charger:
             id=key,
             switch=leg.switch,
             parties=self._payers.find(leg.parties, leg.switch, leg.answered_us or dialled_us),
-            origin=leg.origin,
+            origin=(leg.parties.direction == "in" and leg.id) or leg.origin,
             source="live" if switch else "api",
             dialled_us=dialled_us,
             answered_us=leg.answered_us,
@@ -189,10 +204,9 @@ class Charger:
         if it.life.watched and it.life.state is not ASKED:
             self._by_account.setdefault(it.life.call.parties.account, {})[it] = None
 
-    def _ask(self, it: _Driven) -> asyncio.Future[Verdict]:
+    def _listen(self, it: _Driven) -> asyncio.Future[Verdict]:
         asker: asyncio.Future[Verdict] = asyncio.get_running_loop().create_future()
         it.askers.append(asker)
-        self._run(it, it.life.asked(it.now_us(), it.link))
         return asker
 
     def _lost(self, key: str, alive_us: int) -> None:
@@ -201,7 +215,7 @@ class Charger:
 
     def _end(self, it: _Driven, answered_us: int, ended_us: int, estimated: bool) -> None:
         commands = it.life.ended(it.now_us(), answered_us, ended_us, estimated)
-        if it.life.end:
+        if it.life.end and it.life.state is not SETTLED:
             self.recovery.unsettled[it.life.call.id] = it.life.end.ended_us
         self._run(it, commands)
 

@@ -14,14 +14,13 @@ from rater.charging.booking import (
     count,
     enter,
     oldest_counted_month,
-    priced_cdr,
     record,
     reported_cdr,
     unpriced_cdr,
 )
 from rater.charging.meter import Meter
 from rater.charging.rules import Rules
-from rater.charging.settling import chargeable
+from rater.charging.settling import CUT_DELAY_SECONDS, within_credit
 from rater.errors import NoPriceError
 from rater.ledger.wallet import BALANCE, Wallet
 from rater.pricing.match import match
@@ -45,7 +44,7 @@ def charge_reported(wallet: Wallet, rules: Rules, draft: Cdr, now_us: int) -> Cd
         meter = rules.meter(wallet, draft.line, usage, {})
         cdr = reported_cdr(draft.id, usage, meter)
     except NoPriceError as error:
-        meter, cdr = None, unpriced_cdr(wallet, rules, draft.id, usage, str(error))
+        meter, cdr = None, unpriced_cdr(wallet, rules, draft.id, usage, error)
     _carry_over(draft, cdr)
     enter(wallet, rules, cdr, meter, now_us)
     return cdr
@@ -61,13 +60,16 @@ def correct_times(
 ) -> Cdr | None:
     """Replace an estimate by what really happened, within what the live charge would have been."""
     elapsed = started_seconds(answer_us, end_us)
-    true = msgspec.structs.replace(old, answer_us=answer_us, end_us=end_us, quantity=elapsed, estimated=False)
+    true = msgspec.structs.replace(
+        old, answer_us=answer_us, end_us=end_us, quantity=elapsed, waived=0, estimated=False
+    )
 
     def priced(usage: Usage, meter: Meter) -> Cdr:
-        usage.quantity = chargeable(
-            meter, elapsed if old.granted is None else min(elapsed, old.granted), None
-        )
-        return priced_cdr(old.id, usage, meter, meter.cost(usage.quantity))
+        usage.quantity = elapsed if old.granted is None else min(elapsed, old.granted)
+        cdr = within_credit(old.id, usage, meter, None)
+        if (unpaid := elapsed - cdr.quantity) > CUT_DELAY_SECONDS:
+            cdr.quantity, cdr.waived = elapsed, cdr.waived + unpaid
+        return cdr
 
     try:
         return _correct(wallet, rules, old, true, priced, now_us)
@@ -90,12 +92,13 @@ def usage_in(cdr: Cdr) -> Usage:
     return Usage(
         start_us=cdr.answer_us,
         number=cdr.dialled or cdr.number,
-        quantity=cdr.quantity,
+        quantity=cdr.quantity - cdr.waived,
         service=cdr.service,
         direction=cdr.direction,
         caller=cdr.caller,
         roaming=cdr.roaming,
         on_net=cdr.on_net,
+        emergency=cdr.destination_class == "emergency" and cdr.rule == "Emergency",
     )
 
 
@@ -150,7 +153,10 @@ def _next_revision_id(old: Cdr) -> str:
 
 def _carry_over(facts: Cdr, priced: Cdr) -> None:
     priced.account, priced.line, priced.trunk = facts.account, facts.line, facts.trunk
-    priced.payer_number = facts.payer_number
+    priced.payer_number, priced.payer_caller_id = facts.payer_number, facts.payer_caller_id
+    priced.found_by, priced.action = facts.found_by, facts.action
+    if facts.waived:
+        priced.quantity, priced.waived = facts.quantity, facts.waived
     priced.switch, priced.source, priced.granted = facts.switch, facts.source, facts.granted
     priced.origin, priced.end_us, priced.estimated = facts.origin, facts.end_us, facts.estimated
     if facts.service == "call":

@@ -20,7 +20,7 @@ from rater.charging.reasons import (
 from rater.charging.rules import PinnedPrice, Rules
 from rater.errors import NoPriceError
 from rater.ledger.account import Account
-from rater.ledger.calls import Call, Reservation, authorisation_id
+from rater.ledger.calls import Call, Reservation, authorisation_id, call_id
 from rater.ledger.wallet import Wallet
 from rater.units.times import started_seconds
 
@@ -54,6 +54,11 @@ def grant(
     """Make sure that `more_than` so many seconds are reserved. Asking twice reserves once."""
     if undialled:
         wallet.release(call.id)  # the channel asks anew, for its next Dial
+        if call.parties.direction == "in" and (
+            leg := wallet.reservations.get(call_id(call.switch, call.origin))
+        ):
+            # An incoming channel is the leg itself, which we may have heard of first.
+            call, undialled = leg.call, False
     old = earlier = wallet.reservations.get(call.id)
     if old:
         if old.call.dialled_us != call.dialled_us or old.call.answered_us not in (0, call.answered_us):
@@ -68,16 +73,21 @@ def grant(
         meter = rules.meter(wallet, call.parties.line, usage, old.amounts if old else {}, pinned)
     except NoPriceError:
         meter = None
-    emergency = meter.match.emergency if meter else usage.number in rules.settings.emergency_numbers
+    incoming = usage.direction == "in"
+    if incoming:
+        always_passes = meter is None or meter.free
+    else:
+        always_passes = meter.match.emergency if meter else rules.is_unpriced_emergency(usage)
+    counts = not ((usage.on_net and not call.parties.trunk) or (incoming and always_passes))
 
-    if not emergency:
-        if earlier is None and meter:
+    if not always_passes:
+        if earlier is None and meter and not incoming:
             rules.fraud.dialled(wallet, meter.match.tags, now_us)
-        if refusal := _refusal(wallet, rules, meter, starting=old is None and not picked_up):
+        if refusal := _refusal(wallet, rules, meter, incoming, old is None and not picked_up, counts):
             return Grant(refusal=refusal)
 
     seconds, amounts, shortage, max_seconds = None, {}, "", None
-    if meter and not emergency and meter.guarded:
+    if meter and not always_passes and meter.guarded:
         elapsed = started_seconds(call.answered_us, now_us) if call.answered_us else 0
         calls, needed = len(wallet.reservations) + (old is None), max(more_than, elapsed)
         have = (earlier and earlier.granted) or 0
@@ -90,12 +100,18 @@ def grant(
             if calls == 1:
                 notices.ran_out(wallet, wallet.existing(), meter, now_us)
             return Grant(refusal=shortage)
-        if undialled or call.source == "api":
+        if undialled or incoming or call.source == "api":
             max_seconds = meter.longest(LONGEST_CALL_SECONDS)
 
     alive_us = now_us if call.source == "api" else 0
     new = Reservation(
-        call=call, alive_us=alive_us, undialled=undialled, granted=seconds, amounts=amounts, shortage=shortage
+        call=call,
+        alive_us=alive_us,
+        undialled=undialled,
+        granted=seconds,
+        amounts=amounts,
+        shortage=shortage,
+        counts=counts,
     )
     if new != old:
         wallet.reserve(new)
@@ -123,7 +139,7 @@ def ran_unlimited(reservation: Reservation | None) -> bool:
 
 def _take_authorisation(wallet: Wallet, call: Call) -> Reservation | None:
     """Free what was reserved when the dialplan asked, for this leg to take over."""
-    found = wallet.authorisations.get(authorisation_id(call.switch, call.origin))
+    found = wallet.authorisations.get(authorisation_id(call.switch, call.origin, call.parties.direction))
     # Through a Local or loopback channel, the channel that dials is not the one that asked.
     found = found or next((each for each in wallet.authorisations.values() if _alike(each.call, call)), None)
     return wallet.release(found.call.id) if found else None
@@ -131,10 +147,17 @@ def _take_authorisation(wallet: Wallet, call: Call) -> Reservation | None:
 
 def _alike(asked: Call, dialled: Call) -> bool:
     """The dialplan may have rewritten the number's start in between."""
-    return asked.switch == dialled.switch and asked.parties.number[-7:] == dialled.parties.number[-7:]
+    outgoing = asked.parties.direction == dialled.parties.direction == "out"
+    return (
+        outgoing
+        and asked.switch == dialled.switch
+        and asked.parties.number[-7:] == dialled.parties.number[-7:]
+    )
 
 
-def _refusal(wallet: Wallet, rules: Rules, meter: Meter | None, starting: bool) -> str:
+def _refusal(
+    wallet: Wallet, rules: Rules, meter: Meter | None, incoming: bool, starting: bool, counts: bool
+) -> str:
     account = wallet.account
     if account is None:
         return UNKNOWN_ACCOUNT if starting and rules.settings.unknown_account == "refuse" else ""
@@ -146,11 +169,13 @@ def _refusal(wallet: Wallet, rules: Rules, meter: Meter | None, starting: bool) 
         if _needs_price(account, rules):
             return NO_PRICE
     elif meter.allowance.bars and (
-        "all" in meter.allowance.bars or not meter.allowance.bars.isdisjoint(meter.match.tags)
+        ("all" in meter.allowance.bars and not incoming)
+        or not meter.allowance.bars.isdisjoint(meter.match.tags)
     ):
         return BARRED
-    if starting and account.max_calls is not None and len(wallet.reservations) >= account.max_calls:
-        return TOO_MANY_CALLS
+    if starting and counts and account.max_calls is not None:
+        calls = sum(each.counts for each in wallet.reservations.values())
+        return TOO_MANY_CALLS if calls >= account.max_calls else ""
     return ""
 
 

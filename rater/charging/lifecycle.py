@@ -159,6 +159,14 @@ class LiveCall:
         if self.work:
             self._outdated = True
             return ()
+        incoming = self.call.parties.direction == "in"
+        if (
+            incoming
+            and not self.grant
+            and self._rules.is_ignored(self.call.parties, self.call.answered_us or now_us)
+        ):
+            self.grant = Grant()
+            return self.close()  # and it begins anew at its next event, when a band may have a price
         if self.state is ASKED and self._link is None:
             # We would not see the call, and so could not charge it.
             return self._decide_offline(now_us) if self._asking else ()

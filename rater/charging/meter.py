@@ -64,13 +64,18 @@ class Meter:
                 self.room_nanos, self.shortage = room_nanos, LIMIT_REACHED
 
     @property
+    def free(self) -> bool:
+        """It costs nothing, however long."""
+        if self.match.free:
+            return True
+        return (
+            any(left is None for _, left in self.buckets) and not self.cost(LONGEST_CALL_SECONDS).amount_nanos
+        )
+
+    @property
     def guarded(self) -> bool:
         """Could a call run out of credit?"""
-        if self.match.free or (self.room_nanos is None and not self.blocks):
-            return False
-        if any(left is None for _, left in self.buckets):
-            return self.cost(LONGEST_CALL_SECONDS).amount_nanos > 0
-        return True
+        return (self.room_nanos is not None or self.blocks) and not self.free
 
     @property
     def bundled(self) -> int:

@@ -14,7 +14,7 @@ from rater.ledger.entries import Alert
 from rater.ledger.wallet import Wallet
 from rater.rating.cdr import Cdr
 from rater.units.money import format_amount
-from rater.units.times import SECOND_US
+from rater.units.times import SECOND_US, to_datetime
 
 _TOLD_LOW = "told-low-balance"
 _TOLD_LIMIT = "told-limit"
@@ -105,6 +105,15 @@ def tell_unrated(wallet: Wallet, cdr: Cdr, now_us: int) -> None:
     if crossed(wallet, "told-unrated-hour", now_us // HOUR_US):
         message = f"Usage is unrated, starting with {cdr.id}: {cdr.reason}"
         raise_alert(wallet, "unrated", now_us, message, cdr.line, cdr=cdr.id, reason=cdr.reason)
+
+
+def tell_unlisted(wallet: Wallet, cdr: Cdr, now_us: int) -> None:
+    if crossed(wallet, f"told|unlisted|{cdr.trunk[:80]}|{to_datetime(now_us).date()}", 1):
+        message = (
+            f"A call to {cdr.number} left {cdr.switch} by {cdr.trunk}, which is no trunk and no line. "
+            "Add it to that switch's `trunks`, or to a line's endpoints, or close that route."
+        )
+        raise_alert(wallet, "unlisted-trunk", now_us, message, cdr.line, cdr=cdr.id, trunk=cdr.trunk)
 
 
 def _level(used: int, size: int) -> int:

@@ -1,7 +1,14 @@
-"""Finding the account and line that pay for a call, and whether the called number is one of ours."""
+"""Who pays for a call, by one rule for every switch, and whether the called number is one of ours.
 
-import logging
+1. The account code, if an account has that name. The others then only pick its line.
+2. The endpoint of the party that caused the leg.
+3. The number of ours that was called, for an incoming call and for one that is sent out again.
+4. A phone's caller id, if the settings allow it. It must be a line's number.
+"""
 
+from collections.abc import Iterator
+
+from rater.charging.settings import ChargingSettings
 from rater.errors import RaterError
 from rater.ledger.account import Account
 from rater.ledger.calls import Call
@@ -10,62 +17,78 @@ from rater.pricing.match import normalise
 from rater.rating.parties import Parties
 from rater.tariff.catalog import Catalog
 
-log = logging.getLogger(__name__)
-
 _LONGEST_INTERNAL_NUMBER = 8
-_MOST_DOUBTS = 20
 
 
 class Payers:
-    def __init__(self, directory: Directory, catalog: Catalog) -> None:
+    def __init__(self, directory: Directory, catalog: Catalog, settings: ChargingSettings) -> None:
         self.directory = directory
         self._catalog = catalog
-        self._doubted: set[str] = set()
+        self._settings = settings
 
     def find(self, parties: Parties, switch: str, at_us: int) -> Parties:
         """With the account and line that pay. The account stays empty if none, or more than one, fits."""
-        account, number = self.directory.accounts.get(parties.account_code), parties.payer_number
-        owners = self.directory.by_endpoint(switch, parties.endpoint, at_us)
-        if account:
-            owners = [owner for owner in owners if owner[0] is account]
-        if not owners and number:
-            owners = self._with_number(number, at_us) or self.directory.by_endpoint(switch, number, at_us)
-            if account:
-                owners = [owner for owner in owners if owner[0] is account]
+        account = self.directory.accounts.get(parties.account_code)
+        if parties.direction == "in" and (called := self._with_number(parties.number, at_us)):
+            # The code on an incoming channel may be the trunk's own.
+            account = account if any(owner is account for owner, _ in called) else None
+        owners: list[Owner] = []
+        for clue, owners in self._candidates(parties, switch, at_us):
+            if owners := [each for each in owners if account is None or each[0] is account]:
+                found_by = "code" if account else clue
+                break
         if len(owners) == 1:
-            account, line, number = owners[0][0], owners[0][1].name, ""
+            account, line = owners[0]
+            paying = parties.but(
+                account=account.name, line=line.name, found_by=found_by, payer_number="", payer_caller_id=""
+            )
         else:
-            line = parties.endpoint or number
-        on_net = self.on_net(parties, account, switch, at_us)
-        return parties.but(
-            account=account.name if account else "", line=line, payer_number=number, on_net=on_net
-        )
+            name = parties.endpoint or parties.payer_number or parties.payer_caller_id
+            paying = parties.but(
+                account=account.name if account else "", line=name, found_by="code" if account else ""
+            )
+        return self.routed(paying, switch, at_us)
 
     def keep(self, call: Call, redirected: Parties) -> Parties:
         """A call that is sent to another number keeps the payer that was found for it."""
-        paying, account = call.parties, self.directory.accounts.get(call.parties.account)
-        on_net = self.on_net(redirected, account, call.switch, call.dialled_us)
-        return redirected.but(
-            account=paying.account, line=paying.line, payer_number=paying.payer_number, on_net=on_net
+        paying = call.parties.but(
+            number=redirected.number,
+            trunk=redirected.trunk,
+            called_endpoint=redirected.called_endpoint,
+            unlisted=redirected.unlisted,
+            on_net="",
         )
+        return self.routed(paying, call.switch, call.dialled_us)
 
-    def on_net(self, parties: Parties, payer: Account | None, switch: str, at_us: int) -> str:
+    def routed(self, parties: Parties, switch: str, at_us: int) -> Parties:
+        """With what the lines tell of where it went: to one of ours, or out by a trunk that is not listed."""
         if parties.direction != "out" or not parties.number:
-            return ""
-        phone = parties.called_endpoint
+            return parties
+        payer, phone = self.directory.accounts.get(parties.account), parties.called_endpoint
         owners = self.directory.by_endpoint(switch, phone, at_us) if phone else []
         if owners := owners or self._with_number(parties.number, at_us, payer):
-            return next((line.kind for account, line in owners if account is payer), "network")
-        if phone and not is_public(parties.number):
-            return "fixed"
-        if phone and phone not in self._doubted and len(self._doubted) < _MOST_DOUBTS:
-            # It keeps its usual price: a trunk that the settings fail to name must not make calls free.
-            self._doubted.add(phone)
-            log.warning(
-                "a public number went to an endpoint that is no trunk and no line; add it to one of those",
-                extra={"switch": switch, "endpoint": phone},
-            )
-        return ""
+            return parties.but(on_net=next((line.kind for each, line in owners if each is payer), "network"))
+        if not phone:
+            return parties
+        # A trunk that the settings fail to name must not make calls free.
+        return (
+            parties.but(trunk=phone, unlisted=True)
+            if is_public(parties.number)
+            else parties.but(on_net="fixed")
+        )
+
+    def _candidates(self, parties: Parties, switch: str, at_us: int) -> Iterator[tuple[str, list[Owner]]]:
+        by_endpoint = self.directory.by_endpoint
+        if parties.direction == "in":
+            yield "number", self._with_number(parties.number, at_us)
+        if parties.endpoint:
+            yield "endpoint", by_endpoint(switch, parties.endpoint, at_us)
+        if number := parties.payer_number:
+            yield "number", self._with_number(number, at_us) or by_endpoint(switch, number, at_us)
+        if "@" in parties.endpoint:
+            yield "endpoint", by_endpoint(switch, "@" + parties.endpoint.rpartition("@")[2], at_us)
+        if parties.payer_caller_id and self._settings.payer_by_caller_id:
+            yield "caller-id", self._with_number(parties.payer_caller_id, at_us)
 
     def _with_number(self, number: str, at_us: int, dialled_by: Account | None = None) -> list[Owner]:
         def in_full(owner: Account) -> str:

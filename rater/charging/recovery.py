@@ -67,6 +67,12 @@ class Recovery:
     def is_new_link(self, name: str) -> bool:
         return self._link(name).listed_on != self._switches[name].reconnects
 
+    def reconciled_link(self, name: str) -> int | None:
+        """The number of the connection, once the calls that it lacks have been closed."""
+        switch = self._switches.get(name)
+        up = switch and switch.connected and self._link(name).reconciled_on == switch.reconnects
+        return self._link(name).reconciled_on if up else None
+
     async def find_reserved(self, call_id: str) -> Call | None:
         """The call as it was stored. Legs that are picked up together share one scan."""
         if self._scan is None or self._scan.done():
@@ -94,7 +100,7 @@ class Recovery:
         commands = []
         for name, switch in self._switches.items():
             link = self._link(name)
-            if switch.connected and link.reconciled_on == switch.reconnects:
+            if self.reconciled_link(name) is not None:
                 link.heard_us = switch.heard_us
                 commands.append(("HSET", _HEARD, name, min(link.heard_us, oldest_us or link.heard_us)))
         if commands and self._calls and not self._ledger.outage:

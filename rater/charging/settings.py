@@ -16,6 +16,9 @@ class ChargingSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True)
     no_price: Literal["refuse-limited", "refuse", "allow"] = "refuse-limited"
     # For calls that no tariff prices. A tariff knows the numbers of its own country.
     emergency_numbers: tuple[str, ...] = ("112", "911", "110", "999", "000")
+    # Whether a phone's caller id may pick the payer, where nothing else does. Phones can set it themselves.
+    payer_by_caller_id: bool = True
+    free_incoming_cdrs: bool = False  # also for incoming calls that cost nothing, or that no rate prices
     low_balance: str = "2.00"
 
 

@@ -3,7 +3,7 @@
 from enum import Enum, auto
 
 from rater.charging import notices
-from rater.charging.booking import enter, priced_cdr, unpriced_cdr
+from rater.charging.booking import enter, is_unwanted, priced_cdr, unpriced_cdr
 from rater.charging.granting import ran_unlimited
 from rater.charging.meter import Meter
 from rater.charging.reasons import NOT_RENEWED
@@ -11,6 +11,8 @@ from rater.charging.rules import PinnedPrice, Rules
 from rater.errors import NoPriceError
 from rater.ledger.calls import EndedCall, authorisation_id
 from rater.ledger.wallet import Wallet
+from rater.pricing.usage import Usage
+from rater.rating.cdr import Cdr
 from rater.units.times import SECOND_US, started_seconds
 
 # The switch's timer and our hangup take a moment. Without this, a 60/60 call that we cut would start a
@@ -22,7 +24,7 @@ class Settled(Enum):
     NOW = auto()
     BEFORE = auto()
     BEFORE_BY_ESTIMATE = auto()
-    NOT_ANSWERED = auto()
+    UNCHARGED = auto()  # it was not answered, or is incoming and free
 
 
 def settle(
@@ -33,15 +35,15 @@ def settle(
     answered_us = (held and held.call.answered_us) or call.answered_us
     if not answered_us:
         wallet.release(call.id)
-        return Settled.NOT_ANSWERED
+        return Settled.UNCHARGED
     if held is None and wallet.seen(call.id):
         return Settled.BEFORE_BY_ESTIMATE if wallet.seen(_estimate_mark(call.id)) else Settled.BEFORE
 
     # A leg that ended before its first step still has what the dialplan was granted for it.
     if held is None and not ended.refused:
-        held = wallet.authorisations.get(authorisation_id(call.switch, call.origin))
+        held = wallet.authorisations.get(authorisation_id(call.switch, call.origin, call.parties.direction))
     granted = held.granted if held else 0 if ended.refused else None
-    ended_us = max(ended.ended_us, answered_us)
+    ended_us = max(ended.ended_us, answered_us + (SECOND_US if ended.estimated else 0))
     if ended.estimated and granted is not None and not ended.unchecked:
         ended_us = min(ended_us, answered_us + granted * SECOND_US)
     elapsed = started_seconds(answered_us, ended_us)
@@ -53,10 +55,16 @@ def settle(
     usage = call.parties.usage(answered_us, elapsed)
     try:
         meter = rules.meter(wallet, call.parties.line, usage, held.amounts if held else {}, pinned)
-        usage.quantity = elapsed if in_full else chargeable(meter, elapsed, granted)
-        cdr = priced_cdr(call.id, usage, meter, meter.cost(usage.quantity))
+        cdr = (
+            priced_cdr(call.id, usage, meter, meter.cost(elapsed))
+            if in_full
+            else within_credit(call.id, usage, meter, granted)
+        )
     except NoPriceError as error:
-        meter, cdr = None, unpriced_cdr(wallet, rules, call.id, usage, str(error))
+        meter, cdr = None, unpriced_cdr(wallet, rules, call.id, usage, error)
+    if not ended.cut and is_unwanted(rules, cdr, meter):
+        wallet.release(call.id)
+        return Settled.UNCHARGED
 
     call.parties.write_to(cdr)
     cdr.switch, cdr.origin, cdr.source = call.switch, call.origin, call.source
@@ -64,12 +72,14 @@ def settle(
     shortage = held.shortage if held else ""
     if ended.cut:
         cdr.cut = ended.cut
-    elif cdr.quantity < elapsed or (shortage and elapsed == granted):
+    elif cdr.quantity - cdr.waived < elapsed or (shortage and elapsed == granted):
         cdr.cut = shortage or NOT_RENEWED
 
     enter(wallet, rules, cdr, meter, now_us)
     if held:
         wallet.release(held.call.id)
+    if call.parties.unlisted:
+        notices.tell_unlisted(wallet, cdr, now_us)
     if ended.estimated:
         wallet.mark(_estimate_mark(call.id))
     if cdr.cut and not ended.refused:
@@ -81,11 +91,14 @@ def settle(
     return Settled.NOW
 
 
-def chargeable(meter: Meter, elapsed: int, granted: int | None) -> int:
-    """The seconds to charge: not those that our cut took, and none that the account has no credit for."""
-    if granted is not None and granted < elapsed <= granted + CUT_DELAY_SECONDS:
-        elapsed = granted
-    return meter.longest(elapsed) if meter.guarded else elapsed
+def within_credit(cdr_id: str, usage: Usage, meter: Meter, granted: int | None) -> Cdr:
+    """The moment that our cut takes is not talk. Seconds that there was no credit for are, but are waived."""
+    if granted is not None and granted < usage.quantity <= granted + CUT_DELAY_SECONDS:
+        usage.quantity = granted
+    charged = meter.longest(usage.quantity) if meter.guarded else usage.quantity
+    cdr = priced_cdr(cdr_id, usage, meter, meter.cost(charged))
+    cdr.waived = usage.quantity - charged
+    return cdr
 
 
 def _estimate_mark(cdr_id: str) -> str:

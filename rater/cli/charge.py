@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from collections.abc import Sequence
 from datetime import UTC, tzinfo
 from itertools import islice
 from typing import Annotated
@@ -20,7 +21,7 @@ from rater.rating.cdr import COLUMNS, Cdr, cdr_row
 from rater.readers.sheets.blocks import Problem
 from rater.readers.sheets.writing import CsvWriter
 from rater.readers.usage.reader import UsageFile, open_usage
-from rater.readers.usage.record import Skipped, UsageRecord
+from rater.readers.usage.record import UsageRecord
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
 from rater.runtime.runtime import Runtime
@@ -69,10 +70,6 @@ async def _charge_file(
     writer.row(COLUMNS)
     with progress_bar(file.name, not sys.stdout.isatty()) as advance:
         while batch := list(islice(entries, BATCH_RECORDS)):
-            batch = [
-                Skipped(e.line_number, "inbound") if isinstance(e, UsageRecord) and e.only_if_priced else e
-                for e in batch
-            ]
             records = [entry for entry in batch if isinstance(entry, UsageRecord)]
             problems = [entry for entry in batch if isinstance(entry, Problem)]
             counts.update(entry.reason for entry in batch if not isinstance(entry, UsageRecord | Problem))
@@ -160,9 +157,15 @@ def charge(
         raise typer.Exit(1)
 
 
+def _with_change(cells: Sequence[str], *change: str) -> list[str]:
+    """The two columns stay where release 1 had them, before the CDR's later ones."""
+    place = COLUMNS.index("revision") + 1
+    return [*cells[:place], *change, *cells[place:]]
+
+
 def _change_row(old: Cdr, new: Cdr) -> list[str]:
     difference = format_amount((new.amount_nanos or 0) - (old.amount_nanos or 0), new.places)
-    return [*cdr_row(new), old.amount, difference]
+    return _with_change(cdr_row(new), old.amount, difference)
 
 
 def rerate(
@@ -187,7 +190,7 @@ def rerate(
 
     async def act(runtime: Runtime) -> None:
         writer = CsvWriter(sys.stdout)
-        writer.row([*COLUMNS, "old_amount", "difference"])
+        writer.row(_with_change(COLUMNS, "old_amount", "difference"))
         looked = changed = 0
         problems: Counter[str] = Counter()
         amounts: Counter[str] = Counter()

@@ -9,7 +9,9 @@ from rater.charging.reminders import remind
 from rater.errors import RaterError, StoreDownError
 from rater.finance.fair_use import alert_once, fair_use_plans, fair_use_report
 from rater.ledger.store import PartlyDownError
+from rater.offline.cdr_file import CdrFileFollower
 from rater.runtime.runtime import Runtime
+from rater.switch.settings import SwitchSettings
 from rater.units.times import now_us
 
 log = logging.getLogger(__name__)
@@ -28,6 +30,11 @@ class PeriodicJobs:
             self._every(1, self._charger.recovery.note_heard, in_outage=True),
             self._every(0.5, self._settle_waiting),
             self._every(20, self._charger.recovery.sweep, wait_first=True),
+            *(
+                self._every(2, self._cdr_file_job(each))
+                for each in self._runtime.settings.switch
+                if each.cdr_file
+            ),
         ]
 
     def for_accounts(self) -> list[Coroutine[None, None, None]]:
@@ -84,6 +91,14 @@ class PeriodicJobs:
     async def _settle_waiting(self) -> None:
         if self._runtime.late.waiting_batches:
             await self._runtime.late.drain()
+
+    def _cdr_file_job(self, switch: SwitchSettings) -> Callable[[], Awaitable[None]]:
+        follower = CdrFileFollower(self._runtime, switch)
+
+        async def follow_cdr_file() -> None:
+            await follower.follow(self._charger.recovery.reconciled_link(switch.name))
+
+        return follow_cdr_file
 
     async def _remind(self) -> None:
         for number, account in enumerate(list(self._runtime.directory.accounts.values())):

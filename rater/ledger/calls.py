@@ -31,6 +31,7 @@ class Reservation(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True,
     granted: int | None = None  # seconds paid for; None when nothing limits the call
     amounts: dict[str, int] = msgspec.field(default_factory=dict, name="claims")  # by counter
     shortage: str = msgspec.field(default="", name="short")  # why it could not be granted more
+    counts: bool = True  # towards the account's `max_calls`
 
 
 class EndedCall(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
@@ -60,6 +61,6 @@ def call_id(switch: str, channel_id: str) -> str:
     return f"{switch}:{channel_id}"
 
 
-def authorisation_id(switch: str, origin: str) -> str:
+def authorisation_id(switch: str, origin: str, direction: str = "out") -> str:
     """Of what is reserved when the dialplan asks, until the leg takes it over."""
-    return f"ticket/{switch}:{origin}"
+    return f"ticket/{switch}:{origin}" if direction == "out" else f"ticket-in/{switch}:{origin}"

@@ -27,12 +27,28 @@ class Directory:
         self.on_change: Callable[[str], None] = lambda name: None
         self._ledger = ledger
         self._endpoints: dict[str, list[Owner]] = {}
+        self._domains: dict[str, list[Owner]] = {}
         self._tails: dict[str, list[Owner]] = {}
         self._cursors: list[bytes] = []
         self._lock = asyncio.Lock()
         self._syncs_begun = self._syncs_done = 0
 
     def by_endpoint(self, switch: str, endpoint: str, at_us: int) -> list[Owner]:
+        """The most exact name wins: `user@domain` before `user`, and `switch/user` before `user`."""
+        user, _, domain = endpoint.rpartition("@")
+        owners = self._named(switch, endpoint, at_us)
+        if owners or not user:
+            return owners
+        owners = self._named(switch, user, at_us)
+        # Once a domain has lines of its own, another account's bare extension is another tenant's.
+        tenants = self._domains.get(domain)
+        return (
+            [each for each in owners if any(each[0] is account for account, _ in tenants)]
+            if tenants
+            else owners
+        )
+
+    def _named(self, switch: str, endpoint: str, at_us: int) -> list[Owner]:
         for key in (f"{switch}/{endpoint}", endpoint):
             if key in self._endpoints and (owners := _in_service(self._endpoints[key], at_us)):
                 return owners
@@ -112,6 +128,8 @@ class Directory:
         for line in account.lines.values():
             for endpoint in set(line.endpoints):
                 yield self._endpoints, endpoint, line
+            for domain in {endpoint.rpartition("@")[2] for endpoint in line.endpoints if "@" in endpoint}:
+                yield self._domains, domain, line
             for tail in {number_tail(number) for number in line.numbers}:
                 yield self._tails, tail, line
 

@@ -18,9 +18,7 @@ class JournalEntry(msgspec.Struct, array_like=True, gc=False):
 
 class Alert(msgspec.Struct, kw_only=True):
     id: str  # the same when it is delivered again
-    # low-balance, limit, cap, bundle, bundle-ending, bundle-ended, call-cut, fair-use, unrated,
-    # spending-spike or costly-calls
-    kind: str
+    kind: str  # one of `alerts.kinds`
     account: str
     line: str = ""
     at_us: int

@@ -54,7 +54,8 @@ def find_duplicate(
         if _same_channel(record, cdr) or (whole_quarters and as_long):
             raise TimeZoneSuspectError(
                 f"line {record.line_number} looks like the live call {cdr.id}, but hours away, so the file's "
-                "times seem to be in another zone than the plan's. Give --timezone, such as UTC."
+                "times seem to be in another zone than the plan's. Give --timezone, such as UTC "
+                "(for a switch's cdr_file, cdr_timezone)."
             )
     return None
 
@@ -64,6 +65,8 @@ def _same_channel(record: UsageRecord, cdr: Cdr) -> bool:
 
 
 def _may_be(record: UsageRecord, parties: Parties, cdr: Cdr) -> bool:
+    if cdr.direction != record.usage.direction:
+        return False
     if not cdr.switch:
         # From a file too. Records with ids of their own are told apart by those.
         by_id = (record.unique_id and cdr.origin) or (record.id and cdr.id.count(":") > 1)

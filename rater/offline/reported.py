@@ -25,8 +25,8 @@ from rater.offline.duplicates import NEAR_US, find_duplicate, record_end_us
 from rater.pricing.match import normalise
 from rater.pricing.usage import Usage
 from rater.rating.cdr import Cdr
-from rater.rating.parties import Parties
-from rater.readers.usage.record import UsageRecord
+from rater.rating.parties import Action, Parties
+from rater.readers.usage.record import FREE_INCOMING, UsageRecord
 from rater.runtime.runtime import Runtime
 from rater.units.times import DAY_US, QUARTER_HOUR_US, SECOND_US, now_us
 
@@ -39,6 +39,7 @@ class Fate(StrEnum):
     UNRATED = "unrated"
     REPEAT = "charged before"
     CORRECTED = "corrected an estimate"
+    FREE = FREE_INCOMING
     OPEN = "still open"
     REJECTED = "rejected"
 
@@ -56,9 +57,15 @@ class ReportedUsage:
     """One feed. `prepare` it, then `charge` its records in batches of at most BATCH_RECORDS."""
 
     def __init__(
-        self, runtime: Runtime, source: str = "file", dry_run: bool = False, account: str = ""
+        self,
+        runtime: Runtime,
+        source: str = "file",
+        dry_run: bool = False,
+        account: str = "",
+        switch: str = "",
     ) -> None:
-        """`account` pays for the records that name none."""
+        """`account` pays for the records that name none. `switch` is the one that wrote them, if known."""
+        self._switch = switch
         self._account = account
         self._runtime = runtime
         self._source = source
@@ -105,22 +112,28 @@ class ReportedUsage:
 
     def _payer(self, record: UsageRecord) -> Parties:
         usage, payers = record.usage, self._runtime.payers
-        own_number = usage.caller if usage.direction == "out" else usage.number
-        if record.times_caller and not record.endpoint and is_public(own_number):
-            own_number = ""  # an outside caller who was forwarded does not pay
         parties = Parties(
             direction=usage.direction,
             number=usage.number,
             trunk=record.trunk,
             account_code=record.account or self._account,
             endpoint=record.line or record.endpoint,
-            payer_number=own_number,
+            action=Action.CALLED if record.forwarded_from else Action.USED,
         )
+        if usage.direction == "in" or record.forwarded_from:
+            parties = parties.but(payer_number=record.forwarded_from or usage.number)
+        elif record.endpoint:
+            parties = parties.but(payer_caller_id=usage.caller)
+        elif not (record.times_caller and is_public(usage.caller)):  # an outside caller never pays
+            parties = parties.but(payer_number=usage.caller)
         account = payers.directory.accounts.get(parties.account_code)
         if account and record.line in account.lines:
-            on_net = payers.on_net(parties, account, "", usage.start_us)
-            return parties.but(account=account.name, line=record.line, payer_number="", on_net=on_net)
-        return payers.find(parties, "", usage.start_us)
+            named = parties.but(account=account.name, line=record.line, found_by="code", payer_number="")
+            return payers.routed(named, self._switch, usage.start_us)
+        if record.account and not record.only_if_priced and usage.direction == "in":
+            # What a record of our own says of its account beats the number's owner.
+            return payers.find(parties.but(direction=""), self._switch, usage.start_us).but(direction="in")
+        return payers.find(parties, self._switch, usage.start_us)
 
     def _look_up(self, records: Sequence[UsageRecord], payers: list[Parties]) -> list[Outcome | _Work]:
         ids = [self._id(record) for record in records]
@@ -136,8 +149,10 @@ class ReportedUsage:
         usage, rules = record.usage, self._runtime.rules
         if usage.start_us > now_us() + DAY_US:
             return Outcome(Fate.REJECTED, problem="its start is in the future. Check the date and its order.")
+        if record.only_if_priced and rules.is_ignored(parties, usage.start_us):
+            return Outcome(Fate.FREE)
         duplicate = known.get(cdr_id) or known.get(record.id)
-        if duplicate is None and usage.service == "call" and usage.direction == "out":
+        if duplicate is None and usage.service == "call" and (usage.direction == "out" or not usage.roaming):
             if self._is_open(record, parties):
                 return Outcome(Fate.OPEN)
             duplicate = find_duplicate(
@@ -167,6 +182,7 @@ class ReportedUsage:
                 and live.dialled_us <= record_end_us(record) + NEAR_US
             )
             for live in self._open.get(number_tail(record.usage.number), ())
+            if live.parties.direction == parties.direction
         )
 
     def _spellings(self, parties: Parties, usage: Usage) -> set[str]:

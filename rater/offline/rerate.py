@@ -72,10 +72,15 @@ def _with_payer(runtime: Runtime, cdr: Cdr) -> Cdr:
         account_code=cdr.account,
         endpoint=cdr.line,
         payer_number=cdr.payer_number,
+        payer_caller_id=cdr.payer_caller_id,
     )
     found = runtime.payers.find(given, cdr.switch, cdr.answer_us)
     if not found.account:
         return cdr
     return msgspec.structs.replace(
-        cdr, account=found.account, line=found.line, on_net=found.on_net or cdr.on_net
+        cdr,
+        account=found.account,
+        line=found.line,
+        found_by=found.found_by,
+        on_net=found.on_net or cdr.on_net,
     )

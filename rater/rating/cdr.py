@@ -5,6 +5,24 @@ import msgspec
 from rater.units.money import format_amount
 from rater.units.times import format_time
 
+_ACTIONS = {
+    "": "{} made the call",
+    "dialled": "{} dialled it",
+    "transferred": "{} transferred a call to this number",
+    "forwarded": "{} forwarded a call to this number",
+    "paged": "{} paged this number",
+    "conference": "{} began the conference that called this number",
+    "originated": "{} had the PBX place the call",
+    "called": "A call to a number of this account was sent out again",
+    "used": "A usage record reports it",
+}
+_FOUND_BY = {
+    "code": "the account code names the account",
+    "endpoint": "the endpoint belongs to the account",
+    "number": "the number belongs to the account",
+    "caller-id": "its caller id is a number of the account",
+}
+
 
 class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     """Stored as a msgpack map without its default values, so fields can be added but never renamed."""
@@ -31,6 +49,8 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     # What a re-rate needs besides the above.
     dialled: str = ""  # the number before the tariff normalised it
     payer_number: str = ""  # of the party that should pay, where no line was found
+    payer_caller_id: str = ""  # likewise
+    waived: int = 0  # seconds that were talked past the credit, and not charged
     roaming: str = ""
     on_net: str = ""
 
@@ -43,6 +63,8 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     rounding: str = ""
     tariff_version: str = ""
     bundles: dict[str, int] = {}  # "bundle|line|period" -> units taken from it
+    found_by: str = ""  # what led to the account, a key of _FOUND_BY
+    action: str = ""  # what the party that pays did, a key of _ACTIONS
 
     switch: str = ""
     origin: str = ""  # the switch's id of the channel that dialled, as its own CDR file has it
@@ -60,12 +82,24 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     def amount(self) -> str:
         return "" if self.amount_nanos is None else format_amount(self.amount_nanos, self.places)
 
+    @property
+    def payer_reason(self) -> str:
+        """Why this account pays, in words."""
+        if not self.found_by:
+            return ""
+        who = f"Line {self.line}" if self.line else "A phone"
+        if self.direction == "in":
+            what = "The call came in to a number of this account"
+        else:
+            what = _ACTIONS.get(self.action, "{} caused it").format(who)
+        return f"{what}; {_FOUND_BY.get(self.found_by, self.found_by)}."
+
 
 COLUMNS = (
     "id", "account", "line", "plan", "service", "direction", "caller", "number", "trunk", "answer", "end",
     "quantity", "billed", "destination", "amount", "currency", "status", "reason", "roaming", "class", "rule",
     "prefix", "band", "increment", "bundle", "rounding", "tariff_version", "switch", "estimated", "cut",
-    "revision",
+    "revision", "payer_reason",
 )  # fmt: skip
 
 
@@ -84,7 +118,7 @@ def cdr_row(cdr: Cdr) -> list[str]:
         cdr.trunk, format_time(cdr.answer_us), format_time(cdr.end_us), str(cdr.quantity), str(cdr.billed),
         cdr.destination, cdr.amount, cdr.currency, cdr.status, cdr.reason, cdr.roaming, cdr.destination_class,
         cdr.rule, cdr.prefix, cdr.band, cdr.increment, bundles, cdr.rounding, cdr.tariff_version, cdr.switch,
-        "yes" if cdr.estimated else "", cdr.cut, str(cdr.revision),
+        "yes" if cdr.estimated else "", cdr.cut, str(cdr.revision), cdr.payer_reason,
     ]  # fmt: skip
 
 

@@ -20,6 +20,7 @@ class Action:
     CONFERENCE = "conference"  # it began the conference, or dialled a guest into it
     ORIGINATED = "originated"  # a program placed the call for it, as in click-to-call
     CALLED = "called"  # the PBX sent a call to its number out again
+    USED = "used"  # a usage record names it
 
 
 class Parties(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
@@ -43,6 +44,7 @@ class Parties(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=
     # What `charging.payers` makes of that.
     account: str = ""  # empty if nobody was found to pay
     line: str = ""  # with no such line, the endpoint or number
+    found_by: str = ""  # as in `Cdr`
     on_net: str = ""  # as in `Usage`
 
     def but(self, **changes: str | bool) -> Self:
@@ -57,4 +59,6 @@ class Parties(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=
     def write_to(self, cdr: Cdr) -> None:
         """An unrated CDR keeps what the switch gave, so that a re-rate can find the payer."""
         cdr.account, cdr.line, cdr.trunk = self.account or self.account_code, self.line, self.trunk
-        cdr.payer_number = self.payer_number
+        cdr.action = self.action
+        cdr.found_by = self.found_by
+        cdr.payer_number, cdr.payer_caller_id = self.payer_number, self.payer_caller_id

@@ -78,13 +78,20 @@ class DailyFiles:
                     os.fsync(file.fileno())
             if not size:
                 path.unlink()
-            elif path.name.startswith(day):
+            elif path.name.startswith(day) and self._has_our_columns(path):
                 position.sizes[path.name] = size
             else:
                 self._finish(path)
         if position != saved:
             self._save(position)
         return position
+
+    def _has_our_columns(self, path: Path) -> bool:
+        """After an upgrade that adds columns, the day goes on in a new file."""
+        if path.suffix != ".csv" or self._format != "csv":
+            return True
+        with path.open("rb") as file:
+            return file.readline() == self._text([], header=True)
 
     def _not_filed(self, position: _Position, cdrs: list[Cdr]) -> list[Cdr]:
         """A backup of both Redis and the archive holds CDRs that were archived, and filed, just after it."""

@@ -28,7 +28,7 @@ class Runtime:
         self.directory = Directory(self.ledger)  # empty until its first `sync`
         self.catalog = catalog or Catalog()
         self.rules = Rules(self.catalog, self.directory.accounts, settings.charging, settings.fraud)
-        self.payers = Payers(self.directory, self.catalog)
+        self.payers = Payers(self.directory, self.catalog, settings.charging)
         self.archive = Archive(settings.records, settings.data_dir)
         self.exporter = Exporter(store.redis, self.archive, settings.records, settings.data_dir)
         self.late = LateCalls(self.ledger, self.archive, self.rules, Spool(settings.data_dir / "spool"))

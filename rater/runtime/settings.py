@@ -16,6 +16,7 @@ from rater.readers.tomlfile import read_toml
 from rater.records.settings import RecordsSettings
 from rater.switch.settings import SwitchSettings, split_listen
 from rater.units.money import parse_amount
+from rater.units.times import parse_zone
 
 SETTINGS_FORMAT = 1
 DEFAULT_FILE = "rater.toml"
@@ -93,6 +94,8 @@ def _check(settings: Settings) -> None:
     except ValueError:
         raise FieldError("http, listen", 'write it as host:port, like "127.0.0.1:9480".') from None
     for number, switch in enumerate(settings.switch, 1):
+        if switch.cdr_timezone:
+            parse_zone(switch.cdr_timezone, f"switch #{number}, cdr_timezone")
         for earlier in settings.switch[: number - 1]:
             if earlier.name == switch.name:
                 raise FieldError(
@@ -116,7 +119,7 @@ def _fill_in(table: msgspec.Struct, folder: Path, place: list[str]) -> None:
             for number, item in enumerate(value, 1):
                 if isinstance(item, msgspec.Struct):
                     _fill_in(item, folder, [*place, f"{name} #{number}"])
-        elif name == "tls_ca_file" and value:
+        elif name in ("tls_ca_file", "cdr_file") and value:
             setattr(table, name, str(folder / value))
         elif f"{name}_env" in names:
             file, variable = getattr(table, f"{name}_file"), getattr(table, f"{name}_env")

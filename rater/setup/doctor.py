@@ -149,7 +149,7 @@ async def _check_tariffs(runtime: Runtime) -> AsyncIterator[Result]:
         mend = "Add one with `rater account add` or `rater account import`."
         yield warned("accounts", "there are none, so every call is unrated", mend)
     # Past plans too: invoices and re-rating read them.
-    users = defaultdict[str, set[str]](set)
+    users, emergency = defaultdict[str, set[str]](set), defaultdict[str, list[str]](list)
     for account in accounts:
         for period in account.plans:
             users[period.plan].add(account.name)
@@ -168,9 +168,19 @@ async def _check_tariffs(runtime: Runtime) -> AsyncIterator[Result]:
             )
         else:
             yield passed("tariff", f"{plan}, for {of}")
+        free = ", ".join(
+            [*sorted(tariff.emergency), *(f"{code} (crisis line)" for code in sorted(tariff.crisis))]
+        )
+        emergency[free or "none"].append(plan)
+    for numbers, plans in emergency.items():
+        yield passed("emergency", f"on {', '.join(plans)}: {numbers}")
+    yield passed("emergency", f"with no account: {', '.join(runtime.settings.charging.emergency_numbers)}")
 
 
 async def _check_switch(switch: SwitchSettings) -> AsyncIterator[Result]:
+    if switch.cdr_file and not os.access(switch.cdr_file, os.R_OK):
+        mend = "Check the path, and let the daemon's user read the file. A switch makes it at its first call."
+        yield warned(f"{switch.name} CDR file", f"{switch.cdr_file} cannot be read", mend)
     for finding in await _DIAGNOSES[switch.kind](switch):
         check = f"{switch.name} {finding.check}"
         if not finding.checked:

@@ -40,6 +40,9 @@ class SwitchSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     technical_prefix: _Prefix = ""
     trunk: list[TrunkSettings] = []
 
+    cdr_file: str = ""  # the switch's own, to find the calls that ended while we did not listen
+    cdr_timezone: str = ""  # of the times in it; empty is this machine's
+
     authorise_listen: str = ""  # host:port; empty is off
     authorise_allow: list[str] = []  # empty is loopback and `host`
 

@@ -1,5 +1,7 @@
 """The adapter for a switch that asks over the API, such as Kamailio: its requests become legs."""
 
+from typing import Literal
+
 import msgspec
 
 from rater.accounts import fields
@@ -24,6 +26,8 @@ class RemoteCall(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     caller: str = ""
     trunk: str = ""
     answer: str = ""  # when the far end answered; empty while it rings
+    direction: Literal["out", "in"] = "out"  # for "in", `number` is ours, and its owner pays
+    emergency: bool = False  # the switch routes it as an emergency call, whatever its number
 
 
 class RemoteEnd(RemoteCall, kw_only=True):
@@ -75,12 +79,15 @@ def _leg(remote: RemoteCall) -> Leg:
     answered_us = parse_time(remote.answer, "answer") if remote.answer else 0
     if answered_us > now_us() + 60 * SECOND_US:
         raise FieldError("answer", "it is in the future. Give the time with its offset.")
+    incoming = remote.direction == "in"
     parties = Parties(
+        direction=remote.direction,
         number=remote.number,
         caller=remote.caller,
         trunk=remote.trunk,
         account_code=remote.account,
         endpoint=remote.endpoint,
-        payer_number=remote.caller,
+        payer_caller_id="" if incoming else remote.caller,
+        emergency=remote.emergency and not incoming,
     )
     return Leg(id=remote.id, switch=_SWITCH, parties=parties, dialled_us=now_us(), answered_us=answered_us)

@@ -279,7 +279,7 @@ async def test_a_file_cannot_stretch_an_estimate_past_its_grant(world):
     await sleep(700)
     await world.start()
     await world.feed_switch_file(call, seconds=600)
-    assert [cdr.quantity for cdr in await world.cdrs()] == [300]
+    assert [(cdr.quantity, cdr.billed, amount(cdr)) for cdr in await world.cdrs()] == [(600, 300, 3)]
 
 
 @in_world

@@ -80,13 +80,14 @@ def _cdr_faults(call, cdr, terms, complete):
     seconds = math.ceil((call.ended_us - call.answered_us) / 10**6)
     if cdr["account"] != call.account:
         yield f"{call} is charged to {cdr['account']}"
-    if cdr["amount_nanos"] != due_nanos(terms, cdr["quantity"]):
+    charged = cdr["quantity"] - cdr.get("waived", 0)
+    if cdr["amount_nanos"] != due_nanos(terms, charged):
         yield f"{cdr} has a wrong amount"
     if cdr.get("estimated"):
         if complete:
             yield f"{cdr} is still an estimate"
     elif cdr["quantity"] > seconds:
         yield f"{call} is charged for {cdr['quantity']} s"
-    elif cdr["quantity"] < seconds - 2 and (terms["floor"] is None or not cdr.get("revision")):
+    elif charged < seconds - 2 and (terms["floor"] is None or not cdr.get("revision")):
         # Only the correction of an estimate may fall short, where the credit has been used since.
-        yield f"{call} ran {seconds - cdr['quantity']} s unpaid: {cdr}"
+        yield f"{call} ran {seconds - charged} s unpaid: {cdr}"

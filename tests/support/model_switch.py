@@ -32,6 +32,7 @@ class TrueCall:
     account: str
     number: str
     dialled_us: int
+    parties: Parties | None = None  # if it is no plain call of phone 1001
     answered_us: int = 0
     ended_us: int = 0
     ended_by: str = ""
@@ -52,8 +53,10 @@ class ModelSwitch:
     def new_origin(self):
         return f"caller{next(self._ids)}"
 
-    def dial(self, number, account="acme", origin=None, grant_seconds=None):
-        call = TrueCall(f"leg{next(self._ids)}", origin or self.new_origin(), account, number, now_us())
+    def dial(self, number, account="acme", origin=None, grant_seconds=None, parties=None):
+        call = TrueCall(
+            f"leg{next(self._ids)}", origin or self.new_origin(), account, number, now_us(), parties
+        )
         self.up[call.id] = call
         self.history.append(call)
         if grant_seconds:
@@ -149,7 +152,8 @@ class Link:
             answered_us=call.answered_us,
             ended_us=call.ended_us,
             picked_up=picked_up,
-            parties=Parties(
+            parties=call.parties
+            or Parties(
                 trunk="trunk", number=call.number, caller="1001", account_code=call.account, endpoint="1001"
             ),
         )
@@ -251,6 +255,13 @@ class ModelDaemon:
         self.store = FaultyStore(store, lambda: at_each_edge(self), chance)
         self.runtime = runtime = Runtime(settings, self.store, catalog)
         self.charger = Charger(runtime.ledger, runtime.payers, runtime.rules, runtime.late, Metrics())
+        drain = runtime.exporter.drain
+
+        async def drain_in_real_time():
+            with real_work():
+                await drain()
+
+        runtime.exporter.drain = drain_in_real_time
         self.http = HttpSwitch(self.charger, settings.charging.slice_seconds)
         self.link = self.charger.switches[NAME] = Link(switch, self.charger, chance)
         runtime.directory.on_change = self.charger.account_changed

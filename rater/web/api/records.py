@@ -58,6 +58,7 @@ class CdrView(msgspec.Struct, kw_only=True):
     estimated: bool
     cut: str
     revision: int
+    payer_reason: str
 
 
 class CdrsQuery(Query, kw_only=True):

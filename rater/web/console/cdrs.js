@@ -105,6 +105,7 @@ export async function explainCdr(id) {
       ["Caller", cdr.caller],
       ["Answered", exactTime(cdr.answer)],
       ["Ended", exactTime(cdr.end) + (cdr.estimated ? " (estimated)" : "")],
+      ["Who pays", cdr.payer_reason],
       ["Cut", cdr.cut],
       ["Route", [cdr.switch, cdr.trunk].filter(Boolean).join(" → ")],
       ["Was before", earlier.map((old) => old.amount ?? "unrated").join(", then ")],
