@@ -186,6 +186,11 @@ def _name(text: str, what: str) -> str:
 def _phones(text: str, what: str) -> list[str]:
     # A comma can be the decimal mark of 1001,0 or 3,12E+10.
     whole = re.fullmatch(r"[0-9]+,(0|[0-9]+[eE]\+?[0-9]+)", text)
+    if re.fullmatch(r"[1-9][0-9]?([,.' ][0-9]{3})+|[1-9][0-9]{2}[,.' ]0[0-9]{2}", plain(text)):
+        raise CellError(
+            f"{quoted(text)} can be several {what}, or one with a thousands mark. "
+            "Remove the mark, or put a semicolon between them."
+        )
     items = [text] if whole else _items(text)
     if what == "endpoints":
         items = [word for item in items for word in item.split()]

@@ -17,7 +17,10 @@ from rater.errors import RaterError
 T = TypeVar("T")
 
 MAX_BYTES = 16 * 2**20
+MAX_KEY_DEPTH = 32
 
+_KEY_PART = r"""[\w-]++|"(?:[^"\\]|\\.)*+"?|'[^']*+'?"""
+_DOTTED = re.compile(rf"(?:{_KEY_PART})(?:[ \t]*+\.[ \t]*+(?:{_KEY_PART}))*+")
 _PLAIN_WORDS = {
     "str": "text in quotes",
     "int": "a whole number",
@@ -39,6 +42,7 @@ def load_toml(path: Path, read_legacy: Callable[[Path], str] | None = None) -> d
     A file that is not Unicode is read by `read_legacy`, or else refused.
     """
     text = _read_text(path, read_legacy)
+    _check_keys(path, text)
     try:
         return tomllib.loads(text, parse_float=Decimal)
     except RecursionError:
@@ -60,6 +64,16 @@ def suggest(word: str, known: Iterable[str]) -> str:
     if near := difflib.get_close_matches(word.lower(), choices, 1):
         return f"Did you mean {near[0]!r}?"
     return f"Choose from: {', '.join(choices[:40])}." if choices else "There are none."
+
+
+def _check_keys(path: Path, text: str) -> None:
+    """The parser's time and memory grow with the square of a dotted key's depth."""
+    for number, line in enumerate(text.split("\n"), 1):
+        for key in _DOTTED.findall(line) if line.count(".") >= MAX_KEY_DEPTH else ():
+            if key.count(".") >= MAX_KEY_DEPTH and len(re.findall(_KEY_PART, key)) > MAX_KEY_DEPTH:
+                raise RaterError(
+                    f"{path}, line {number}: a key is over the limit of {MAX_KEY_DEPTH} parts deep."
+                )
 
 
 def _decode_custom(kind: Callable[[Any], object], value: object) -> object:

@@ -10,11 +10,13 @@ from rater.errors import RaterError
 from rater.readers.tomlfile import suggest
 from rater.tariff import rules
 from rater.tariff.numbering import KINDS, PARENTS, SPECIAL_KINDS, Country, Numbering, NumberingData, nation
+from rater.tariff.ranges import MAX_RANGE, RangeBudget
 from rater.tariff.rules import Rule
 from rater.tariff.sources import Sources
 from rater.tariff.values import located
 
-MAX_RANGE = 100_000
+_MAX_ZONE_DEPTH = 50
+_MAX_ZONE_TARGETS = 500_000  # what all uses of zones stand for
 BY_COUNTRY = "by country"  # national or international, as each number turns out
 SATELLITE_CODES = ("+870", "+881", "+882")
 # Networks that a phone can visit but that are in no country, under codes that ISO 3166 leaves free.
@@ -35,7 +37,7 @@ class Zone(NamedTuple):
     numbers: list[Target]
 
 
-def range_prefixes(first: str, last: str) -> list[str]:
+def range_prefixes(first: str, last: str, budget: RangeBudget) -> list[str]:
     """Every prefix from `first` to `last`. A shorter `last` replaces the final digits, as in 19540-4."""
     last = first[: -len(last)] + last
     if len(last) != len(first) or not first.isdigit() or not 0 <= int(last) - int(first) < MAX_RANGE:
@@ -43,6 +45,7 @@ def range_prefixes(first: str, last: str) -> list[str]:
             f"{first}-{last} is not a range. Its ends must be equally long, rising, and at most "
             f"{MAX_RANGE:,} apart. Write a single number without dashes."
         )
+    budget.spend(int(last) - int(first), f"{first}-{last}")
     return [str(number).zfill(len(first)) for number in range(int(first), int(last) + 1)]
 
 
@@ -61,6 +64,9 @@ class Destinations:
                 raise RaterError(
                     f"{sources.path}, country: {self.region!r} is not a country. Write an ISO code like NL."
                 )
+        self._open_zones = 0
+        self._placed: dict[int, set[str]] = {}
+        self.start_counting()
         self._classes: dict[str, str] = {}
         self._home_code = f"+{self.home.calling_code}" if self.home else ""
         self._shares_code = bool(self.home) and any(
@@ -71,6 +77,19 @@ class Destinations:
             path = next(path for path, spec in reversed(sources.files) if name in spec.zones)
             with located(f"{path}, zones, {name}"):
                 self._zone(name)
+
+    def start_counting(self) -> None:
+        """For one more pass over the tariff."""
+        self._budget = RangeBudget()
+        self._zone_targets = 0
+
+    def _count_zone(self, targets: int) -> None:
+        self._zone_targets += targets
+        if self._zone_targets > _MAX_ZONE_TARGETS:
+            raise RaterError(
+                f"the uses of zones add up to over the limit of {_MAX_ZONE_TARGETS:,} destinations. "
+                "Use smaller zones, or each in fewer rates."
+            )
 
     @cached_property
     def numbering(self) -> NumberingData:
@@ -106,6 +125,7 @@ class Destinations:
                 f"{subject!r} holds numbers, which are not {kind}. Give them a rate of their own."
             )
         self.has_places |= bool(zone.countries)
+        self._count_zone(len(zone.numbers) + len(zone.countries) * len(kinds))
         return zone.numbers + [
             Target(f"{mark}{country}{each}", 0, f"{self.numbering.countries[country].name} {kind}".rstrip())
             for country, mark in zone.countries.items()
@@ -120,7 +140,7 @@ class Destinations:
             return []
         exact, plus, first, last, anything, star = found.groups()
         targets = []
-        for digits in range_prefixes(first, last) if last else [first]:
+        for digits in range_prefixes(first, last, self._budget) if last else [first]:
             key = f"+{digits}" if plus else self._as_dialled(digits, international)
             fixed_length = exact or anything or not (key[0] == "+" or star)
             targets.append(Target(key, len(key) + len(anything) if fixed_length else 0))
@@ -218,11 +238,17 @@ class Destinations:
             return known
         if name in _RESERVED:
             raise RaterError(f"{name!r} already has a meaning. Give the zone another name.")
+        if self._open_zones >= _MAX_ZONE_DEPTH:
+            raise RaterError(
+                f"zones lie over the limit of {_MAX_ZONE_DEPTH} deep in each other, at {name!r}."
+            )
         self._zones[name] = None
+        self._open_zones += 1
         zone = Zone({}, [])
         left_out: set[str] = set()
         for member in self._members[name]:
             if member in self._members:
+                self._count_zone(len(self._zone(member).numbers))
                 zone.numbers.extend(self._zone(member).numbers)
             elif numbers := self.numbers(member):
                 zone.numbers.extend(numbers)
@@ -238,9 +264,12 @@ class Destinations:
         for country in left_out:
             zone.countries.pop(country, None)
         self._zones[name] = zone
+        self._open_zones -= 1
         return zone
 
     def _placed_beside(self, name: str) -> set[str]:
         """What is named by the zones that were first defined in the same file as this one."""
         family = next(spec.zones for _, spec in self._sources.files if name in spec.zones)
-        return {member for zone in family for member in self._members[zone]}
+        if id(family) not in self._placed:
+            self._placed[id(family)] = {member for zone in family for member in self._members[zone]}
+        return self._placed[id(family)]

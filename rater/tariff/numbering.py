@@ -97,6 +97,10 @@ class Numbering:
                 return self._places[self._likeliest[state]], used
         return self._places[self._ending[state] or self._likeliest[state]], used
 
+    def has_own_zero(self, calling_code: str) -> bool:
+        """Whether a number can go on with a 0 behind it."""
+        return any(each.leading_zero for each in self.countries.values() if each.calling_code == calling_code)
+
     def is_national(self, place: tuple[str, str], home: str) -> bool:
         return nation(place[0]) == nation(home) or home in self.sharers.get(" ".join(place), ())
 

@@ -65,6 +65,7 @@ class PriceList:
 
     def lines(self) -> Iterator[PriceLine]:
         """Every price, in the order written. Tables are read as it goes."""
+        self.destinations.start_counting()
         for path, part, prices, layer in self._layers:
             for key, book in (("rate", rules.USUAL_BOOK), ("service_price", rules.SERVICE_BOOK)):
                 for number, spec in enumerate(getattr(prices, key), 1):

@@ -37,7 +37,7 @@ _WORDS = (
     "service_price",
     "jurisdiction",
 )
-_SHARED = (*_WORDS, *_LIMITS, *_DATES, "tags", "caller", "roaming", "grace")
+_SHARED = (*_WORDS, *_LIMITS, *_DATES, "tags", "caller", "roaming", "grace", "tiers")
 _NOTES = ["notes", "remark", "remarks", "comment", "comments"]
 _RATE_COLUMNS = Columns(
     {"prefix": [], "to": [], "name": ["destination"], "note": _NOTES}
@@ -205,7 +205,7 @@ class _RateReader:
         try:
             row = msgspec.convert(given, RateSpec)
         except msgspec.ValidationError as error:
-            key = str(error).rpartition("$.")[2].rstrip("`")
+            key = str(error).rpartition("$.")[2].rstrip("`").partition("[")[0]
             raise FieldError(key, f"{given[key]!r} is not allowed here. See docs/tariffs.md.") from None
         fields = ["destination_class" if key == "class" else key for key in given]
         spec = msgspec.structs.replace(self._defaults, **{field: getattr(row, field) for field in fields})
@@ -216,6 +216,8 @@ class _RateReader:
             return self._numbers.decimal(text, key)
         if key in _DATES:
             return self._dates.moment(text, key)
+        if key == "tiers":
+            return [self._tier(part) for part in text.split(";")]
         if key == "grace":
             return self._numbers.seconds(text, key)
         if key == "caller":
@@ -226,6 +228,17 @@ class _RateReader:
         if key in ("tags", "roaming"):
             return [word.strip() for word in re.split("[;,]" if key == "roaming" else "[;, ]", text) if word]
         return text if key in ("band", "class", "addon") else text.lower()
+
+    def _tier(self, text: str) -> dict[str, object]:
+        found = re.fullmatch(r" *([0-9]{1,9}) *: *([^/]+?) *(?:/ *([0-9]{1,9}))? *", text)
+        if not found:
+            raise FieldError("tiers", f"{text[:40]!r} is not like `60: 0.05/6`: after, per minute, step.")
+        step = int(found[3]) if found[3] else None
+        return {
+            "after_seconds": int(found[1]),
+            "per_minute": self._decimal(found[2], "tiers"),
+            "step_seconds": step,
+        }
 
 
 def _prefixes_in(cell: str) -> list[str]:

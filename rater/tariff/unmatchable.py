@@ -108,15 +108,8 @@ def _impossible(prices: PriceList, target: Target) -> str:
     if len(key) > _LONGEST_NUMBER:
         return f"{key} is longer than any number. Is a comma or a space missing?"
     rest = key[len(code) :]
-    if code and rest[:1] == "0" and rest.strip("0") and not _has_leading_zero(prices, code):
+    if code and rest[:1] == "0" and rest.strip("0") and not prices.destinations.plans.has_own_zero(code[1:]):
         return f'{key} has a trunk prefix behind its calling code. Write "{code}{rest.lstrip("0")}"'
     if target.length and code and target.length < len(code) + 4:
         return f'{target_text(target)} is shorter than any number. For the prefix, write "{key}"'
     return ""
-
-
-def _has_leading_zero(prices: PriceList, code: str) -> bool:
-    countries = [
-        each for each in prices.destinations.numbering.countries.values() if f"+{each.calling_code}" == code
-    ]
-    return not countries or any(country.leading_zero for country in countries)

@@ -9,6 +9,7 @@ from rater.errors import RaterError
 from rater.readers.decks.rates import BLOCKED, Rate
 
 MAX_CLAIMS = 10_000_000  # prefixes times caller prefixes
+MAX_MULTIPLIED = 2_000_000
 
 
 class Loss(msgspec.Struct):
@@ -28,7 +29,7 @@ class Claims:
         self._on_conflict = on_conflict
         self._owners: dict[tuple[object, ...], dict[str, Rate]] = {}
         self._losses: dict[int, Loss] = {}
-        self._count = 0
+        self._count = self._multiplied = 0
         self.rates: list[Rate] = []
 
     def _beats(self, rate: Rate, owner: Rate) -> bool:
@@ -40,12 +41,19 @@ class Claims:
         self.rates.append(rate)
         terms = rate.terms
         self._count += len(rate.targets) * (len(rate.callers) or 1)
+        # Two lists in one short row can stand for millions of pairs.
+        self._multiplied += max(0, (len(rate.targets) - 1) * (len(rate.callers) - 1))
+        if self._multiplied > MAX_MULTIPLIED:
+            raise RaterError(
+                f"The deck passes the limit of {MAX_MULTIPLIED:,} pairs of listed callers and prefixes "
+                f"at line {rate.line}. Split it."
+            )
         if self._count > MAX_CLAIMS:
             raise RaterError(
                 f"The deck passes the limit of {MAX_CLAIMS:,} prefixes at line {rate.line}. Split it."
             )
         for caller in rate.callers or ("",):
-            key = terms.service, terms.valid_from, terms.band, caller
+            key = terms.service, terms.valid_from, terms.band, terms.jurisdiction, caller
             owners = self._owners.get(key) or self._owners.setdefault(key, {})
             for target in rate.targets:
                 if (owner := owners.setdefault(target, rate)) is rate:

@@ -1,7 +1,7 @@
 """Country names in English, Dutch, German or Polish, to what a tariff's `to` takes."""
 
 import re
-from functools import cache
+from functools import cache, lru_cache
 
 from babel import Locale
 from babel.core import get_global
@@ -87,6 +87,21 @@ def _codes_by_name() -> dict[str, set[str]]:
 def _country_codes(name: str) -> set[str]:
     names = _codes_by_name()
     return names.get(words(name).replace(" ", "")) or names.get(_key(name)) or set()
+
+
+@lru_cache(maxsize=65_536)
+def countries_named(name: str) -> frozenset[str]:
+    """Every country in a destination's name, if it begins with one."""
+    parts = words(name.replace(".", "").replace("'", "").replace("’", "")).split()[:8]
+    found: set[str] = set()
+    for start in range(len(parts)):
+        for end in range(start + 1, min(start + 5, len(parts)) + 1):
+            text = " ".join(parts[start:end])
+            if len(text) > 3 or text in ("uk", "usa", "uae"):  # shorter ones are codes, and often words
+                found |= _country_codes(text)
+        if not found:
+            break
+    return frozenset(found)
 
 
 def split_kind(name: str) -> tuple[str, str]:

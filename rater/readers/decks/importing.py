@@ -77,7 +77,9 @@ def _refuse_empty(report: DeckReport) -> None:
 
 def _home_country(deck: Deck, options: DeckOptions) -> str:
     region = region_code_for_country_code(int(deck.country_code or 0))
-    return options.country or (region if region in SUPPORTED_REGIONS else "")
+    return options.country or (
+        region if region in SUPPORTED_REGIONS else "US" if deck.by_jurisdiction else ""
+    )
 
 
 def _notes(writer: TariffWriter, options: DeckOptions, tariff: Tariff, blocked: int) -> Iterator[str]:

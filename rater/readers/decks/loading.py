@@ -1,6 +1,7 @@
 """Reads a whole deck, and accounts for every row of it."""
 
 import re
+from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import groupby, zip_longest
 from operator import attrgetter
@@ -10,8 +11,11 @@ import msgspec
 
 from rater.errors import FieldError, RaterError
 from rater.readers.decks.claims import Claims, Loss
-from rater.readers.decks.layout import Layout, find_layout
+from rater.readers.decks.columns import Layout
+from rater.readers.decks.layout import describe, find_layout
 from rater.readers.decks.options import DeckOptions
+from rater.readers.decks.origins import find_caller_sets, named_caller_columns
+from rater.readers.decks.plausibility import doubtful_prefixes
 from rater.readers.decks.prefixes import PrefixReader
 from rater.readers.decks.rates import BLOCKED, Rate, RateReader, WithdrawnError, tidy_name
 from rater.readers.decks.report import DeckReport, Finding
@@ -19,10 +23,11 @@ from rater.readers.decks.terms import parse_increment
 from rater.readers.decks.titles import COLUMNS, DESTINATION_COLUMNS
 from rater.readers.sheets.blocks import Problem
 from rater.readers.sheets.cells import CellError
-from rater.readers.sheets.grid import open_grids
+from rater.readers.sheets.grid import Grid, open_grids
 from rater.readers.sheets.header import squash
 from rater.readers.sheets.table import Table, is_remark, open_table
 from rater.readers.sheets.titles import words
+from rater.tariff.ranges import OverBudgetError
 
 MAX_ROWS = 5_000_000
 _TOTALS = {"total", "totals", "subtotal", "grand total", "totaal", "summe", "gesamt", "razem"}
@@ -35,6 +40,7 @@ class Deck:
     country_code: str
     claims: Claims
     report: DeckReport
+    by_jurisdiction: bool = False
 
 
 def _filters(table: Table, where: dict[str, str]) -> list[tuple[int, str, str]]:
@@ -123,6 +129,8 @@ def _read_rows(layout: Layout, options: DeckOptions, claims: Claims, report: Dec
             rates = reader.rates(line, cells)
         except WithdrawnError as error:
             report.findings.append(Finding(line, "left out", str(error)))
+        except OverBudgetError as error:
+            raise RaterError(f"{report.deck_name}, line {line}: {error}") from None
         except CellError as error:
             if layout.table.header.titles and _is_header(cells):
                 other_header = 0 if _fits_table(cells, layout.table) else line
@@ -176,16 +184,38 @@ def _account_for_losses(claims: Claims, report: DeckReport, is_settled: bool) ->
             )
 
 
+def _join_caller_sets(layout: Layout, path: Path, grids: list[Grid]) -> str:
+    """Gives the title of the sheet that lists the callers, if there is one."""
+    table = layout.table
+    if not table.grid.sheet_title or not (columns := named_caller_columns(table)):
+        return ""
+    with ExitStack() as stack:
+        if table.options.sheet and path.is_file():
+            every_sheet = msgspec.structs.replace(table.options, sheet="")
+            grids = stack.enter_context(open_grids(path, every_sheet, COLUMNS.count_titles))
+        found = find_caller_sets(table, grids)
+    if found is None:
+        return ""
+    table.index["caller"], grid, layout.caller_sets = found
+    layout.settled.update(columns)
+    layout.notes.append(f"The callers' prefixes were taken from the sheet {grid.sheet_title!r}.")
+    return grid.sheet_title
+
+
 def load_deck(path: Path, options: DeckOptions) -> Deck:
     claims = Claims(options.on_conflict)
     with open_grids(path, options.read, COLUMNS.count_titles) as grids:
         layout = find_layout(grids, options)
+        read = [layout.table.grid.sheet_title, _join_caller_sets(layout, path, grids)]
+        layout.settled.update(at for at, _, _ in _filters(layout.table, options.where))
+        describe(layout, options)
         report = DeckReport(layout.table.name)
         _read_rows(layout, options, claims, report)
         report.notes = layout.notes + layout.table.grid.notes
-        if others := [grid.sheet_title for grid in grids if grid is not layout.table.grid and grid.head]:
+        if others := [grid.sheet_title for grid in grids if grid.sheet_title not in read and grid.head]:
             report.notes.append(f"Sheets not read: {', '.join(map(repr, others))}.")
     report.prefixes = claims.close()
+    report.notes += doubtful_prefixes(claims.rates, bool(layout.country_code))
     _account_for_losses(claims, report, bool(options.on_conflict))
     report.findings.sort()
-    return Deck(layout.currency, layout.country_code, claims, report)
+    return Deck(layout.currency, layout.country_code, claims, report, layout.by_jurisdiction)

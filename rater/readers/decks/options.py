@@ -6,6 +6,8 @@ import msgspec
 
 from rater.readers.sheets.options import DETECT, ReadOptions
 
+DEFAULT_INCREMENT = "60/60"
+
 
 class DeckOptions(msgspec.Struct, frozen=True, kw_only=True):
     """Empty means not given."""

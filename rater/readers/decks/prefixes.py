@@ -5,42 +5,58 @@ import re
 from phonenumbers import COUNTRY_CODE_TO_REGION_CODE
 
 from rater.readers.sheets.cells import CellError, parse_phone, quoted
+from rater.tariff.ranges import MAX_RANGE, RangeBudget
 
 MAX_DIGITS = 15
-MAX_RANGE = 100_000
 _CALLING_CODES = frozenset(map(str, COUNTRY_CODE_TO_REGION_CODE))
-_KEEP_ZERO = ("39", "378", "225", "229", "241", "242")  # their national numbers start with a 0
+KEEP_ZERO = ("39", "378", "225", "229", "241", "242")  # their national numbers start with a 0
 _THOUSANDS = re.compile(r"[1-9][0-9]?(,[0-9]{3})+")
-_DIGIT_CLASS = re.compile(r"(\+?[0-9]+)\[([0-9])-([0-9])\]")
+# `48 (5, 6, 7)`, `48[50-53]`, `48[567]` and `(48) 5, 6`: one start, and several ways to go on.
+_BRACKETED_LIST = re.compile(
+    r"(?<![0-9+])[_^]?(\+?[0-9][0-9 ]{0,20})-?"
+    r"(?:\(((?=[^()]*[0-9] ?[-,;/| ] ?[0-9])[-0-9,;/| ]+)\)|\[([-0-9,;/| ]+)\])"
+    r"([0-9]*)[xX*%.!]*"
+)
+_BRACKETED_START = re.compile(r"\((\+?[0-9]{1,8})\) ?([0-9][-0-9 ]*[,;][-0-9,; ]+)")
+_SHORTENED_LIST = re.compile(r"\+?([0-9]{1,3})[- ]+[0-9]+((?:[,;/] ?[0-9]+)+)")
 
 
-def _calling_code(digits: str) -> str:
+def calling_code(digits: str) -> str:
     return next((digits[:length] for length in (1, 2, 3) if digits[:length] in _CALLING_CODES), "")
+
+
+def is_calling_code(digits: str) -> bool:
+    return digits in _CALLING_CODES
 
 
 def _bare(part: str) -> str:
     return re.sub(r"^(\+|00|011)", "", part)
 
 
-def _expand(first: str, last: str, item: str) -> list[str]:
-    """Every prefix of a range at its own length: a shorter one would lose to other rows."""
-    last = first[: max(0, len(first) - len(last))] + last
-    if len(first) != len(last) or first > last:
-        raise CellError(f"the range {quoted(item)} must rise, and have ends of one length, like 3120-3129.")
-    if int(last) - int(first) >= MAX_RANGE:
-        raise CellError(
-            f"the range {quoted(item)} is over the limit of {MAX_RANGE:,} prefixes. Shorten its ends."
-        )
-    return [str(number).zfill(len(first)) for number in range(int(first), int(last) + 1)]
-
-
 class PrefixReader:
-    def __init__(self, dash: str = "", what: str = "prefix") -> None:
+    def __init__(self, dash: str = "", what: str = "prefix", budget: RangeBudget | None = None) -> None:
+        self._budget = budget or RangeBudget()
         self._dash = dash
         self._what = what
         self._mend = "Write it like 3120 or 3120-3129."
         if what == "caller":
             self._mend += " To load one named group of callers, give --where and --column caller=."
+
+    def _expand(self, first: str, last: str, item: str) -> list[str]:
+        """Every prefix of a range at its own length: a shorter one would lose to other rows."""
+        if max(len(first), len(last)) > 2 * MAX_DIGITS:
+            raise CellError(f"the range {quoted(item)} has over {MAX_DIGITS} digits.")
+        last = first[: max(0, len(first) - len(last))] + last
+        if len(first) != len(last) or first > last:
+            raise CellError(
+                f"the range {quoted(item)} must rise, and have ends of one length, like 3120-3129."
+            )
+        if int(last) - int(first) >= MAX_RANGE:
+            raise CellError(
+                f"the range {quoted(item)} is over the limit of {MAX_RANGE:,} prefixes. Shorten its ends."
+            )
+        self._budget.spend(int(last) - int(first), item)
+        return [str(number).zfill(len(first)) for number in range(int(first), int(last) + 1)]
 
     def _is_range(self, first: str, last: str, item: str, code: str) -> bool:
         if self._dash:
@@ -70,10 +86,10 @@ class PrefixReader:
             is_list = len(set(map(len, digits))) == 1 and not (
                 code == "1" and list(map(len, digits)) == [3, 3]
             )
-        elif not _calling_code(digits[0]):
+        elif not calling_code(digits[0]):
             return False  # `5 999`: the first part is not even a country
         else:
-            is_list = all(each.startswith(_calling_code(digits[0])) for each in digits)
+            is_list = all(each.startswith(calling_code(digits[0])) for each in digits)
             if digits[0] in _CALLING_CODES and not is_list:
                 if len(parts) == 2 or parts[0][0] == "+" or not _CALLING_CODES.issuperset(digits):
                     return False
@@ -87,8 +103,6 @@ class PrefixReader:
         return True
 
     def _item(self, item: str, code: str) -> list[str]:
-        if found := _DIGIT_CLASS.fullmatch(item):
-            return self._ranged(found[1] + found[2], found[1] + found[3], item, code)
         text = re.sub(r"\(0\)|[()]|^[_^]|(?<![xX*%.!])[xX*%.!]+$", "", item).strip()
         text = re.sub(r"^(\+|00) ", r"\1", re.sub(r" ?(-|\.\.+|\bto\b) ?", "-", text))
         if not re.fullmatch(r"\+?[0-9]{1,30}([- ]+\+?[0-9]{1,30})*", text):
@@ -109,13 +123,13 @@ class PrefixReader:
     def _ranged(self, first: str, last: str, item: str, code: str) -> list[str]:
         is_short = len(last.lstrip("+")) < len(_bare(first))
         first = self._whole(first, item, code)
-        return _expand(first, last.lstrip("+") if is_short else self._whole(last, item, code), item)
+        return self._expand(first, last.lstrip("+") if is_short else self._whole(last, item, code), item)
 
     def _whole(self, written: str, item: str, code: str) -> str:
         digits = _bare(written) if code in ("", "1") else re.sub(r"^(\+|00)", "", written)
         # No North American area code starts with 1, so a prefix that does has its country code.
         if code and digits == written and not (code == "1" == digits[0]):
-            is_bare_code = code in _CALLING_CODES and code not in _KEEP_ZERO
+            is_bare_code = code in _CALLING_CODES and code not in KEEP_ZERO
             digits = code + (digits.removeprefix("0") if is_bare_code else digits)
         if not digits.isdigit() or digits[0] == "0":
             raise CellError(
@@ -137,7 +151,30 @@ class PrefixReader:
                     f"the prefix {quoted(text)} can be a list, or one prefix with a thousands mark. "
                     "Put a space after each comma, or remove it."
                 )
-        return self._items(re.split(r"[,;|/\n]", text), code)
+        if not code and (short := _SHORTENED_LIST.fullmatch(text)) and is_calling_code(short[1]):
+            others = re.findall("[0-9]+", short[2])
+            if not all(other.startswith(short[1]) for other in others):
+                raise CellError(
+                    f"the {self._what} {quoted(text)} can be one country's areas, or several countries. "
+                    f"Write the areas in brackets, like {short[1]} (5, 6, 7), or each prefix whole."
+                )
+        if found := _BRACKETED_START.fullmatch(text):
+            text = f"{found[1]}({found[2]})"
+        listed = [prefix for found in _BRACKETED_LIST.finditer(text) for prefix in self._listed(found, code)]
+        items = re.split(r"[,;|/\n]", _BRACKETED_LIST.sub(",", text) if listed else text)
+        if any(item.count("(") != item.count(")") for item in items):
+            raise CellError(f"the {self._what} {quoted(text)} has brackets that cannot be read. {self._mend}")
+        return list(dict.fromkeys(listed + self._items(items, code))) if listed else self._items(items, code)
+
+    def _listed(self, found: re.Match[str], code: str) -> list[str]:
+        start, inner, end = found[1].replace(" ", ""), found[2] or found[3], found[4]
+        is_class = found[3] and re.fullmatch(r"([0-9](-[0-9])?)+", inner)
+        parts = re.findall("[0-9](?:-[0-9])?" if is_class else "[0-9]+(?: ?- ?[0-9]+)?", inner)
+        prefixes = []
+        for first, _, last in (part.replace(" ", "").partition("-") for part in parts):
+            endings = self._expand(first, last, found[0]) if last else [first]
+            prefixes += [self._whole(start + ending + end, found[0], code) for ending in endings]
+        return prefixes
 
     def _items(self, items: list[str], code: str) -> list[str]:
         prefixes: list[str] = []
@@ -156,4 +193,4 @@ class PrefixReader:
         ends = [self.read(first, code), self.read(last, code)]
         if len(ends[0]) != 1 or len(ends[1]) != 1 or len(ends[0][0]) != len(ends[1][0]):
             raise CellError(f"the range {quoted(first)} to {quoted(last)} must have two ends of one length.")
-        return _expand(ends[0][0], ends[1][0], f"{first}-{last}")
+        return self._expand(ends[0][0], ends[1][0], f"{first}-{last}")

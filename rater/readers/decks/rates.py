@@ -9,15 +9,18 @@ from functools import lru_cache
 import msgspec
 
 from rater.readers.decks import countries
-from rater.readers.decks.layout import Layout
+from rater.readers.decks.columns import Layout
 from rater.readers.decks.options import DeckOptions
+from rater.readers.decks.origins import EVERY_CALLER
 from rater.readers.decks.prefixes import PrefixReader
 from rater.readers.decks.status import SAYS_BLOCKED
 from rater.readers.decks.terms import Terms, TermsReader
-from rater.readers.decks.titles import PRICE_FIELDS
+from rater.readers.decks.titles import JURISDICTION_FIELDS, PRICE_FIELDS
 from rater.readers.sheets.cells import CellError, quoted
+from rater.readers.sheets.header import squash
 from rater.readers.sheets.titles import words
 from rater.readers.sheets.writing import unguarded
+from rater.tariff.ranges import RangeBudget
 
 EVERYWHERE = "+"
 BLOCKED = "none"
@@ -44,8 +47,10 @@ class RateReader:
         self._layout = layout
         table = layout.table
         self._index = table.index
-        self._prefixes = PrefixReader(options.dash)
-        self._caller_prefixes = lru_cache(maxsize=1024)(PrefixReader(options.dash, "caller").read)
+        budget = RangeBudget()
+        self._prefixes = PrefixReader(options.dash, "prefix", budget)
+        self._read_callers = PrefixReader(options.dash, "caller", budget).read
+        self._callers = lru_cache(maxsize=1024)(self._caller_prefixes)
         self._price_fields = [name for name in PRICE_FIELDS if name in table.index]
         self._terms = TermsReader(layout, options)
         self._at_prefix = (
@@ -65,6 +70,18 @@ class RateReader:
 
     def _cell(self, cells: list[str], name: str) -> str:
         return cells[self._index.get(name, -1)].strip()
+
+    def _caller_prefixes(self, text: str) -> Sequence[str]:
+        sets = self._layout.caller_sets
+        if (name := squash(text)) in sets:
+            return list(dict.fromkeys(prefix for cell in sets[name] for prefix in self._read_callers(cell)))
+        if text == "*" or (name and name in EVERY_CALLER):
+            return ()
+        if sets and not text.lstrip("+")[:1].isdigit():
+            raise CellError(
+                f"the callers {quoted(text)} are not on the sheet that lists them. Add them there."
+            )
+        return self._read_callers(text)
 
     def _targets(self, cells: list[str], terms: Terms) -> Sequence[str]:
         layout, read = self._layout, self._prefixes.read
@@ -89,17 +106,33 @@ class RateReader:
         name = self._cell(cells, "name")
         country = self._cell(cells, "country")
         if name or country:
-            return [self._place(country, name, self._cell(cells, "kind"))]
+            is_message = terms.service != "call" or self._price_fields == ["sms_price"]
+            return [self._place(cells, country, name, is_message)]
         if terms.service != "call":  # decks price messages once, for all the world
             return [EVERYWHERE]
         raise CellError("the prefix is empty.")
 
-    @staticmethod
-    def _place(country: str, name: str, kind: str) -> str:
+    def _place(self, cells: list[str], country: str, name: str, is_message: bool) -> str:
+        kind, iso = self._cell(cells, "kind"), self._cell(cells, "iso")
         # Beside a country, a name may hold no more than `mobile`.
-        return countries.destination(
-            f"{name if countries.split_kind(name)[0] else f'{country} {name}'} {kind}".strip()
+        is_more = bool(countries.split_kind(name)[0])
+        written = (
+            [f"{name} {kind}"] if is_more else [f"{each} {name} {kind}" for each in (country, iso) if each]
         )
+        if is_message:  # its name is a network's, which a number's prefix does not tell
+            written += filter(None, (country, iso))
+        errors = []
+        for text in written or [f"{name} {kind}"]:
+            try:
+                return countries.destination(text.strip())
+            except CellError as error:
+                errors.append(str(error))
+        mend = (
+            f" If the row prices all of {quoted(country)}, give --column name=."
+            if country and is_more
+            else ""
+        )
+        raise CellError(errors[0] + mend)
 
     def _price(self, cells: list[str], name: str, terms: Terms) -> tuple[str, Terms]:
         text, unit = self._cell(cells, name), self._cell(cells, "unit")
@@ -136,6 +169,9 @@ class RateReader:
                 terms = Terms(
                     "sms", valid_from=terms.valid_from, valid_until=terms.valid_until, band=terms.band
                 )
+            elif name in JURISDICTION_FIELDS:
+                state = name.removesuffix("_price")
+                terms = _in_jurisdiction(terms, "" if state == "indeterminate" else state)
             elif name != "price":
                 if len(targets) != 1 or not re.fullmatch("[A-Z]{2}", targets[0]):
                     raise CellError(
@@ -146,6 +182,16 @@ class RateReader:
             rates.append(Rate(rate.line, targets, rate.callers, label, price, terms))
         if not rates:
             raise CellError("the row has no price.")
+        calls = [each for each in rates if each.terms.service == "call"]
+        if (
+            self._price_fields[-1] in JURISDICTION_FIELDS
+            and calls
+            and all(each.terms.jurisdiction for each in calls)
+        ):
+            dearest = max(
+                calls, key=lambda each: Decimal("Infinity" if each.price == BLOCKED else each.price)
+            )
+            rates.append(msgspec.structs.replace(dearest, terms=_in_jurisdiction(dearest.terms, "")))
         return rates
 
     def rates(self, line: int, cells: list[str]) -> list[Rate]:
@@ -164,12 +210,11 @@ class RateReader:
         else:
             targets = self._targets(cells, terms)
         callers = cells[self._at_caller].strip()
-        is_open = not callers or callers.lower() in ("*", "all", "any", "default")
         name = cells[self._at_name]
         rate = Rate(
             line,
             targets,
-            () if is_open else self._caller_prefixes(callers),
+            self._callers(callers) if callers else (),
             name and tidy_name(name),
             "",
             terms,
@@ -179,6 +224,11 @@ class RateReader:
             if _PLAIN_PRICE.fullmatch(rate.price):
                 return [rate]
         return self._rates_by_column(rate, cells)
+
+
+@lru_cache(maxsize=4096)
+def _in_jurisdiction(terms: Terms, jurisdiction: str) -> Terms:
+    return msgspec.structs.replace(terms, jurisdiction=jurisdiction)
 
 
 @lru_cache(maxsize=4096)

@@ -8,8 +8,9 @@ from functools import lru_cache
 import msgspec
 
 from rater.readers.decks.bands import Band, read_band
-from rater.readers.decks.layout import CENTS, Layout, is_currency
+from rater.readers.decks.columns import Layout
 from rater.readers.decks.options import DeckOptions
+from rater.readers.decks.price_columns import CENTS, is_currency
 from rater.readers.decks.status import read_status
 from rater.readers.decks.titles import PRICE_FIELDS, WEEKDAYS
 from rater.readers.sheets.cells import CellError, parse_flag, plain, quoted
@@ -24,7 +25,7 @@ MAX_INCREMENT_SECONDS = 3600
 _TERM_FIELDS = (
     "service", "setup", "minimum_charge", "maximum_charge", "first_increment", "increment", "grace",
     "valid_from", "valid_until", "status", "currency", "days", "from_time", "until_time", *WEEKDAYS,
-    "valid_from_time", "blocked",
+    "valid_from_time", "blocked", "next_price", "included", "jurisdiction",
 )  # fmt: skip
 _DATE_FIELDS = ("valid_from", "valid_until")
 _SERVICES = {
@@ -55,6 +56,9 @@ class Terms(msgspec.Struct, frozen=True, gc=False, cache_hash=True):
     band: Band | None = None
     blocked: bool = False
     withdrawn: bool = False
+    next_price: str = ""  # of a minute after the first increment
+    included_seconds: int = 0  # free at the start of each call, before the first increment
+    jurisdiction: str = ""  # interstate or intrastate; a row with none prices the other calls
 
 
 def parse_increment(first: str, following: str, default: str = "") -> str:
@@ -75,6 +79,15 @@ def parse_increment(first: str, following: str, default: str = "") -> str:
     if len(seconds) == 1 and default and not following.strip("0"):
         return f"{seconds[0]}/{default.partition('/')[2]}"
     return f"{seconds[0]}/{seconds[-1]}" if seconds else ""
+
+
+def _jurisdiction(text: str) -> str:
+    said = words(text).replace(" ", "")
+    if said in ("inter", "intra", "interstate", "intrastate"):
+        return f"{said[:5]}state"
+    if said and not re.fullmatch(r"ij|ind\w*|unknown|all|any", said):
+        raise CellError(f"the jurisdiction {quoted(text)} is not interstate, intrastate or indeterminate.")
+    return ""
 
 
 def _iso(moment: datetime | None) -> str:
@@ -111,7 +124,7 @@ class TermsReader:
         if not 0 <= amount <= MAX_PRICE:
             raise CellError(f"the {what} {quoted(text)} must be from 0 to {MAX_PRICE:,}.")
         written = format(abs(amount).normalize(), "f")
-        places = MAX_PRICE_PLACES if name in PRICE_FIELDS else PLACES
+        places = MAX_PRICE_PLACES if name in (*PRICE_FIELDS, "next_price") else PLACES
         if len(written.partition(".")[2]) > places:
             raise CellError(f"the {what} {quoted(text)} has over {places} decimals. Round it.")
         return written
@@ -181,7 +194,12 @@ class TermsReader:
         ]
         grace = self._numbers.seconds(cells.get("grace") or "0", "grace time")
         setup, minimum, maximum = ("" if fee == "0" else fee for fee in fees)
+        next_price = cells.get("next_price", "").strip("-") and self.amount(cells["next_price"], "next_price")
+        included = self._numbers.seconds(cells.get("included") or "0", "included time")
+        if included > MAX_INCREMENT_SECONDS:
+            raise CellError(f"the included time {quoted(cells['included'])} is over an hour.")
         return Terms(
             service, setup, minimum, maximum, increment, str(grace or ""), _iso(start), _iso(until),
-            read_band(cells), blocked, withdrawn,
+            read_band(cells), blocked, withdrawn, next_price, included,
+            _jurisdiction(cells.get("jurisdiction", "")),
         )  # fmt: skip

@@ -7,7 +7,8 @@ from rater.readers.sheets.header import Columns, squash
 from rater.readers.sheets.titles import words
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
-PRICE_FIELDS = ("price", "fixed_price", "mobile_price", "sms_price")
+JURISDICTION_FIELDS = ("interstate_price", "intrastate_price", "indeterminate_price")
+PRICE_FIELDS = ("price", "fixed_price", "mobile_price", "sms_price", *JURISDICTION_FIELDS)
 
 _TITLES = {
     "prefix": [
@@ -38,7 +39,8 @@ _TITLES = {
         "origin prefixes", "origin code", "origin codes", "origination", "origin", "source prefix",
         "a prefix", "a number", "cli prefix", "ani prefix",
     ],
-    **{field: [] for field in (*PRICE_FIELDS, "setup", "minimum_charge", "maximum_charge")},
+    **{field: [] for field in (*PRICE_FIELDS, "next_price", "setup", "minimum_charge", "maximum_charge")},
+    "jurisdiction": [],
     "first_increment": [
         "initial increment", "init inc", "first interval", "initial interval", "interval 1", "increment 1",
         "first pulse", "first period", "initial period", "initial", "first", "minimum duration",
@@ -53,6 +55,7 @@ _TITLES = {
         "taktowanie", "naliczanie", "billing cycle", "rounding", "round",
     ],
     "grace": ["grace time", "grace period", "free seconds", "rate nocharge time"],
+    "included": ["included seconds", "included secs", "includedseconds", "seconds included", "included time"],
     "valid_from": [
         "effective date", "effective from", "effective", "eff date", "start date", "date from", "from date",
         "activation date", "ingangsdatum", "geldig vanaf", "gültig ab", "obowiązuje od", "ważne od", "date",
@@ -78,28 +81,39 @@ _TITLES = {
     "band": ["time band", "time of day", "tod", "period"],
 }  # fmt: skip
 
-_MONEY = r"price|rate|cost|charge|fee|tarie?f|prijs|preis|kosten|gebuhr|entgelt|cena|stawka|oplata|koszt"
+MONEY = r"price|rate|cost|charge|fee|tarie?f|prijs|preis|kosten|gebuhr|entgelt|cena|stawka|oplata|koszt"
+_FIRST = "first|1st|init|initial"
+_NEXT = "next|sub|subs|subseq|subsequent|add|addl|additional|following"
+_TIME = r"dur|duration|secs?|seconds?|time|inc|incr|increments?|interval|block|pulse|period|step"
 # Titles too varied to list, by the words in them. The first that fits holds.
 _PATTERNS = [
     (re.compile(pattern), meaning)
     for pattern, meaning in (
         (r"\b(old|prev|previous|prior|last|diff\w*|delta|oude?|alter?|stara)\b|%", None),
         (r"\beffective\b.*\b(date|from)\b", ("valid_from", 50)),
+        (rf"^(?!.*({MONEY}))(?=.*\b({_FIRST}|min|minimum)\b).*\b({_TIME})\b", ("first_increment", 50)),
+        (rf"^(?!.*({MONEY}))(?=.*\b({_NEXT}|inc|incr)\b).*\b({_TIME})\b", ("increment", 50)),
+        (rf"(?=.*({MONEY})).*\b({_NEXT})\b|^({MONEY}) ?n$|^({_NEXT}) min(ute)?s?$", ("next_price", 0)),
+        (rf"^({_FIRST}) (interval|increment|period|min|minute) ({MONEY})$|^({MONEY}) ?1$", ("price", 1)),
         (r"\b(increments?|interval|pulse)\b", ("increment", 50)),
-        (rf"(?=.*({_MONEY})).*\b(minimum|min(?= ({_MONEY})))|mindest", ("minimum_charge", 0)),
-        (rf"(?=.*({_MONEY})).*\b(maximum|max)\b", ("maximum_charge", 0)),
+        (rf"^(?!.*({MONEY}))(orig\w*|caller|calling party|a number|cli|ani)\b", ("caller", 50)),
+        (rf"(?=.*({MONEY})).*\b(minimum|min(?= ({MONEY})))|mindest", ("minimum_charge", 0)),
+        (rf"(?=.*({MONEY})).*\b(maximum|max)\b", ("maximum_charge", 0)),
         (
             r"\bset ?up|\bconnect(ion)?\b(?! in)|flag ?fall|starttarief|\bper call\b|\bcall (fee|charge)$"
             r"|verbindungs(entgelt|gebuhr)|inicj|^connect(ion)?(charge|fee|cost)$|^rate surcharge$",
             ("setup", 0),
         ),
-        (r"\bsms\b|\bmessage\b", ("sms_price", 0)),
+        (r"\b(sms|messages?|msgs?|segments?)\b|\bper text\b", ("sms_price", 0)),
+        (r"\binter ?(state)?\b(?! ?national)", ("interstate_price", 0)),
+        (r"\bintra ?(state)?\b(?! (eu|eea)\b)", ("intrastate_price", 0)),
+        (r"\b(ij|ind|indet\w*|undeterm\w*|(non|unknown) ?jur\w*)\b", ("indeterminate_price", 0)),
         (r"\b(mobile?|mobiel|mobilfunk|cell(ular)?|wireless|komork\w+)\b", ("mobile_price", 0)),
         (r"\b(fixed|land ?lines?|vast|festnetz|stacjonarn\w+)\b", ("fixed_price", 0)),
-        (rf"\b(new|nieuwe?|neuer?|nowa)\b.*({_MONEY})", ("price", 0)),
+        (rf"\b(new|nieuwe?|neuer?|nowa)\b.*({MONEY})", ("price", 0)),
         (
-            rf"{_MONEY}|\b(per|pro|za) (min|sec)|\bminut|^(eur|usd|gbp|pln|chf|cents?|ct)\b"
-            r"|peak\b|^(weekend|evening|night|daytime)|^ppm$|^(inter|intra|ij|indet)(state|erminate)?$|^[€$£]",
+            rf"{MONEY}|\b(per|pro|za) (min|sec)|\bminut|^(eur|usd|gbp|pln|chf|cents?|ct)\b"
+            r"|peak\b|^(weekend|evening|night|daytime)|^ppm$|^[€$£]",
             ("price", 1),
         ),
     )
@@ -110,6 +124,12 @@ _PREFIXES = re.compile(r"[-+0-9(][-+0-9(),;/|.*%\[\]–\sxX]*")
 
 def holds_prefixes(values: list[str]) -> bool:
     return mostly(_PREFIXES.fullmatch, values)
+
+
+def looks_like_increments(values: list[str]) -> bool:
+    """A column of nothing but 1 is as likely a flag."""
+    usual = re.compile(r"(1|6|12|15|18|20|30|60|120|180)([/+](1|6|10|12|15|20|30|60))?")
+    return bool(set(values) - {"1"}) and all(map(usual.fullmatch, values))
 
 
 def holds_amounts(values: list[str]) -> bool:
@@ -134,6 +154,10 @@ class DeckColumns(Columns):
             return field, rank + 200
         if field == "price" and squash(title).endswith("unit") and not holds_amounts(values):
             return "unit", 100
+        if field == "next_price" and (not holds_amounts(values) or looks_like_increments(values)):
+            return None
+        if rank == 50 and field.endswith("increment") and any(":" in value for value in values):
+            return None
         if field in PRICE_FIELDS and not holds_amounts(values):
             return (field, 100) if field == "price" else None
         if field in ("prefix", "country_code") and mostly(re.compile("[A-Z]{2}").fullmatch, values):
@@ -156,6 +180,12 @@ class DeckColumns(Columns):
             return None
         if field == "band" and holds_prefixes(values):
             return "increment", 100
+        if (
+            field == "increment"
+            and squash(title) == "next"
+            and any(v.startswith(("0.", "0,")) for v in values)
+        ):
+            return "next_price", 100
         if field == "first_increment" and mostly(re.compile("[.,][0-9]*[1-9]").search, values):
             return "minimum_charge", 100
         return meaning

@@ -2,7 +2,8 @@
 
 import re
 
-from rater.readers.decks.titles import WEEKDAYS, holds_amounts, holds_prefixes
+from rater.readers.decks.prefixes import is_calling_code
+from rater.readers.decks.titles import WEEKDAYS, holds_amounts, holds_prefixes, looks_like_increments
 from rater.readers.sheets.cells import mostly
 from rater.readers.sheets.grid import Grid
 
@@ -39,6 +40,36 @@ def _kind(values: list[str]) -> str:
     return "prefix" if holds_prefixes(values) else "name"
 
 
+def _tell_numbers_apart(kinds: list[str], columns: list[list[str]]) -> None:
+    """Of several columns of digits, one is the prefix. The others may be its country code, and increments."""
+    numeric = [at for at, kind in enumerate(kinds) if kind == "prefix"]
+    price_at = kinds.index("price") if "price" in kinds else len(kinds)
+    steps = [
+        at
+        for at in numeric[1:]
+        if at > price_at and (looks_like_increments(columns[at]) or set(columns[at]) == {"1"})
+    ]
+    others = [at for at in numeric if at not in steps]
+    for at in numeric:
+        kinds[at] = ""
+    for at, name in zip(steps[:2][::-1], ("increment", "first_increment"), strict=False):
+        kinds[at] = name if "increment" not in kinds or name != "increment" else ""
+    codes = tuple({value.lstrip("+0") for value in columns[others[0]]})
+    if len(others) > 1 and all(map(is_calling_code, codes)):
+        is_whole = mostly(lambda value: value.lstrip("+0").startswith(codes), columns[others[1]])
+        if not is_whole:
+            kinds[others[0]], kinds[others[1]] = "country_code", "area_code"
+            return
+        others = others[1:]
+    # The one that varies most is likeliest, unless it only counts the rows.
+    others = [at for at in others if not _counts_rows(columns[at])] or others
+    kinds[max(others, key=lambda at: len(set(columns[at])))] = "prefix"
+
+
+def _counts_rows(values: list[str]) -> bool:
+    return values == [str(number) for number in range(1, len(values) + 1)]
+
+
 def guess_fields(grid: Grid, first_line: int) -> tuple[list[str], bool]:
     """The field of each column or `-`, and whether that is beyond doubt."""
     columns = [grid.values(at, first_line - 1) for at in range(max(len(cells) for _, cells in grid.head))]
@@ -50,10 +81,8 @@ def guess_fields(grid: Grid, first_line: int) -> tuple[list[str], bool]:
         if all(values and set(values) <= {"0", "1"} for values in columns[at : at + 7]):
             kinds[at : at + 7] = WEEKDAYS
             break
-    if kinds.count("prefix") > 1:  # the one that varies most is likeliest
-        numeric = [at for at, kind in enumerate(kinds) if kind == "prefix"]
-        varied = max(numeric, key=lambda at: len(set(columns[at])))
-        kinds = ["" if at in numeric and at != varied else kind for at, kind in enumerate(kinds)]
+    if kinds.count("prefix") > 1:
+        _tell_numbers_apart(kinds, columns)
     fields: list[str] = []
     for kind in kinds:
         field = _SECOND_OF_A_KIND.get(kind, "") if kind in fields else kind

@@ -6,8 +6,8 @@ from functools import lru_cache
 
 from rater.readers.decks.claims import Claims
 from rater.readers.decks.loading import Deck
-from rater.readers.decks.options import DeckOptions
-from rater.readers.decks.rates import Rate
+from rater.readers.decks.options import DEFAULT_INCREMENT, DeckOptions
+from rater.readers.decks.rates import BLOCKED, Rate
 from rater.readers.decks.terms import Terms
 from rater.readers.sheets.writing import csv_line
 from rater.tariff.language import LANGUAGE_FORMAT
@@ -16,8 +16,17 @@ from rater.units.money import PLACES
 FIRST_LINE = (
     "# Written by `rater tariff import`, which will replace this file. Remove this line to prevent that."
 )
-DEFAULT_INCREMENT = "60/60"
-_TERM_COLUMNS = ("service", "setup", "minimum", "maximum", "increment", "grace", "valid_from", "valid_until")
+_TERM_COLUMNS = (
+    "service",
+    "setup",
+    "minimum",
+    "maximum",
+    "increment",
+    "grace",
+    "valid_from",
+    "valid_until",
+    "jurisdiction",
+)
 
 
 def _string(text: str) -> str:
@@ -28,13 +37,30 @@ def _string(text: str) -> str:
 def _places(rates: list[Rate], terms: set[Terms], default_increment: str) -> int:
     """Enough that whole minutes and tenths of one are exact, and single seconds nearly so."""
     amounts = {rate.price for rate in rates} | {
-        fee for each in terms for fee in (each.setup, each.minimum, each.maximum)
+        fee for each in terms for fee in (each.setup, each.minimum, each.maximum, each.next_price)
     }
     decimals = max(len(amount.partition(".")[2]) for amount in amounts)
     steps = {int(step) for each in terms for step in (each.increment or default_increment).split("/")}
     if all(step % 60 == 0 for step in steps):
         return min(max(decimals, 4), PLACES)
     return min(max(decimals + 2, 6), PLACES)
+
+
+def _in_tiers(rate: Rate, default_increment: str) -> tuple[str, str, str]:
+    """The price, increment and tiers that give a row's included seconds and its next price."""
+    terms, price = rate.terms, rate.price
+    if (
+        price == BLOCKED
+        or terms.service != "call"
+        or not (terms.included_seconds or terms.next_price not in ("", price))
+    ):
+        return price, terms.increment, ""
+    first, following = map(int, (terms.increment or default_increment).split("/"))
+    free = terms.included_seconds
+    later = f"{free + first}: {terms.next_price or price}/{following}"
+    if not free:
+        return price, f"{first}/{following}", later
+    return "0", f"{free}/{first}", f"{free}: {price}/{first}; {later}"
 
 
 class TariffWriter:
@@ -69,10 +95,12 @@ class TariffWriter:
     def table(self) -> Iterator[str]:
         """Only the columns that hold something."""
         rates, plain = self._claims.rates, Terms()
+        has_tiers = any(each.next_price or each.included_seconds for each in self.terms)
         shared = [
             key
             for key in _TERM_COLUMNS
             if any(getattr(each, key) != getattr(plain, key) for each in self.terms)
+            and not (has_tiers and key == "increment")
         ]
         has_bands = any(each.band for each in self.terms)
         has_places = not all(rate.targets[0].isdigit() for rate in rates)
@@ -86,17 +114,19 @@ class TariffWriter:
             ] * has_bands
 
         optional = ["to"] * has_places + ["caller"] * has_callers + ["per_message"] * has_messages
+        optional += ["increment", "tiers"] * has_tiers
         yield csv_line(["prefix", "name", "per_minute", *optional, *shared, *["band"] * has_bands])
         for rate in rates:
             is_call = rate.terms.service == "call"
+            price, *tiers = _in_tiers(rate, self.increment) if has_tiers else (rate.price,)
             for callers, targets in self._claims.kept(rate):
                 written = " ".join(targets)
                 is_place = not written[0].isdigit()
-                cells = ["" if is_place else written, rate.name, rate.price if is_call else ""]
+                cells = ["" if is_place else written, rate.name, price if is_call else ""]
                 if has_places:
                     cells.append(written if is_place else "")
                 if has_callers:
                     cells.append(" ".join(f"+{caller}" for caller in callers if caller))
                 if has_messages:
                     cells.append("" if is_call else rate.price)
-                yield csv_line(cells + shared_cells(rate.terms))
+                yield csv_line(cells + tiers + shared_cells(rate.terms))

@@ -1,6 +1,5 @@
 """The worksheets of XLSX, XLS and ODS files, as the text that a CSV of them would hold."""
 
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -14,11 +13,10 @@ from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, Shee
 
 from rater.errors import RaterError
 from rater.readers.sheets.blocks import CellBlock
-from rater.readers.sheets.limits import MAX_SHEET_CELLS, MAX_WORKBOOK_BYTES
+from rater.readers.sheets.limits import FREE_UNPACKED_BYTES, MAX_WORKBOOK_BYTES, UNPACKED_PER_BYTE
+from rater.readers.sheets.trial import check_sheets
 
 _BLOCK_ROWS = 4000
-_FAR_COLUMN = re.compile(rb' r="([A-Z]{2,3})[0-9]')
-_ROW_NUMBER = re.compile(rb'row r="([0-9]{1,10})"')
 
 
 def cell_text(value: object) -> str:
@@ -63,48 +61,37 @@ class Worksheet:
             line += len(cells)
 
 
-def _rectangle_cells(archive: zipfile.ZipFile, member: str) -> int:
-    """An upper bound, found without loading: one far-off cell would make the reader ask for gigabytes."""
-    columns, rows, tail = 26, 0, b""
-    with archive.open(member) as xml:
-        while chunk := xml.read(2**20):
-            chunk = tail + chunk
-            for letters in set(_FAR_COLUMN.findall(chunk)):
-                columns = max(columns, sum((byte - 64) * 26**at for at, byte in enumerate(letters[::-1])))
-            rows = max([rows, *map(int, _ROW_NUMBER.findall(chunk))])
-            tail = chunk[-32:]
-    return columns * rows
-
-
-def _check_size(path: Path, name: str) -> None:
-    unpacked_bytes, cells = path.stat().st_size, 0
+def _check_archive(path: Path, name: str) -> None:
+    packed_bytes = unpacked_bytes = path.stat().st_size
     if zipfile.is_zipfile(path):
         with zipfile.ZipFile(path) as archive:
             members = archive.namelist()
             if "[Content_Types].xml" not in members and "content.xml" not in members:
                 raise RaterError(f"{name} is a ZIP archive, not a workbook. Unpack it first.")
             unpacked_bytes = sum(member.file_size for member in archive.infolist())
-            if unpacked_bytes <= MAX_WORKBOOK_BYTES:
-                sheets = [member for member in members if re.search(r"worksheets/[^/]+\.xml$", member)]
-                cells = max((_rectangle_cells(archive, member) for member in sheets), default=0)
-    if unpacked_bytes > MAX_WORKBOOK_BYTES:
+    limit = min(MAX_WORKBOOK_BYTES, FREE_UNPACKED_BYTES + UNPACKED_PER_BYTE * packed_bytes)
+    if unpacked_bytes > limit:
         raise RaterError(
-            f"{name} unpacks to over the limit of {MAX_WORKBOOK_BYTES >> 30} GB. Save it as CSV."
-        )
-    if cells > MAX_SHEET_CELLS:
-        raise RaterError(
-            f"{name} has a sheet that spans over {MAX_SHEET_CELLS:,} cells. "
-            "Delete the cells far from the table, or save it as CSV."
+            f"{name} unpacks to over the limit of {limit >> 20:,} MB for its size. Save it as CSV."
         )
 
 
 def worksheets(path: Path, name: str, wanted: str) -> list[Worksheet]:
     """The visible worksheets, or the one whose title or number is `wanted`."""
     try:
-        _check_size(path, name)
+        _check_archive(path, name)
+        check_sheets(path, name, wanted)
         with path.open("rb") as file:  # by content: the name's ending may be wrong or in capitals
             book = CalamineWorkbook.from_filelike(file)
-    except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
+    except (
+        CalamineError,
+        zipfile.BadZipFile,
+        zlib.error,
+        EOFError,
+        RuntimeError,
+        ValueError,
+        OSError,
+    ) as error:
         raise RaterError(
             f"{name} cannot be read as a workbook ({error}). Save it again, with no password, or as CSV."
         ) from None
