@@ -56,19 +56,21 @@ def emergency_code(tariff: Tariff, number: str) -> str:
 
 def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> Match:
     """Raises NoPriceError, with the reason, if the tariff has no price."""
-    number = read_number(tariff, usage.number, usage.caller)
-    header = tariff.header
+    number, header = usage.number, tariff.header
+    if not tariff.needs_no_reading(number):
+        number = read_number(tariff, number, usage.caller)
+        if number[:1] != "+" or number in tariff.emergency_forms or ";" in usage.number:
+            return _match_fully(tariff, usage, addons, number)
     # Nearly every call is an ordinary one to a whole number, and needs none of the steps of `_match_fully`.
     if (
         addons or usage.on_net or usage.roaming or header.marks or header.split_bands
-        or number[:1] != "+" or usage.start_us < header.from_us or usage.direction != "out"
-        or usage.emergency or number in tariff.emergency_forms
+        or usage.start_us < header.from_us or usage.direction != "out" or usage.emergency
     ):  # fmt: skip
         return _match_fully(tariff, usage, addons, number)
 
     rule = None
     # In a carrier's deck, the longest prefix's first row nearly always has no conditions.
-    by_deck = not header.has_places and usage.service == "call" and ";" not in usage.number
+    by_deck = not header.has_places and usage.service == "call"
     if by_deck and (keys := [*tariff.keys_along(number)]):
         prefix, index = keys[-1]
         row = tariff.rows(index)[0]

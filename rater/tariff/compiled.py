@@ -95,6 +95,15 @@ class Tariff:
         # How a number begins if a prefix was left in behind the + or the home country's code.
         self.stray_zeros = ("+0", f"+{home.calling_code}0") if home and home.trunk_prefix == "0" else ("+0",)
 
+        # Whether a text is +E.164 as it stands: no emergency number, and nothing to take off or rewrite.
+        special = {
+            *self.stray_zeros,
+            *(rule.prefix[:5] for rule in header.rewrites),
+            *(form for form in header.emergency_forms if len(form) > 10),
+        }
+        starts = "|".join(re.escape(start) for start in sorted(special) if start[:1] in "+")
+        self.needs_no_reading = re.compile(rf"(?!{starts})\+[0-9]{{10,15}}").fullmatch
+
         self._trie = marisa_trie.Trie().map(sections.trie)
         self.keys_along = self._trie.iter_prefixes_with_ids  # shortest first
         self.rules: dict[int, Rule] = _Rules(sections.rule_offsets, sections.rules, header.compound_tags)

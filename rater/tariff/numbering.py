@@ -79,12 +79,19 @@ class Numbering:
         self._likeliest = array("H", data.likeliest)
         self._settled = data.settled
         self._places = data.places
+        self._last = "", (data.places[0], 1)
         self._below: dict[int, frozenset[tuple[str, str]]] = {}
         self.countries = data.countries
         self.sharers = data.sharers
 
     def place(self, number: str) -> tuple[tuple[str, str], int]:
         """The country and kind of a +E.164 number, and how many of its characters told them."""
+        last = self._last  # a match asks for its number more than once
+        if last[0] is not number:
+            last = self._last = number, self._follow(number)
+        return last[1]
+
+    def _follow(self, number: str) -> tuple[tuple[str, str], int]:
         steps, settled = self._steps, self._settled
         state = used = 1
         for digit in number[1:].encode():

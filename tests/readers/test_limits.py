@@ -110,3 +110,8 @@ def test_dots_in_values_are_no_key(tmp_path):
 def test_an_extension_with_a_thousands_mark_is_not_two_extensions():
     sheet = read_account_sheet(FILES / "account-extension-thousands.csv", DETECT)
     assert not sheet.rows and "thousands mark" in sheet.problems[0].message
+
+
+def test_the_longest_range_loads(load):
+    assert load("prefix,price\n3110000000-3110099999,0.1\n").status == 0
+    assert [bool(load.cost(number)) for number in ("+31100999991", "+31101000001")] == [True, False]

@@ -89,19 +89,32 @@ def _country_codes(name: str) -> set[str]:
     return names.get(words(name).replace(" ", "")) or names.get(_key(name)) or set()
 
 
+@cache
+def _first_words() -> frozenset[str]:
+    return frozenset(word for key in _codes_by_name() for word in key.split()) | {"saint", "sint", "sankt"}
+
+
 @lru_cache(maxsize=65_536)
 def countries_named(name: str) -> frozenset[str]:
-    """Every country in a destination's name, if it begins with one."""
-    parts = words(name.replace(".", "").replace("'", "").replace("’", "")).split()[:8]
-    found: set[str] = set()
-    for start in range(len(parts)):
-        for end in range(start + 1, min(start + 5, len(parts)) + 1):
-            text = " ".join(parts[start:end])
-            if len(text) > 3 or text in ("uk", "usa", "uae"):  # shorter ones are codes, and often words
-                found |= _country_codes(text)
-        if not found:
-            break
-    return frozenset(found)
+    """Every country in a destination's name, if the name or its second part begins with one."""
+    for part in name.replace(".", "").replace("'", "").replace("’", "").split(" - ", 1):
+        said = words(part).split()[:8]
+        if said and _countries_from(said, 0):
+            if "antilles" in said:  # which no longer is one country
+                return frozenset({"CW", "BQ", "SX", "GP", "MQ"})
+            said = words(name.replace(".", "").replace("'", "").replace("’", "")).split()[:12]
+            return frozenset().union(*(_countries_from(said, start) for start in range(len(said))))
+    return frozenset()
+
+
+def _countries_from(said: list[str], start: int) -> set[str]:
+    if said[start] not in _first_words():
+        return set()
+    texts = [" ".join(said[start:end]) for end in range(start + 1, min(start + 5, len(said)) + 1)]
+    # Shorter ones are codes, and often words.
+    return set().union(
+        *(_country_codes(text) for text in texts if len(text) > 3 or text in ("uk", "usa", "uae"))
+    )
 
 
 def split_kind(name: str) -> tuple[str, str]:

@@ -67,12 +67,12 @@ def doubtful_prefixes(rates: list[Rate], one_country: bool) -> Iterator[str]:
     """In a deck for `one_country`, names are of towns, which may well be called Mexico or Lebanon."""
     doubts: dict[int, str] = {}
     for rate in rates:
-        named = frozenset() if one_country else countries_named(rate.name)
         for prefix in rate.targets:
             if not prefix.isdigit() or rate.line in doubts:
                 break
             is_town = prefix[0] == "1" and len(prefix) > _TELLING_DIGITS + 2
-            if fault := _fault(prefix[:_TELLING_DIGITS], frozenset() if is_town else named):
+            named = frozenset() if one_country or is_town else countries_named(rate.name)
+            if fault := _fault(prefix[:_TELLING_DIGITS], named):
                 name = f", in the row for {rate.name[:40]!r}," if rate.name else ""
                 doubts[rate.line] = f"+{prefix}{name} {fault}"
     for line, doubt in list(doubts.items())[:_SHOWN]:

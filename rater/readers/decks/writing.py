@@ -1,8 +1,9 @@
 """A deck's rates as a tariff file and its rate table."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import product
 
 from rater.readers.decks.claims import Claims
 from rater.readers.decks.loading import Deck
@@ -16,6 +17,7 @@ from rater.units.money import PLACES
 FIRST_LINE = (
     "# Written by `rater tariff import`, which will replace this file. Remove this line to prevent that."
 )
+_CELL_PREFIXES = 50_000
 _TERM_COLUMNS = (
     "service",
     "setup",
@@ -61,6 +63,20 @@ def _in_tiers(rate: Rate, default_increment: str) -> tuple[str, str, str]:
     if not free:
         return price, f"{first}/{following}", later
     return "0", f"{free}/{first}", f"{free}: {price}/{first}; {later}"
+
+
+def _in_cells(
+    kept: Iterator[tuple[Sequence[str], Sequence[str]]],
+) -> Iterator[tuple[Sequence[str], Sequence[str]]]:
+    """A long range takes several rows, to stay within what a cell may hold."""
+    for callers, targets in kept:
+        if len(targets) <= _CELL_PREFIXES >= len(callers):
+            yield callers, targets
+            continue
+        for at, start in product(
+            range(0, len(callers) or 1, _CELL_PREFIXES), range(0, len(targets), _CELL_PREFIXES)
+        ):
+            yield callers[at : at + _CELL_PREFIXES], targets[start : start + _CELL_PREFIXES]
 
 
 class TariffWriter:
@@ -119,7 +135,7 @@ class TariffWriter:
         for rate in rates:
             is_call = rate.terms.service == "call"
             price, *tiers = _in_tiers(rate, self.increment) if has_tiers else (rate.price,)
-            for callers, targets in self._claims.kept(rate):
+            for callers, targets in _in_cells(self._claims.kept(rate)):
                 written = " ".join(targets)
                 is_place = not written[0].isdigit()
                 cells = ["" if is_place else written, rate.name, price if is_call else ""]
