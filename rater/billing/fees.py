@@ -121,6 +121,7 @@ class MonthFees:
             description=stretch.label + ("" if share == 1 else f", {len(days)} of {self._month.days} days"),
             month=str(self._month),
             line=stretch.line,
+            addon=stretch.addon,
             first_day=first + timedelta(days[0]),
             last_day=first + timedelta(days[-1]),
             units=stretch.units,

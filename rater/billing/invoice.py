@@ -12,7 +12,11 @@ from rater.units.money import NANOS
 
 INVOICE_FORMAT = 1
 
-ItemKind = Literal["subscription", "addon", "discount", "one-off", "usage", "late-usage", "correction"]
+ItemKind = Literal[
+    "subscription", "addon", "discount", "one-off", "usage", "late-usage", "correction", "charge", "credit",
+    "rounding",
+]  # fmt: skip
+State = Literal["open", "paid", "overdue"]
 
 
 class Item(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -23,10 +27,12 @@ class Item(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     month: str  # that it pays for
     amount_nanos: int
     line: str = ""
+    addon: str = ""  # with `line`, the thing that a fee is for; empty for the line itself
     first_day: date | None = None
     last_day: date | None = None
     units: int = 1  # of an add-on, or records of usage
     from_balance: bool = False  # the ledger has already debited it
+    tax_nanos: int = 0  # and this with it
     # For fees: what was held and when, but not its price. A fee is billed once for each key.
     key: str = ""
     reversal: bool = False  # takes back an earlier invoice's item with this key
@@ -46,13 +52,30 @@ class Coverage(msgspec.Struct, frozen=True, kw_only=True):
     since: int | None = None  # the previous invoice's `as_of`; later changes to earlier months are due now
 
 
+class TaxLine(msgspec.Struct, frozen=True):
+    name: str
+    percent: str
+    amount_nanos: int
+
+
 class Totals(msgspec.Struct, frozen=True, kw_only=True):
     rounding_nanos: int  # from the sum of the items to whole cents
     net_nanos: int
-    vat_nanos: int
+    vat_nanos: int  # all taxes
     total_nanos: int
-    paid_nanos: int  # from prepaid credit, with VAT
+    # These three are stored as they were at closing. `finance.invoices` gives them as they are now.
+    paid_nanos: int
     due_nanos: int
+    credited_nanos: int = 0  # by credit notes, and by later invoices with a negative total
+
+
+class Taken(msgspec.Struct, frozen=True, kw_only=True):
+    """What the balance had been debited of an invoice before it was closed: amounts, and tax on them."""
+
+    amount_nanos: int = 0
+    tax_nanos: int = 0
+    fees: dict[str, tuple[int, int]] = {}  # the part that is fees paid as they fell due, by month
+    elsewhere_nanos: int = 0  # debited for earlier months, which were billed elsewhere
 
 
 class Invoice(msgspec.Struct, kw_only=True):
@@ -77,6 +100,17 @@ class Invoice(msgspec.Struct, kw_only=True):
     unrated: int
     coverage: Coverage
     assumed: list[Item] = []  # fees of earlier months that have no invoice here, and count as billed
+
+    # Release 1's invoices lack the rest.
+    legal_name: str = ""
+    country: str = ""
+    vat_number: str = ""
+    tax_status: Literal["", "exempt", "reverse-charge"] = ""
+    taxes: list[TaxLine] = []  # at most two; none if exempt or reverse-charged
+    credits: str = ""  # makes it a credit note for the invoice with this number; its amounts are negative
+    posted: bool = False  # its fees and tax go on the balance
+    taken: Taken | None = None
+    state: State | None = None  # of a closed invoice, now
 
 
 def round_nanos(nanos: Fraction | int, places: int) -> int:

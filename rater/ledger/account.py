@@ -1,6 +1,8 @@
 """An account as the operator set it up. Its history is kept, so any past call or month can be priced."""
 
 from collections.abc import Iterable
+from decimal import Decimal
+from typing import Literal
 
 import msgspec
 
@@ -16,6 +18,7 @@ class Subscription(msgspec.Struct, kw_only=True, omit_defaults=True):
     start_us: int
     end_us: int | None = None  # exclusive
     paid_nanos: int = 0  # taken from the balance when it was bought
+    tax_nanos: int = 0  # and this with it
 
     def active(self, at_us: int) -> bool:
         return self.start_us <= at_us and (self.end_us is None or at_us < self.end_us)
@@ -34,6 +37,11 @@ class Line(msgspec.Struct, kw_only=True, omit_defaults=True):
     addons: list[Subscription] = []
     bars: list[str] = []
     pay_after_bundle: bool = False  # go on at the usual price where an empty bundle would block
+
+
+class Tax(msgspec.Struct, frozen=True):
+    name: str
+    percent: Decimal
 
 
 class PlanPeriod(msgspec.Struct):
@@ -56,6 +64,12 @@ class Account(msgspec.Struct, kw_only=True, omit_defaults=True):
     suspended: str = ""  # the reason, while it is
     email: str = ""
     address: str = ""
+    legal_name: str = ""
+    country: str = ""  # ISO code
+    vat_number: str = ""
+    discount_percent: Decimal = Decimal(0)  # off each invoice's net sum
+    tax_status: Literal["", "exempt", "reverse-charge"] = ""
+    taxes: list[Tax] = []  # in place of the plan's
     lines: dict[str, Line] = {}
     addons: list[Subscription] = []
 

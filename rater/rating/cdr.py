@@ -45,6 +45,7 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     currency: str = ""
     places: int = 2
     reason: str = ""  # why it is unrated
+    tax_nanos: int = 0  # debited with the amount
 
     # What a re-rate needs besides the above.
     dialled: str = ""  # the number before the tariff normalised it
@@ -63,6 +64,7 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     rounding: str = ""
     tariff_version: str = ""
     bundles: dict[str, int] = {}  # "bundle|line|period" -> units taken from it
+    withheld: tuple[str, ...] = ()  # bundles that gave no more: unpaid, or reserved by other calls
     found_by: str = ""  # what led to the account, a key of _FOUND_BY
     action: str = ""  # what the party that pays did, a key of _ACTIONS
 
