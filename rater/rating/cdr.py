@@ -24,6 +24,27 @@ _FOUND_BY = {
 }
 
 
+class Cost(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
+    """What the carrier charges us for a CDR. Stored with it, so fields can be added but never renamed."""
+
+    nanos: int
+    currency: str  # the CDR's, or the carrier's if the CDR has none
+    places: int
+    billed: int
+    prefix: str
+    plan: str
+    tariff_version: str
+    included_vat_nanos: int = 0
+
+    @property
+    def amount(self) -> str:
+        return format_amount(self.nanos, self.places)
+
+    @property
+    def net_nanos(self) -> int:
+        return self.nanos - self.included_vat_nanos
+
+
 class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     """Stored as a msgpack map without its default values, so fields can be added but never renamed."""
 
@@ -68,6 +89,10 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     found_by: str = ""  # what led to the account, a key of _FOUND_BY
     action: str = ""  # what the party that pays did, a key of _ACTIONS
 
+    cost: Cost | None = None  # None where it is not known
+    cost_reason: str = ""  # why not, although its trunk has a cost plan
+    included_vat_nanos: int = 0  # the tax inside the amount; kept only where some trunk has a cost plan
+
     switch: str = ""
     origin: str = ""  # the switch's id of the channel that dialled, as its own CDR file has it
     source: str = "live"  # or "file", "api", "back-bill"
@@ -83,6 +108,11 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     @property
     def amount(self) -> str:
         return "" if self.amount_nanos is None else format_amount(self.amount_nanos, self.places)
+
+    @property
+    def net_nanos(self) -> int:
+        """What was charged, without the tax inside it."""
+        return (self.amount_nanos or 0) - self.included_vat_nanos
 
     @property
     def payer_reason(self) -> str:
@@ -101,7 +131,7 @@ COLUMNS = (
     "id", "account", "line", "plan", "service", "direction", "caller", "number", "trunk", "answer", "end",
     "quantity", "billed", "destination", "amount", "currency", "status", "reason", "roaming", "class", "rule",
     "prefix", "band", "increment", "bundle", "rounding", "tariff_version", "switch", "estimated", "cut",
-    "revision", "payer_reason",
+    "revision", "payer_reason", "cost", "cost_currency", "cost_reason",
 )  # fmt: skip
 
 
@@ -121,6 +151,7 @@ def cdr_row(cdr: Cdr) -> list[str]:
         cdr.destination, cdr.amount, cdr.currency, cdr.status, cdr.reason, cdr.roaming, cdr.destination_class,
         cdr.rule, cdr.prefix, cdr.band, cdr.increment, bundles, cdr.rounding, cdr.tariff_version, cdr.switch,
         "yes" if cdr.estimated else "", cdr.cut, str(cdr.revision), cdr.payer_reason,
+        cdr.cost.amount if cdr.cost else "", cdr.cost.currency if cdr.cost else "", cdr.cost_reason,
     ]  # fmt: skip
 
 

@@ -16,6 +16,7 @@ def cdr_object(cdr: Cdr) -> dict[str, object]:
     fields: dict[str, object] = dict(zip(COLUMNS, cdr_row(cdr), strict=True))
     fields.update(quantity=cdr.quantity, billed=cdr.billed, revision=cdr.revision, estimated=cdr.estimated)
     fields["amount"] = fields["amount"] or None
+    fields["cost"] = fields["cost"] or None
     return fields
 
 

@@ -5,6 +5,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from typing import Self
 
+from rater.carriers.costs import Costs
 from rater.charging.late import LateCalls
 from rater.charging.payers import Payers
 from rater.charging.rules import Rules
@@ -27,6 +28,7 @@ class Runtime:
         self.ledger = Ledger(store)
         self.directory = Directory(self.ledger)  # empty until its first `sync`
         self.catalog = catalog or Catalog()
+        self.costs = Costs(self.catalog, settings.switch, settings.exchange_rate)
         self.rules = Rules(self.catalog, self.directory.accounts, settings.charging, settings.fraud)
         self.payers = Payers(self.directory, self.catalog, settings.charging)
         self.archive = Archive(settings.records, settings.data_dir)

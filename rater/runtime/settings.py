@@ -8,6 +8,7 @@ import msgspec
 
 from rater.alerts.settings import AlertSettings
 from rater.billing.settings import InvoiceSettings
+from rater.carriers.exchange import ExchangeRates, ExchangeRateSettings
 from rater.charging.settings import ChargingSettings, FraudSettings
 from rater.errors import FieldError, RaterError
 from rater.ledger.settings import StoreSettings
@@ -15,6 +16,7 @@ from rater.readers.sheets.decoding import read_text
 from rater.readers.tomlfile import read_toml
 from rater.records.settings import RecordsSettings
 from rater.switch.settings import SwitchSettings, split_listen
+from rater.tariff.sources import resolve_plan
 from rater.units.money import parse_amount
 from rater.units.times import parse_zone
 
@@ -40,6 +42,7 @@ class Settings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     data_dir: Path = Path("state")
     tariffs_dir: Path = Path("tariffs")  # the tariff files that the HTTP API may name
     switch: list[SwitchSettings] = []
+    exchange_rate: list[ExchangeRateSettings] = []
     store: StoreSettings = msgspec.field(default_factory=StoreSettings)
     charging: ChargingSettings = msgspec.field(default_factory=ChargingSettings)
     fraud: FraudSettings = msgspec.field(default_factory=FraudSettings)
@@ -88,6 +91,7 @@ def _check(settings: Settings) -> None:
     ):
         if parse_amount(text, field) < 0:
             raise FieldError(field, "it cannot be negative.")
+    ExchangeRates(settings.exchange_rate)
     try:
         if settings.http.listen:
             split_listen(settings.http.listen)
@@ -121,6 +125,8 @@ def _fill_in(table: msgspec.Struct, folder: Path, place: list[str]) -> None:
                     _fill_in(item, folder, [*place, f"{name} #{number}"])
         elif name in ("tls_ca_file", "cdr_file") and value:
             setattr(table, name, str(folder / value))
+        elif name == "cost_plan" and value:
+            setattr(table, name, resolve_plan(value, folder))
         elif f"{name}_env" in names:
             file, variable = getattr(table, f"{name}_file"), getattr(table, f"{name}_env")
             if file or variable:

@@ -16,11 +16,12 @@ _DEFAULT_TRUNKS = {"asterisk": "trunk*", "freeswitch": "*"}
 
 
 class TrunkSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
-    """A `[[switch.trunk]]` table: trunks whose numbers are written differently from the switch's others."""
+    """A `[[switch.trunk]]` table: trunks with a cost plan, or with their own way to write numbers."""
 
     name: Annotated[str, msgspec.Meta(min_length=1)]  # a pattern, as in `trunks`
     number_format: NumberFormat | None = None
     technical_prefix: _Prefix | None = None
+    cost_plan: str = ""  # what the carrier charges us
 
 
 class SwitchSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):

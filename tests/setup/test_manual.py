@@ -39,7 +39,7 @@ def defaults(struct, table=""):
         if isinstance(kind, msgspec.inspect.StructType):
             found |= defaults(kind, f"{table}.{field.name}".lstrip("."))
         elif field.required:
-            found[table, field.name] = "required"
+            found[table, field.encode_name] = "required"
         else:
             value = field.default_factory() if field.default is msgspec.NODEFAULT else field.default
             plain = msgspec.json.decode(msgspec.json.encode(value, enc_hook=str))

@@ -59,6 +59,9 @@ class CdrView(msgspec.Struct, kw_only=True):
     cut: str
     revision: int
     payer_reason: str
+    cost: str | None
+    cost_currency: str
+    cost_reason: str
 
 
 class CdrsQuery(Query, kw_only=True):
