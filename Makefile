@@ -6,7 +6,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: demo test system-test lint simulate benchmark constraints
+.PHONY: demo test system-test lint simulate mutate benchmark constraints
 
 demo: .venv/.runtime
 	@$(BIN)/rater demo $(ARGS)
@@ -30,6 +30,10 @@ SIMULATION ?= 20000,1,8
 simulate: .venv/.test
 	RATER_SIMULATION=$(SIMULATION) $(PYTEST) -n auto -rP --show-capture=stdout tests/simulation
 
+# Plants small faults in the code that handles money, and lists those that no test notices.
+mutate: .venv/.mutate
+	nice -n 19 $(BIN)/python -m tests.mutation $(ARGS)
+
 benchmark: .venv/.test
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -37,7 +41,7 @@ benchmark: .venv/.test
 constraints:
 	rm -rf .cache/constraints
 	$(PYTHON) -m venv .cache/constraints
-	.cache/constraints/bin/pip install --quiet --editable ".[test,lint]"
+	.cache/constraints/bin/pip install --quiet --editable ".[test,lint,mutate]"
 	.cache/constraints/bin/pip freeze --exclude-editable > constraints.txt
 
 $(BIN)/pip:
