@@ -96,7 +96,7 @@ class Directory:
             )
         except PartlyDownError as error:
             news, failure = [[] if reply is error else reply for reply in error.replies], error
-        await self._read(list({fields[b"account"].decode() for entries in news for _, fields in entries}))
+        await self._read(sorted({fields[b"account"].decode() for entries in news for _, fields in entries}))
         for partition, entries in enumerate(news):
             if entries:
                 cursors[partition] = entries[-1][0]

@@ -9,7 +9,6 @@ from rater.ledger.keys import partition_key, partition_of
 from rater.offline.reported import Fate
 from tests.support.model_world import in_world
 from tests.support.runtimes import FIXED, add_account, amount, balance, write_plan
-from tests.support.virtual_time import real_work
 
 
 async def a_cent_a_second(world, credit="10", **terms):
@@ -19,8 +18,7 @@ async def a_cent_a_second(world, credit="10", **terms):
 
 async def forget_charged_ids(world):
     await world.runtime.exporter.drain()
-    with real_work():
-        await world.store.redis.delete(partition_key(partition_of("acme"), "seen"))
+    await world.store.redis.delete(partition_key(partition_of("acme"), "seen"))
 
 
 @in_world

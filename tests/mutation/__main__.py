@@ -53,7 +53,7 @@ def start(options):
 
 
 def reopen_survivors(options):
-    survivors = [each for each in read_mutants(FOLDER) if each.status == "survived"]
+    survivors = [each for each in read_mutants(FOLDER) if each.status in ("survived", "suspicious")]
     for each in survivors:
         if fnmatch(each.name, options.only or "*"):
             each.exit_code = None

@@ -77,8 +77,10 @@ def pytest_runtest_protocol(item):
         # By CPU time, so that a busy machine does not pass for an endless loop.
         signal.signal(signal.SIGPROF, signal.default_int_handler)
         signal.setitimer(signal.ITIMER_PROF, 1.5 + 3 * _costs.get(item.nodeid, 10), 0.5)
-    result = yield
-    signal.setitimer(signal.ITIMER_PROF, 0)
+    try:
+        result = yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
     if _mode() == "stats":
         _costs[item.nodeid] = time.process_time() - began
     return result

@@ -17,7 +17,6 @@ from rater.runtime.runtime import Runtime
 from rater.switch.legs import CallRequest, Leg
 from rater.units.times import SECOND_US, now_us
 from rater.web.http_switch import HttpSwitch
-from tests.support.virtual_time import real_work
 
 NAME = "pbx"
 TIMER_LATE_US = 3000
@@ -224,8 +223,7 @@ class FaultyStore:
 
     async def _through(self, action, *arguments):
         await self._edge()
-        with real_work():
-            result = await asyncio.shield(action(*arguments))
+        result = await action(*arguments)
         await self._edge()
         return result
 
@@ -255,13 +253,6 @@ class ModelDaemon:
         self.store = FaultyStore(store, lambda: at_each_edge(self), chance)
         self.runtime = runtime = Runtime(settings, self.store, catalog)
         self.charger = Charger(runtime.ledger, runtime.payers, runtime.rules, runtime.late, Metrics())
-        drain = runtime.exporter.drain
-
-        async def drain_in_real_time():
-            with real_work():
-                await drain()
-
-        runtime.exporter.drain = drain_in_real_time
         self.http = HttpSwitch(self.charger, settings.charging.slice_seconds)
         self.link = self.charger.switches[NAME] = Link(switch, self.charger, chance)
         runtime.directory.on_change = self.charger.account_changed

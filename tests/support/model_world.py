@@ -6,7 +6,7 @@ import inspect
 from contextlib import asynccontextmanager
 
 from rater.finance.audit import audit
-from rater.ledger.store import Store
+from rater.ledger.keys import SEEN_SECONDS
 from rater.offline.reported import ReportedUsage
 from rater.pricing.usage import Usage
 from rater.readers.usage.record import UsageRecord
@@ -15,7 +15,8 @@ from rater.runtime.runtime import Runtime
 from rater.tariff.catalog import Catalog
 from tests.support.model_switch import FaultyStore, ModelDaemon, ModelSwitch
 from tests.support.runtimes import FIXED, all_cdrs, make_settings
-from tests.support.virtual_time import real_work, run_in_virtual_time
+from tests.support.virtual_store import virtual_store
+from tests.support.virtual_time import run_in_virtual_time
 
 _CATALOG = Catalog()
 
@@ -24,18 +25,11 @@ class World:
     def __init__(self, folder, store):
         self.folder = folder
         # Auditors read the streams, however long a run takes.
-        self.settings = make_settings(folder, records=RecordsSettings(keep_seconds=86_400))
+        self.settings = make_settings(folder, records=RecordsSettings(keep_seconds=365 * 86_400))
         self.store = store
         self.switch = ModelSwitch()
         self.daemons = []
         self.runtime = Runtime(self.settings, FaultyStore(store), _CATALOG)
-        drain = self.runtime.exporter.drain
-
-        async def drain_in_real_time():
-            with real_work():
-                await drain()
-
-        self.runtime.exporter.drain = drain_in_real_time
 
     def add_daemon(self, **faults):
         self.daemons.append(ModelDaemon(self.settings, self.store, _CATALOG, self.switch, **faults))
@@ -70,6 +64,12 @@ class World:
         ]  # fmt: skip
         return [outcome.fate for outcome in await feed.charge(records)]
 
+    async def let_the_store_forget(self):
+        """Run the exporter until Redis has dropped every id that it does not keep for ever."""
+        for _ in range(4):
+            await self.runtime.exporter.drain()
+            await asyncio.sleep(SEEN_SECONDS + 1)
+
     async def cdrs(self):
         """All CDRs, once it is shown that the books agree and that no call is left open."""
         report = await audit(self.runtime)
@@ -79,21 +79,17 @@ class World:
 
 @asynccontextmanager
 async def open_world(folder):
-    settings = make_settings(folder)
-    with real_work():
-        store = await Store.open(settings.store, settings.data_dir)
-        await store.redis.config_set("appendfsync", "no")  # the server itself is never killed here
-    world = World(folder, store)
-    try:
-        yield world
-    finally:
-        for daemon in world.daemons:
-            daemon.kill()
-        await asyncio.sleep(1)
-        for runtime in (world.runtime, *(daemon.runtime for daemon in world.daemons)):
-            runtime.archive.close()
-        with real_work():
-            await store.close()
+    with virtual_store(folder / "state") as store:
+        await store.revive()
+        world = World(folder, store)
+        try:
+            yield world
+        finally:
+            for daemon in world.daemons:
+                daemon.kill()
+            await asyncio.sleep(1)
+            for runtime in (world.runtime, *(daemon.runtime for daemon in world.daemons)):
+                runtime.archive.close()
 
 
 def in_world(test):

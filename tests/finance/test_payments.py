@@ -1,0 +1,40 @@
+"""Payments and corrections by hand. Time is virtual, so `sleep` takes none."""
+
+from asyncio import sleep
+from decimal import Decimal
+
+import pytest
+
+from rater.errors import ConflictError
+from rater.finance.payments import adjust, top_up
+from tests.support.model_world import in_world
+from tests.support.runtimes import add_account, balance, write_plan
+
+
+@pytest.mark.parametrize("pay", [top_up, adjust])
+@in_world
+async def test_a_reference_holds_long_after_the_store_has_forgotten_calls(world, pay):
+    await add_account(world.runtime, write_plan(world.folder, "0.10"), credit="0")
+    assert not (await pay(world.runtime, "acme", "25", "bank-1")).repeated
+    await world.let_the_store_forget()
+    await sleep(400 * 86_400)
+    again = await pay(world.runtime, "acme", "25", "bank-1")
+    assert (again.repeated, again.balance_nanos) == (True, 25 * 10**9)
+    with pytest.raises(ConflictError, match="another amount"):
+        await pay(world.runtime, "acme", "26", "bank-1")
+    assert await balance(world.runtime) == 25
+
+
+@in_world
+async def test_only_the_same_reference_of_the_same_kind_and_account_is_a_repeat(world):
+    for name in ("acme", "globex"):
+        await add_account(world.runtime, write_plan(world.folder, "0.10"), name, credit="0")
+    for pay, name, reference in [
+        (top_up, "acme", "a"), (top_up, "acme", "b"), (adjust, "acme", "a"), (top_up, "globex", "a"),
+        (top_up, "acme", ""), (top_up, "acme", ""),
+    ]:  # fmt: skip
+        assert not (await pay(world.runtime, name, "1.25", reference)).repeated
+    assert (await balance(world.runtime), await balance(world.runtime, "globex")) == (
+        Decimal("6.25"),
+        Decimal("1.25"),
+    )
