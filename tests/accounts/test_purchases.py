@@ -38,7 +38,7 @@ async def test_a_purchase_cannot_spend_what_a_running_call_has_reserved(world):
 async def test_a_purchase_may_take_the_very_last_credit_and_no_more(world, terms):
     await add_account(world.runtime, write_plan(world.folder, "1.00", more=ADDONS), **terms)
     before = await balance(world.runtime)
-    with pytest.raises(ConflictError, match="9.00 EUR"):
+    with pytest.raises(ConflictError, match=r"9\.00 EUR"):
         await buy(world, units=3)
     await buy(world, units=2)
     assert await balance(world.runtime) == before - 6

@@ -22,18 +22,19 @@ class Invoices(Step):
 
     def __init__(self, run):
         super().__init__(run)
-        self.drafts, self.closed, self.closed_again = [], {}, {}
+        self.draft_faults, self.closed, self.closed_again = [], {}, {}
 
     async def act(self):
         waiting = list(ACCOUNTS)
-        async for _ in self.now_and_then(3):
+        async for _ in self.now_and_then(self.run.night_seconds / 40):
             if waiting and now_us() > self.run.midnight_us and self.chance.random() < 0.5:
                 await self._close(waiting.pop(self.chance.randrange(len(waiting))), self.run.month)
             else:
                 name, month = self.chance.choice(list(ACCOUNTS)), day_of(now_us())[:7]
                 draft = await show_invoice(self.world.runtime, name, month, drain=False)
-                self.drafts.append(await _printed(self.world.runtime, draft))
-                self.run.note("draft", name, self.drafts[-1]["total"])
+                printed = await _printed(self.world.runtime, draft)
+                self.draft_faults += _sum_faults(printed)
+                self.run.note("draft", name, printed["total"])
         for name in waiting:
             await self._close(name, self.run.month)
 
@@ -51,7 +52,8 @@ class Invoices(Step):
                 self.run.note(what)
 
     def faults(self, books):
-        for invoice in [*self.drafts, *self.closed.values()]:
+        yield from self.draft_faults
+        for invoice in self.closed.values():
             yield from _sum_faults(invoice)
         numbers = sorted(invoice["number"] for invoice in self.closed.values())
         if numbers != [f"2026-{serial:05}" for serial in range(1, len(numbers) + 1)]:
