@@ -223,7 +223,7 @@ class AccountImport:
         differing = [
             name.removesuffix("_nanos")
             for name, value in msgspec.structs.asdict(new).items()
-            if value != getattr(old, name)
+            if value != getattr(old, name) and name != "number_history"
         ]
         if self._update:
             outcome.changes += [f"changed {name}" for name in differing]

@@ -64,7 +64,8 @@ async def add_addon(runtime: Runtime, name: str, new: NewAddon) -> Subscription 
         if wallet.seen(key):
             return None
         subscription = put_addon(runtime, account, new, tariff)
-        addon = runtime.catalog.get(account.plan_at(subscription.start_us)).terms.addons[subscription.addon]
+        plan = runtime.catalog.get(account.plan_at(subscription.start_us))
+        addon = plan.terms.at(subscription.start_us).addons[subscription.addon]
         if addon.one_off and addon.bundles:
             subscription.paid_nanos = price_nanos = addon.once_nanos * subscription.units
             floor_nanos = account.floor_nanos

@@ -8,6 +8,7 @@ from msgspec import UNSET, UnsetType
 from rater.accounts import fields
 from rater.accounts.accounts import current_tariff, edit_account, today_us
 from rater.billing import changes
+from rater.billing.numbers import number_kind, set_numbers
 from rater.errors import ConflictError, FieldError, NotFoundError
 from rater.ledger.account import Account, Line
 from rater.ledger.directory import Directory
@@ -25,6 +26,7 @@ class LineChange(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
 
     endpoints: list[str] | UnsetType = UNSET
     numbers: list[str] | UnsetType = UNSET
+    numbers_at: str = ""  # when the rent of new numbers starts, and that of the others ends
     kind: Literal["fixed", "mobile"] | UnsetType = UNSET
     bars: list[str] | UnsetType = UNSET
     pay_after_bundle: bool | UnsetType = UNSET
@@ -60,7 +62,7 @@ def put_new_line(account: Account, new: NewLine, tariff: Tariff, directory: Dire
         start_us=parse_time(new.start, "start", tariff.zone) if new.start else start_us,
     )
     apply_line_change(account, line, new, tariff, directory)
-    if new.kind is UNSET and line.numbers and _is_mobile(line.numbers[0]):
+    if new.kind is UNSET and line.numbers and number_kind(line.numbers[0]) == "mobile":
         line.kind = "mobile"
     account.lines[name] = line
     return line
@@ -107,7 +109,12 @@ def apply_line_change(
             fields.check_name(each, "endpoints") for each in _few(change.endpoints, "endpoints")
         ]
     if change.numbers is not UNSET:
-        line.numbers = [fields.full_number(each, tariff) for each in _few(change.numbers, "numbers")]
+        numbers = [
+            *dict.fromkeys(fields.full_number(each, tariff) for each in _few(change.numbers, "numbers"))
+        ]
+        set_numbers(line, numbers, _numbers_at_us(account, line, numbers, change.numbers_at, tariff))
+    elif change.numbers_at:
+        raise FieldError("numbers_at", "it dates a change of numbers. Give the numbers too.")
     if change.kind is not UNSET:
         line.kind = change.kind
     if change.bars is not UNSET:
@@ -115,6 +122,15 @@ def apply_line_change(
     if change.pay_after_bundle is not UNSET:
         line.pay_after_bundle = change.pay_after_bundle
     _check_unique(account, line, directory)
+
+
+def _numbers_at_us(account: Account, line: Line, numbers: list[str], at: str, tariff: Tariff) -> int:
+    if at:
+        return parse_time(at, "numbers_at", tariff.zone)
+    if line.name not in account.lines:
+        return line.start_us
+    only_adds = {*line.numbers} <= {*numbers} and not line.number_history
+    return default_start_us(account, line.start_us, now_us()) if only_adds else now_us()
 
 
 def _few(values: list[str], field: str) -> list[str]:
@@ -141,12 +157,3 @@ def _check_unique(account: Account, line: Line, directory: Directory) -> None:
                 f"the endpoint {min(shared)} belongs to {owner}. Give this line another, "
                 f"or name its switch too, like pbx2/{min(shared).rpartition('/')[2]}."
             )
-
-
-def _is_mobile(number: str) -> bool:
-    import phonenumbers
-
-    try:
-        return phonenumbers.number_type(phonenumbers.parse(number)) == phonenumbers.PhoneNumberType.MOBILE
-    except phonenumbers.NumberParseException:
-        return False

@@ -15,7 +15,7 @@ from rater.errors import ConflictError, FieldError, NotFoundError
 from rater.ledger.account import Account, PlanPeriod, Subscription
 from rater.readers.tomlfile import suggest
 from rater.tariff.compiled import Tariff
-from rater.tariff.terms import Addon
+from rater.tariff.terms import Addon, Fee
 from rater.units.times import midnight_us, to_datetime
 
 MOST_UNITS = 1_000_000
@@ -151,11 +151,15 @@ def change_plan(account: Account, plans: Plans, plan: str, *, at_us: int, overri
 
 def _check_upward(account: Account, plans: Plans, old: Tariff, new: Tariff, at_us: int) -> None:
     for payer in payers(account):
-        old_fee, new_fee = (line_fee(plan.terms, payer.variant).monthly_nanos for plan in (old, new))
+        old_fee, new_fee = (_year_nanos(line_fee(plan.terms.at(at_us), payer.variant)) for plan in (old, new))
         if new_fee <= old_fee and (until := _bound_until(account, plans, payer, at_us)):
             raise ConflictError(
                 f"until {until}, {payer} can only move to a plan with a higher monthly fee. {_OVERRIDE}"
             )
+
+
+def _year_nanos(fee: Fee) -> int:
+    return 12 * fee.monthly_nanos + fee.yearly_nanos
 
 
 class _Change:
@@ -163,7 +167,7 @@ class _Change:
 
     def __init__(self, account: Account, plans: Plans, name: str, line: str, at_us: int, override: bool):
         self.plan = plans(account.plan_at(at_us))
-        self._offered = self.plan.terms.addons
+        self._offered = self.plan.terms.at(at_us).addons
         if name not in self._offered:
             hint = suggest(name[:60], self._offered)
             raise FieldError("addon", f"{self.plan.name} has no add-on {name[:60]!r}. {hint}")
@@ -272,7 +276,8 @@ class _Change:
                 raise ConflictError(f"{held.addon} needs {leaving.addon}. End {held.addon} first.")
 
     def _size(self, addon: Addon, units: int) -> tuple[int, int]:
-        return units * addon.variant_monthly_nanos.get(self.holder.variant, addon.monthly_nanos), units
+        monthly_nanos = addon.variant_monthly_nanos.get(self.holder.variant, addon.monthly_nanos)
+        return units * (12 * monthly_nanos + addon.yearly_nanos), units
 
     def _names(self, name: str) -> set[str]:
         """What `requires` can call an add-on."""

@@ -1,7 +1,8 @@
 """The fees of one month, from an account's history.
 
 Part of a month is charged by the day, and a day goes to whatever is held at its end. So the day of a change
-is paid for once, and the day on which something ends is free.
+is paid for once, and the day on which something ends is free. The price is the one in force on
+the first day that is paid for.
 """
 
 import hashlib
@@ -13,13 +14,17 @@ from fractions import Fraction
 from itertools import groupby
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from rater.billing.holders import Holder, Plans, holders, line_fee, payers
 from rater.billing.invoice import Item, round_nanos
 from rater.billing.months import Month
+from rater.billing.numbers import NUMBER, held_numbers, number_fee
+from rater.billing.yearly import yearly_fees
 from rater.errors import ConflictError
 from rater.ledger.account import Account, Subscription
 from rater.tariff.compiled import Tariff
-from rater.tariff.terms import Addon
+from rater.tariff.terms import Addon, Terms
 from rater.units.times import midnight_us, to_datetime
 
 
@@ -36,7 +41,7 @@ class _Stretch(NamedTuple):
 
 
 class MonthFees:
-    """`begun_by_us` leaves out lines and add-ons that start later, for an invoice in advance."""
+    """`begun_by_us` leaves out whatever starts later, for an invoice in advance."""
 
     def __init__(self, account: Account, plans: Plans, month: Month, places: int, begun_by_us: int) -> None:
         self._account = account
@@ -48,16 +53,23 @@ class MonthFees:
         self._start_us, self._end_us = month.start_us(self._zone), month.end_us(self._zone)
         self._payers = [payer for payer in payers(account) if payer.start_us < begun_by_us]
         self._holders = [holder for holder in holders(account) if holder.start_us < begun_by_us]
+        self._numbers = [
+            (line, held)
+            for line in account.lines.values()
+            for held in held_numbers(line)
+            if held.start_us < begun_by_us
+        ]
 
     def items(self) -> list[Item]:
         stretches = [stretch for name, days in self._plan_days() for stretch in self._stretches(name, days)]
         monthly = [(stretch, self._monthly(stretch)) for stretch in self._payable(stretches)]
         by_addon = defaultdict(list)
         for stretch, item in monthly:
-            if stretch.addon:
+            if stretch.addon and not stretch.addon.startswith(NUMBER):
                 by_addon[stretch.plan, stretch.addon].append(item)
         discounts = [self._discount(plan, addon, items) for (plan, addon), items in by_addon.items()]
-        return [*sorted((item for _, item in monthly), key=lambda item: item.line), *discounts, *self._once()]
+        recurring = sorted([*(item for _, item in monthly), *self._yearly()], key=lambda item: item.line)
+        return [*recurring, *discounts, *self._once()]
 
     def _plan_days(self) -> Iterator[tuple[str, range]]:
         periods = self._account.plans
@@ -69,7 +81,7 @@ class MonthFees:
     def _stretches(self, plan: str, plan_days: range) -> Iterator[_Stretch]:
         for payer in self._payers:
             if days := _shared(plan_days, self._days(payer.start_us, payer.end_us)):
-                fee = line_fee(self._plans(plan).terms, payer.variant)
+                fee = line_fee(self._terms(plan, days), payer.variant)
                 yield _Stretch(payer.line, "", plan, fee.label, 1, fee.monthly_nanos, days)
         if self._account.lines:
             yield from self._missing_lines(plan, plan_days)
@@ -78,11 +90,19 @@ class MonthFees:
             begun = {held.addon for held in holder.addons if held.start_us < self._begun_by_us}
             for held in holder.addons:
                 days = _shared(holder_days, self._days(held.start_us, held.end_us))
-                if days and held.addon in begun and not (addon := self._addon(plan, held)).one_off:
+                if not days or held.addon not in begun:
+                    continue
+                if not (addon := self._addon(plan, held, self._day_end_us(days[0]))).one_off:
                     price = addon.variant_monthly_nanos.get(holder.variant, addon.monthly_nanos)
                     yield _Stretch(
                         holder.line, held.addon, plan, addon.label, held.units, price * held.units, days
                     )
+        for line, number in self._numbers:
+            line_days = _shared(plan_days, self._days(line.start_us, line.end_us))
+            if days := _shared(line_days, self._days(number.start_us, number.end_us)):
+                rent = number_fee(self._terms(plan, days), number.number)
+                label = f"{rent.label} {number.number}"
+                yield _Stretch(line.name, NUMBER + number.number, plan, label, 1, rent.monthly_nanos, days)
 
     def _missing_lines(self, plan: str, plan_days: range) -> Iterator[_Stretch]:
         """What an account with too few lines pays on top, from its start until its last line ends."""
@@ -91,7 +111,7 @@ class MonthFees:
         days = _shared(plan_days, self._days(self._account.start_us, last_end_us))
         if not days or self._account.start_us >= self._begun_by_us:
             return
-        terms = self._plans(plan).terms
+        terms = self._terms(plan, days)
         if not terms.minimum_lines:
             return
         fee = line_fee(terms, "")
@@ -129,6 +149,25 @@ class MonthFees:
             key=self._key(stretch.line, stretch.addon, stretch.plan, stretch.units, days[0], days[-1]),
         )
 
+    def _yearly(self) -> Iterator[Item]:
+        until_us = min(self._end_us, self._begun_by_us)
+        for fee in yearly_fees(self._account, self._plans, self._start_us, until_us):
+            label = (
+                f"{fee.label} {fee.addon.removeprefix(NUMBER)}" if fee.addon.startswith(NUMBER) else fee.label
+            )
+            yield Item(
+                kind="addon" if fee.addon else "subscription",
+                description=label + (", unused part of the year" if fee.is_credit else ", one year"),
+                month=str(self._month),
+                line=fee.line,
+                addon=fee.addon,
+                first_day=fee.first_day,
+                last_day=fee.next_year - timedelta(1),
+                units=fee.units,
+                amount_nanos=round_nanos(fee.nanos, self._places),
+                key=self._key("year", fee.line, fee.addon, fee.units, *fee.facts),
+            )
+
     def _discount(self, plan: str, name: str, fees: list[Item]) -> Item:
         addon = self._plans(plan).terms.addons[name]
         at_us = self._discount_moment_us(plan)
@@ -147,6 +186,7 @@ class MonthFees:
             kind="discount",
             description=f"{percent.normalize():f}% off {addon.label}",
             month=str(self._month),
+            addon=name,
             amount_nanos=-round_nanos(full_nanos * Fraction(percent) / 100, self._places),
             key=self._key("discount", lines, units, *sorted(fee.key for fee in fees)),
         )
@@ -164,39 +204,57 @@ class MonthFees:
     def _once(self) -> Iterator[Item]:
         for payer in self._payers:
             if self._is_now(payer.start_us) and payer.start_us != payer.end_us:
-                fee = line_fee(self._plans(self._account.plan_at(payer.start_us)).terms, payer.variant)
+                fee = line_fee(self._terms_at(payer.start_us), payer.variant)
                 label = f"{fee.label}, activation"
-                yield self._one_off(payer, label, payer.start_us, 1, fee.once_nanos, "")
+                yield self._one_off(payer.line, "", label, payer.start_us, 1, fee.once_nanos, "")
         for holder in self._holders:
             for held in holder.addons:
                 if self._is_now(held.start_us):
-                    addon = self._addon(self._account.plan_at(held.start_us), held)
+                    addon = self._addon(self._account.plan_at(held.start_us), held, held.start_us)
                     units = held.units if addon.one_off or held.paid_nanos else _new_units(holder, held)
                     label = addon.label if addon.one_off else f"{addon.label}, activation"
                     nanos = held.paid_nanos or addon.once_nanos * units
-                    yield self._one_off(holder, label, held.start_us, units, nanos, held.id, held.paid_nanos)
+                    item = self._one_off(holder.line, held.addon, label, held.start_us, units, nanos, held.id)
+                    yield replace(item, from_balance=bool(held.paid_nanos), tax_nanos=held.tax_nanos)
+        for line, number in self._numbers:
+            at_us = number.start_us
+            if self._is_now(at_us) and all(
+                end is None or at_us < end for end in (number.end_us, line.end_us)
+            ):
+                fee, name = number_fee(self._terms_at(at_us), number.number), NUMBER + number.number
+                label = f"{fee.label} {number.number}, activation"
+                yield self._one_off(line.name, name, label, at_us, 1, fee.once_nanos, f"{name} {at_us}")
 
     def _one_off(
-        self, holder: Holder, label: str, at_us: int, units: int, nanos: int, what: str, paid_nanos: int = 0
+        self, line: str, addon: str, label: str, at_us: int, units: int, nanos: int, what: str
     ) -> Item:
         day = to_datetime(at_us, self._zone).date()
         return Item(
             kind="one-off",
             description=label,
             month=str(self._month),
-            line=holder.line,
+            line=line,
+            addon=addon,
             first_day=day,
             last_day=day,
             units=units,
             amount_nanos=nanos,
-            from_balance=bool(paid_nanos),
-            key=self._key("once", holder.line, what, units),
+            key=self._key("once", line, what, units),
         )
 
-    def _addon(self, plan: str, held: Subscription) -> Addon:
+    def _terms(self, plan: str, days: range) -> Terms:
+        return self._plans(plan).terms.at(self._day_end_us(days[0]))
+
+    def _terms_at(self, at_us: int) -> Terms:
+        return self._plans(self._account.plan_at(at_us)).terms.at(at_us)
+
+    def _day_end_us(self, day: int) -> int:
+        return midnight_us(self._month.first_day + timedelta(day + 1), self._zone) - 1
+
+    def _addon(self, plan: str, held: Subscription, at_us: int) -> Addon:
         # On the day of a change of plan, it may be known only to the plan under which it began.
         for name in (plan, self._account.plan_at(held.start_us)):
-            if addon := self._plans(name).terms.addons.get(held.addon):
+            if addon := self._plans(name).terms.at(at_us).addons.get(held.addon):
                 return addon
         raise ConflictError(
             f"account {self._account.name!r} had {held.addon} in {self._month}, and {self._plans(plan).name} "

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from rater.ledger.account import Account, Line, Subscription
 from rater.tariff.compiled import Tariff
-from rater.tariff.terms import LineFee, Terms
+from rater.tariff.terms import Fee, Terms
 
 Plans = Callable[[str], Tariff]  # such as `Catalog.get`
 
@@ -41,5 +41,5 @@ def payers(account: Account) -> list[Holder]:
     return holders(account)[:-1] or [Holder.of_account(account)]
 
 
-def line_fee(terms: Terms, variant: str) -> LineFee:
-    return terms.line_fees.get(variant) or terms.line_fees.get("") or LineFee(label="")
+def line_fee(terms: Terms, variant: str) -> Fee:
+    return terms.line_fees.get(variant) or terms.line_fees.get("") or Fee(label="")

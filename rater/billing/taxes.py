@@ -8,7 +8,8 @@ from rater.tariff.compiled import Tariff
 
 
 def plan_tax(plan: Tariff, at_us: int) -> Tax:
-    return Tax("VAT", plan.header.vat_percent)
+    terms = plan.terms.at(at_us)
+    return Tax(terms.tax_name, terms.tax_percent)
 
 
 class Taxing:

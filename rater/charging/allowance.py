@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import date, timedelta, tzinfo
 
+from rater.charging.pro_rata import addon_bundle_size, plan_bundle_size
 from rater.ledger.account import Account, Line, Subscription
 from rater.ledger.wallet import Wallet
 from rater.tariff.catalog import Catalog
@@ -94,7 +95,7 @@ def work_out(account: Account, line_name: str, at_us: int, catalog: Catalog) -> 
         )
         allowance.bars = allowance.bars.union(*(tariff.terms.addons[name].bars for name in allowance.addons))
         allowance.buckets = sorted(
-            _buckets(account, line_name, tariff, at_us),
+            _buckets(account, line_name, tariff, at_us, catalog),
             key=lambda bucket: (bucket.bundle.order, bucket.ends_us),
         )
     for caps, promised in ((allowance.tariff.terms.caps, True), (account.caps, False)):
@@ -136,14 +137,16 @@ def _changes(account: Account) -> Iterator[int]:
             yield span.end_us
 
 
-def _buckets(account: Account, line_name: str, tariff: Tariff, at_us: int) -> list[Bucket]:
+def _buckets(account: Account, line_name: str, tariff: Tariff, at_us: int, catalog: Catalog) -> list[Bucket]:
     buckets: dict[str, Bucket] = {}
 
-    def fill(bundle: Bundle, owner: str, period: str, units: int, ends_us: int) -> None:
+    def fill(
+        bundle: Bundle, owner: str, period: str, units: int, ends_us: int, part: int | None = None
+    ) -> None:
         counter = f"{BUNDLE}{bundle.name}|{'' if bundle.shared else owner}|{period}"
         so_far = buckets[counter].size if counter in buckets else 0
         size = None if bundle.size is None or so_far is None else so_far + bundle.size * units
-        buckets[counter] = Bucket(bundle, counter, size, ends_us)
+        buckets[counter] = Bucket(bundle, counter, size if part is None else part, ends_us)
 
     def months(bundle: Bundle) -> Iterator[tuple[str, int, int]]:
         """Each month whose allowance can still be used, the moment that sets its size, and its end."""
@@ -155,7 +158,11 @@ def _buckets(account: Account, line_name: str, tariff: Tariff, at_us: int) -> li
     for bundle in tariff.terms.bundles:
         for month, moment_us, ends_us in months(bundle):
             if moment_us == at_us or account.start_us <= moment_us:
-                fill(bundle, line_name, month, 1, ends_us)
+                part = None
+                if bundle.pro_rata:
+                    line = account.lines.get(line_name)
+                    part = plan_bundle_size(bundle, account, line, catalog.get, moment_us, tariff.zone)
+                fill(bundle, line_name, month, 1, ends_us, part)
 
     for line, subscription in subscriptions(account):
         addon = tariff.terms.addons.get(subscription.addon)
@@ -166,7 +173,10 @@ def _buckets(account: Account, line_name: str, tariff: Tariff, at_us: int) -> li
             if bundle.days is None:
                 for month, moment_us, ends_us in months(bundle):
                     if subscription.active(moment_us) and (line is None or line.start_us <= moment_us):
-                        fill(bundle, owner, month, subscription.units, ends_us)
+                        part = None
+                        if bundle.pro_rata:
+                            part = addon_bundle_size(bundle, account, line, moment_us, tariff.zone)
+                        fill(bundle, owner, month, subscription.units, ends_us, part)
             elif subscription.active(at_us):
                 ends_us = bought_bundle_ends_us(subscription, bundle.days, tariff.zone)
                 if at_us < ends_us:

@@ -11,7 +11,7 @@ from rater.cli.output import print_table, say
 from rater.cli.session import with_runtime
 from rater.ledger.account import Subscription
 from rater.units.money import format_amount
-from rater.units.times import format_time
+from rater.units.times import format_time, now_us
 
 Addon = Annotated[str, typer.Argument(help="`rater addon list ACCOUNT` shows the names.")]
 Line = Annotated[str, typer.Option(help="Default: the account, or its only line.")]
@@ -26,11 +26,16 @@ def _tell(account: str, held: Subscription) -> None:
 
 def list_all(account: Name) -> None:
     """List what the account's plan offers."""
-    offered = with_runtime(lambda runtime: current_tariff(runtime, account)).terms.addons.values()
+    offered = (
+        with_runtime(lambda runtime: current_tariff(runtime, account)).terms.at(now_us()).addons.values()
+    )
     print_table(
-        ["Add-on", "Monthly", "Once", "What it is"],
-        [[a.name, format_amount(a.monthly_nanos), format_amount(a.once_nanos), a.label] for a in offered],
-        numbers=["Monthly", "Once"],
+        ["Add-on", "Monthly", "Yearly", "Once", "What it is"],
+        [
+            [a.name, *map(format_amount, (a.monthly_nanos, a.yearly_nanos, a.once_nanos)), a.label]
+            for a in offered
+        ],
+        numbers=["Monthly", "Yearly", "Once"],
     )
 
 

@@ -75,9 +75,14 @@ def change(
     kind: Kind = "",
     bars: Bars = None,
     pay_after_bundle: PayAfterBundle = None,
+    numbers_at: Annotated[
+        str, typer.Option(metavar="DATE", help="When the changed numbers' rent starts or ends. Default: now.")
+    ] = "",
 ) -> None:
     """Change a line. A repeatable option replaces its whole list, and none empties it."""
-    wanted = lines.LineChange(**_terms(endpoints, numbers, kind, bars, pay_after_bundle))
+    wanted = lines.LineChange(
+        numbers_at=numbers_at, **_terms(endpoints, numbers, kind, bars, pay_after_bundle)
+    )
     if wanted == lines.LineChange():
         raise FieldError("line set", "give an option to change; --help lists them.")
     with_runtime(lambda runtime: lines.change_line(runtime, account, line, wanted))

@@ -80,7 +80,7 @@ def _quantity(service: str, given: str | None, text: str | None) -> int:
 
 
 def _in_words(result: "Quote") -> str:
-    vat = f"{'including' if result.vat_included else 'excluding'} {result.vat_percent}% VAT"
+    vat = f"{'including' if result.vat_included else 'excluding'} {result.vat_percent}% {result.tax_name}"
     unit = _UNITS[result.service]
     lines = {
         "number": "" if result.service == "data" else result.number,

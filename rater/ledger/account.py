@@ -24,12 +24,19 @@ class Subscription(msgspec.Struct, kw_only=True, omit_defaults=True):
         return self.start_us <= at_us and (self.end_us is None or at_us < self.end_us)
 
 
+class HeldNumber(msgspec.Struct, omit_defaults=True):
+    number: str
+    start_us: int
+    end_us: int | None = None
+
+
 class Line(msgspec.Struct, kw_only=True, omit_defaults=True):
     """An extension or SIM."""
 
     name: str
     endpoints: list[str] = []  # "1001", or "pbx1/1001" for one switch only
     numbers: list[str] = []  # +E.164; the first gives the line's own area
+    number_history: list[HeldNumber] = []  # for their rent; empty if it has had `numbers` from its start
     kind: str = "fixed"  # or "mobile"
     variant: str = ""  # picks among the plan's line fees, such as "sim-only"
     start_us: int

@@ -25,6 +25,7 @@ class Quote(msgspec.Struct, frozen=True, kw_only=True):
     currency: str
     vat_included: bool
     vat_percent: Decimal
+    tax_name: str
     plan: str
     tariff_version: str
     at: str
@@ -58,7 +59,8 @@ def quote_usage(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset
         amount=Decimal(format_amount(amount_nanos, tariff.places)),
         currency=tariff.currency,
         vat_included=tariff.prices_include_vat,
-        vat_percent=tariff.header.vat_percent,
+        vat_percent=tariff.terms.at(usage.start_us).tax_percent,
+        tax_name=tariff.terms.at(usage.start_us).tax_name,
         plan=tariff.name,
         tariff_version=tariff.version_at(usage.start_us),
         at=to_datetime(usage.start_us, tariff.zone).isoformat(timespec="seconds"),

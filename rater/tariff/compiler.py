@@ -97,7 +97,7 @@ def _header(
 ) -> Header:
     settings, home = prices.settings, prices.destinations.home
     with located(prices.sources.path):
-        terms = build_terms(settings, prices.rules)
+        terms = build_terms(prices)
         service_cap = _service_cap(prices)
     area_code = settings.area_code.removeprefix(home.trunk_prefix) if home else ""
     emergency = ALWAYS_EMERGENCY.union(settings.emergency, home.emergency if home else ())

@@ -81,8 +81,24 @@ class Prices(Strict, kw_only=True):
     table: list[TableSpec] = []
 
 
+class FeeSpec(Strict, kw_only=True):
+    label: str = ""
+    monthly: Decimal = Decimal(0)
+    yearly: Decimal = Decimal(0)
+    once: Decimal = Decimal(0)
+
+
+class AddonFeeSpec(FeeSpec, kw_only=True):
+    variant_monthly: dict[str, Decimal] = {}
+
+
 class VersionSpec(Prices, kw_only=True):
     valid_from: Moment
+    vat_percent: Decimal | None = None
+    tax_name: str = ""
+    line_fee: dict[str, FeeSpec] = {}
+    number_fee: dict[str, FeeSpec] = {}
+    addon: dict[str, AddonFeeSpec] = {}
     edition: str = ""
     replace: bool = False
 
@@ -116,6 +132,7 @@ class BundleSpec(Strict, kw_only=True):
     shared: bool = False
     days: Positive | None = None
     rollover_months: Count = 0
+    pro_rata: bool = False
     increment: str = ""
     order: int = 0
     when_empty: Literal["charge", "block"] = "charge"
@@ -126,11 +143,7 @@ class DiscountSpec(Strict, kw_only=True):
     percent: Decimal
 
 
-class AddonSpec(Strict, kw_only=True):
-    label: str = ""
-    monthly: Decimal = Decimal(0)
-    once: Decimal = Decimal(0)
-    variant_monthly: dict[str, Decimal] = {}
+class AddonSpec(AddonFeeSpec, kw_only=True):
     bundle: BundleSpec | None = None
     discounts: list[DiscountSpec] = []
     group: str = ""
@@ -141,12 +154,6 @@ class AddonSpec(Strict, kw_only=True):
     tied_to_contract: bool = False
     notice_months: Count = 0
     bars: Names = []
-
-
-class LineFeeSpec(Strict, kw_only=True):
-    label: str = "Subscription"
-    monthly: Decimal = Decimal(0)
-    once: Decimal = Decimal(0)
 
 
 class ContractSpec(Strict, kw_only=True):
@@ -183,6 +190,7 @@ class TariffSpec(Prices, kw_only=True):
 
     currency: str = ""
     vat_percent: Decimal = Decimal(0)
+    tax_name: str = ""
     prices_include_vat: bool = False
     places: Annotated[int, msgspec.Meta(ge=0, le=9)] = 4
     rounding: Rounding = "half-up"
@@ -215,7 +223,8 @@ class TariffSpec(Prices, kw_only=True):
     version: list[VersionSpec] = []
 
     contract: ContractSpec = msgspec.field(default_factory=ContractSpec)
-    line_fee: dict[str, LineFeeSpec] = {}
+    line_fee: dict[str, FeeSpec] = {}
+    number_fee: dict[str, FeeSpec] = {}
     bundle: dict[str, BundleSpec] = {}
     addon: dict[str, AddonSpec] = {}
     cap: dict[str, CapSpec] = {}

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import msgspec
 
 from rater.tariff import rules
-from rater.tariff.language import AddonSpec, BundleSpec, TariffSpec, listed
+from rater.tariff.fee_versions import fee_changes_us, settings_at
+from rater.tariff.language import AddonSpec, BundleSpec, FeeSpec, TariffSpec, listed
 from rater.tariff.price_list import PriceLine, PriceList
+from rater.tariff.tax_names import usual_tax_name
 from rater.tariff.wording import moment_text, some, target_text
 
 _WIDTH = 110
@@ -56,13 +58,15 @@ def in_force(prices: PriceList, at_us: int) -> dict[Slot, PriceLine]:
 
 
 def show(prices: PriceList, at_us: int) -> Iterator[str]:
-    settings = prices.settings
+    settings = settings_at(prices.sources, prices.zone, at_us)
+    tax = settings.tax_name or usual_tax_name(prices.destinations.region, settings.currency)
     basis = "including" if settings.prices_include_vat else "excluding"
     yield f"{settings.name} ({prices.sources.plan})"
-    vat = f", {basis} {settings.vat_percent}% VAT" if settings.vat_percent else ""
+    vat = f", {basis} {settings.vat_percent}% {tax}" if settings.vat_percent else ""
     yield f"Prices in {settings.currency}{vat}. Rounded {settings.rounding} to {settings.places} places."
     slots = in_force(prices, at_us)
     edges = {edge for rule in prices.rules if rule.when for edge in (rule.when.from_us, rule.when.until_us)}
+    edges.update(fee_changes_us(prices.sources, prices.zone))
     if changes := [moment_text(edge, prices.zone) for edge in sorted(edges - {0, rules.NEVER_US})]:
         yield f"As of {moment_text(at_us, prices.zone)}. Prices change on {some(changes, 12)}; see --at."
 
@@ -98,12 +102,12 @@ def _section(title: str, rows: list[tuple[str, str, str]]) -> Iterator[str]:
 
 
 def _terms(settings: TariffSpec) -> Iterator[str]:
-    fees = [(variant, _fees(fee.monthly, fee.once), fee.label) for variant, fee in settings.line_fee.items()]
-    yield from _section("Fees for each line", fees)
+    for what, fees in (("line", settings.line_fee), ("number", settings.number_fee)):
+        yield from _section(
+            f"Fees for each {what}", [(key, _fees(fee), fee.label) for key, fee in fees.items()]
+        )
     yield from _section("Bundles", [(name, _bundle(bundle), "") for name, bundle in settings.bundle.items()])
-    addons = [
-        (name, _fees(addon.monthly, addon.once), _addon(addon)) for name, addon in settings.addon.items()
-    ]
+    addons = [(name, _fees(addon), _addon(addon)) for name, addon in settings.addon.items()]
     yield from _section("Add-ons", addons)
     caps = [
         (name, f"{cap.amount} a {cap.period}", "for each line" * cap.per_line)
@@ -114,14 +118,16 @@ def _terms(settings: TariffSpec) -> Iterator[str]:
         yield f"\nFair use: {fair.times_mean} times the mean over {fair.months} months."
 
 
-def _fees(monthly: Decimal, once: Decimal) -> str:
-    return ", ".join([f"{monthly} a month"] * bool(monthly) + [f"{once} once"] * bool(once)) or "no fee"
+def _fees(fee: FeeSpec) -> str:
+    prices = {"a month": fee.monthly, "a year": fee.yearly, "once": fee.once}
+    return ", ".join(f"{price} {when}" for when, price in prices.items() if price) or "no fee"
 
 
 def _bundle(bundle: BundleSpec) -> str:
     sizes = {"minutes": bundle.minutes, "messages": bundle.messages, "MB": bundle.mb}
     size = next((f"{count} {unit}" for unit, count in sizes.items() if count), f"unlimited {bundle.service}")
     parts = [f"{size} for {' or '.join(listed(bundle.covers))}"]
+    parts += ["pro rata"] * bundle.pro_rata
     parts += ["shared"] * bundle.shared + [f"for {bundle.days} days"] * bool(bundle.days)
     return ", ".join(parts + [f"rolls over {bundle.rollover_months} month(s)"] * bool(bundle.rollover_months))
 
@@ -135,7 +141,7 @@ def _addon(addon: AddonSpec) -> str:
 
 def diff(old: PriceList, old_us: int, new: PriceList, new_us: int) -> Iterator[str]:
     """One line for each change: `+` added, `-` removed, `~` changed."""
-    yield from _setting_changes(_flat_settings(old), _flat_settings(new))
+    yield from _setting_changes(_flat_settings(old, old_us), _flat_settings(new, new_us))
     before, after = in_force(old, old_us), in_force(new, new_us)
     changes: dict[tuple[str, str, str], list[str]] = defaultdict(list)
     for slot in before | after:
@@ -161,7 +167,7 @@ def _sold_as(prices: PriceList, line: PriceLine) -> tuple[str, str]:
     return prices.price(line), f"tags {', '.join(sorted(prices.rules[line.rule].tags))}"
 
 
-def _flat_settings(prices: PriceList) -> dict[str, object]:
+def _flat_settings(prices: PriceList, at_us: int) -> dict[str, object]:
     def leaves(path: str, value: object) -> Iterator[tuple[str, object]]:
         if isinstance(value, dict):
             for key, inner in value.items():
@@ -170,7 +176,8 @@ def _flat_settings(prices: PriceList) -> dict[str, object]:
         elif value or "." not in path:  # a table's unset keys would drown the others
             yield path, value
 
-    flat = dict(leaves("", msgspec.to_builtins(prices.settings, builtin_types=[Decimal])))
+    settings = settings_at(prices.sources, prices.zone, at_us)
+    flat = dict(leaves("", msgspec.to_builtins(settings, builtin_types=[Decimal])))
     flat["band"] = [
         f"{band.name} {'/'.join(listed(band.days))} {band.start}-{band.until}"
         for band in prices.settings.band

@@ -50,6 +50,7 @@ class Sources(msgspec.Struct):
     plan: str
     files: list[tuple[Path, TariffSpec]]  # the one that extends no other comes first
     settings: TariffSpec  # all but the prices, merged
+    written: list[dict[str, Any]]  # each file's keys, with no defaults filled in
 
     @property
     def path(self) -> Path:
@@ -67,6 +68,7 @@ def load_sources(plan: str) -> Sources:
     path = plan_file(plan)
     files: list[tuple[Path, TariffSpec]] = []
     merged: dict[str, Any] = {}
+    written: list[dict[str, Any]] = []
     bands: list[BandSpec] = []
     while True:
         tables = load_toml(path, _read_code_page)
@@ -79,7 +81,8 @@ def load_sources(plan: str) -> Sources:
                     plan_file(reference, path.parent)
                 tables[table][key] = resolve_plan(reference, path.parent)
         files.insert(0, (path, spec))
-        merged = _merge({key: tables[key] for key in tables if key not in _NOT_MERGED}, merged)
+        written.insert(0, tables)
+        merged = merge({key: tables[key] for key in tables if key not in _NOT_MERGED}, merged)
         bands += [band for band in spec.band if all(band.name != later.name for later in bands)]
         if not spec.extends:
             break
@@ -93,7 +96,7 @@ def load_sources(plan: str) -> Sources:
     settings.currency = settings.currency.upper()
     settings.name = own.name or path.stem
     settings.note = own.note
-    return Sources(resolve_plan(plan), files, settings)
+    return Sources(resolve_plan(plan), files, settings, written)
 
 
 def _read_code_page(path: Path) -> str:
@@ -102,9 +105,9 @@ def _read_code_page(path: Path) -> str:
     return read_text(path)
 
 
-def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in changes.items():
         both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = _merge(base[key], value) if both_tables else value
+        merged[key] = merge(base[key], value) if both_tables else value
     return merged

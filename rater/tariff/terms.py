@@ -5,6 +5,11 @@ from typing import Literal
 
 import msgspec
 
+from rater.tariff.values import MB
+
+# The key that gives a bundle's size, and how many seconds, parts or bytes each is.
+SIZE_KEYS = {"call": ("minutes", 60), "sms": ("messages", 1), "mms": ("messages", 1), "data": ("mb", MB)}
+
 
 class Bundle(msgspec.Struct, frozen=True, kw_only=True):
     name: str
@@ -14,6 +19,7 @@ class Bundle(msgspec.Struct, frozen=True, kw_only=True):
     shared: bool = False  # one pool for the whole account
     days: int | None = None  # lasts this many whole days after the day of purchase; None renews monthly
     rollover_months: int = 0
+    pro_rata: bool = False  # a part of a month gives that part of the size
     increment: tuple[int, int] | None = None  # first and following; None takes the rate's
     order: int = 0  # the lowest is used first
     when_empty: Literal["charge", "block"] = "charge"
@@ -36,6 +42,7 @@ class Addon(msgspec.Struct, frozen=True, kw_only=True):
     name: str
     label: str
     monthly_nanos: int = 0  # for each unit
+    yearly_nanos: int = 0
     once_nanos: int = 0
     bundles: tuple[Bundle, ...] = ()
     group: str = ""  # a line can have only one add-on of a group
@@ -54,15 +61,18 @@ class Addon(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def one_off(self) -> bool:
         """Bought again and again, rather than held."""
-        if self.monthly_nanos or self.has_rates or self.bars:
+        if self.monthly_nanos or self.yearly_nanos or self.has_rates or self.bars:
             return False
         return all(bundle.days is not None for bundle in self.bundles)
 
 
-class LineFee(msgspec.Struct, frozen=True, kw_only=True):
+class Fee(msgspec.Struct, frozen=True, kw_only=True):
+    """For a line or a telephone number."""
+
     label: str
     monthly_nanos: int = 0
-    once_nanos: int = 0  # when the line starts
+    yearly_nanos: int = 0
+    once_nanos: int = 0  # when it starts
 
 
 class Cap(msgspec.Struct, frozen=True, kw_only=True):
@@ -87,9 +97,20 @@ class Terms(msgspec.Struct, frozen=True, kw_only=True):
     caps: tuple[Cap, ...] = ()
     fair_use: FairUse | None = None
     before_start_plan: str = ""  # prices a line until its start date
-    line_fees: dict[str, LineFee] = {}  # by the line's variant; "" is the usual one
+    line_fees: dict[str, Fee] = {}  # by the line's variant; "" is the usual one
+    number_fees: dict[str, Fee] = {}  # by prefix or kind of number; "" is for all others
     minimum_lines: int = 0  # an account with fewer pays for this many, from its own start
     in_advance: bool = False  # an invoice carries the next month's fees, and the first also its own month's
     pro_rata: bool = True  # a part of a month is charged by the day
     minimum_months: int = 0  # the minimum term, from a line's start
     only_up: bool = False  # in the minimum term, the plan can only change to one with a higher monthly fee
+    tax_name: str = "VAT"
+    tax_percent: Decimal = Decimal(0)
+    versions: "tuple[tuple[int, Terms], ...]" = ()  # each from its moment, oldest first
+
+    def at(self, at_us: int) -> "Terms":
+        """With the fees and the tax that are in force then. Nothing else differs between versions."""
+        for from_us, terms in reversed(self.versions):
+            if from_us <= at_us:
+                return terms
+        return self

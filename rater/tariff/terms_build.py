@@ -2,32 +2,54 @@
 
 import re
 
+from msgspec.structs import replace
+
 from rater.errors import FieldError, RaterError
 from rater.readers.tomlfile import suggest
 from rater.tariff import rules
-from rater.tariff.language import AddonSpec, BundleSpec, CapSpec, TariffSpec, listed
+from rater.tariff.fee_versions import fee_changes_us, settings_at
+from rater.tariff.language import AddonSpec, BundleSpec, CapSpec, FeeSpec, TariffSpec, listed
+from rater.tariff.numbering import KINDS
+from rater.tariff.price_list import PriceList
 from rater.tariff.rule_build import checked_tag, service_increment
 from rater.tariff.rules import Rule
-from rater.tariff.terms import Addon, Bundle, Cap, Discount, FairUse, LineFee, Terms
-from rater.tariff.values import MB, located, nanos
+from rater.tariff.tax_names import usual_tax_name
+from rater.tariff.terms import SIZE_KEYS, Addon, Bundle, Cap, Discount, FairUse, Fee, Terms
+from rater.tariff.values import located, nanos
+from rater.tariff.wording import moment_text
 
 AUTOMATIC_TAGS = frozenset(
     {"call", "sms", "mms", "data", "roaming", "on-net", "own-network", "premium", "emergency", rules.INCOMING}
 )
 DEFAULT_VARIANT = "default"
 
-# The key that gives a bundle's size, and how many seconds, parts or bytes each is.
-SIZE_KEYS = {"call": ("minutes", 60), "sms": ("messages", 1), "mms": ("messages", 1), "data": ("mb", MB)}
-
 
 def all_tags(all_rules: list[Rule]) -> frozenset[str]:
     return AUTOMATIC_TAGS.union(*(rule.tags for rule in all_rules))
 
 
-def build_terms(settings: TariffSpec, all_rules: list[Rule]) -> Terms:
-    tags = all_tags(all_rules)
-    books = {rule.book for rule in all_rules}
-    bundles, addons, caps, line_fees = [], {}, [], {}
+def build_terms(prices: PriceList) -> Terms:
+    """Call it when the price list's lines have been read, as bundles name their tags."""
+    tags = all_tags(prices.rules)
+    books = {rule.book for rule in prices.rules}
+    country = prices.destinations.region
+    first = _terms(prices.settings, tags, books, country)
+    versions = []
+    for from_us in fee_changes_us(prices.sources, prices.zone):
+        with located(f"the version of {moment_text(from_us, prices.zone)}"):
+            terms = _terms(settings_at(prices.sources, prices.zone, from_us), tags, books, country)
+            for name, addon in terms.addons.items():
+                if addon.one_off != first.addons[name].one_off:
+                    raise RaterError(
+                        f"addon.{name} cannot change between being bought once and having a monthly or "
+                        "yearly fee. Make it a new add-on."
+                    )
+        versions.append((from_us, terms))
+    return replace(first, versions=tuple(versions))
+
+
+def _terms(settings: TariffSpec, tags: frozenset[str], books: set[str], country: str) -> Terms:
+    bundles, addons, caps = [], {}, []
     for name, bundle in settings.bundle.items():
         with located(f"bundle.{name}"):
             bundles.append(_bundle(name, bundle, tags))
@@ -37,16 +59,23 @@ def build_terms(settings: TariffSpec, all_rules: list[Rule]) -> Terms:
     for name, cap in settings.cap.items():
         with located(f"cap.{name}"):
             caps.append(_cap(cap, tags))
-    for variant, fee in settings.line_fee.items():
-        with located(f"line_fee.{variant}"):
-            line_fees["" if variant == DEFAULT_VARIANT else variant] = LineFee(
-                label=fee.label,
-                monthly_nanos=nanos(fee.monthly, "monthly"),
-                once_nanos=nanos(fee.once, "once"),
+    for name in settings.number_fee:
+        if name not in (DEFAULT_VARIANT, *KINDS) and not re.fullmatch(r"\+[0-9]{1,15}", name):
+            raise FieldError(
+                "number_fee",
+                f'{name[:40]!r} must be {DEFAULT_VARIANT}, a kind of number, or a prefix like "+31800". '
+                + suggest(name[:40], KINDS),
             )
+    if not settings.vat_percent.is_finite() or not 0 <= settings.vat_percent <= 100:
+        raise FieldError("vat_percent", "must be from 0 to 100.")
+    if len(settings.tax_name) > 40 or not settings.tax_name.isprintable():
+        raise FieldError("tax_name", 'must be a short name, like "GST".')
+    line_fees = _fees("line_fee", settings.line_fee, "Subscription")
     if line_fees and "" not in line_fees:
         raise FieldError("line_fee", f"add [line_fee.{DEFAULT_VARIANT}], for lines with no variant.")
     contract = settings.contract
+    if contract.minimum_lines and line_fees and line_fees[""].yearly_nanos:
+        raise FieldError("minimum_lines", "works with a monthly line fee, and not with a yearly one.")
     return Terms(
         bundles=tuple(bundles),
         addons=addons,
@@ -54,12 +83,28 @@ def build_terms(settings: TariffSpec, all_rules: list[Rule]) -> Terms:
         fair_use=_fair_use(settings),
         before_start_plan=contract.before_start_plan,
         line_fees=line_fees,
+        number_fees=_fees("number_fee", settings.number_fee, "Number"),
         minimum_lines=contract.minimum_lines,
         in_advance=contract.in_advance,
         pro_rata=contract.pro_rata,
         minimum_months=contract.minimum_months,
         only_up=contract.only_up,
+        tax_name=settings.tax_name.strip() or usual_tax_name(country, settings.currency),
+        tax_percent=settings.vat_percent,
     )
+
+
+def _fees(table: str, specs: dict[str, FeeSpec], label: str) -> dict[str, Fee]:
+    fees = {}
+    for name, spec in specs.items():
+        with located(f"{table}.{name}"):
+            fees["" if name == DEFAULT_VARIANT else name] = Fee(
+                label=spec.label or label,
+                monthly_nanos=nanos(spec.monthly, "monthly"),
+                yearly_nanos=nanos(spec.yearly, "yearly"),
+                once_nanos=nanos(spec.once, "once"),
+            )
+    return fees
 
 
 def compound_tags(terms: Terms) -> list[str]:
@@ -86,6 +131,8 @@ def _bundle(name: str, spec: BundleSpec, tags: frozenset[str]) -> Bundle:
         raise RaterError(f"a bundle for {spec.service} needs either {size_key} or unlimited = true.")
     if not spec.covers:
         raise FieldError("covers", "name the classes or tags of the rates that the bundle pays for.")
+    if spec.pro_rata and spec.days:
+        raise FieldError("pro_rata", "is for a bundle that renews monthly. Leave out either it or days.")
     return Bundle(
         name=checked_tag(name, "name"),
         service=spec.service,
@@ -94,6 +141,7 @@ def _bundle(name: str, spec: BundleSpec, tags: frozenset[str]) -> Bundle:
         shared=spec.shared,
         days=spec.days,
         rollover_months=spec.rollover_months,
+        pro_rata=spec.pro_rata and not spec.unlimited,
         increment=service_increment(spec.service, spec.increment) if spec.increment else None,
         order=spec.order,
         when_empty=spec.when_empty,
@@ -119,6 +167,7 @@ def _addon(name: str, spec: AddonSpec, settings: TariffSpec, tags: frozenset[str
         name=checked_tag(name, "name"),
         label=spec.label or name,
         monthly_nanos=nanos(spec.monthly, "monthly"),
+        yearly_nanos=nanos(spec.yearly, "yearly"),
         once_nanos=nanos(spec.once, "once"),
         bundles=(_bundle(name, spec.bundle, tags),) if spec.bundle else (),
         group=spec.group,

@@ -65,3 +65,16 @@ def test_the_archive_moves_to_postgresql_with_its_invoices(rater, postgres, tmp_
         settings.write(f'[records]\narchive_url = "{postgres.new_database()}"\n')
     rater("cdr move-archive")
     assert (rater("invoice x --month 2026-03 --json"), rater("cdr export"), rater("cdr readers")) == before
+
+
+def test_a_number_is_rented_until_it_is_taken_off_its_line(rater, tmp_path):
+    rent = 'extends = "peoplefone/fonbox-24m"\ncontract.in_advance = false\nnumber_fee.default.monthly = "3"'
+    (tmp_path / "rent.toml").write_text(rent)
+    rater("account add z --plan rent.toml --start 2026-03-01")
+    rater("line add z 1001 --number +48221234567")
+    rater("line set z 1001 --number +48221234568 --numbers-at 2026-04-11")
+    items = json.loads(rater("invoice z --month 2026-04 --json"))["items"]
+    assert [(item["description"], item["amount"]) for item in items if item["kind"] == "addon"] == [
+        ("Number +48221234567, 10 of 30 days", "1.00"),
+        ("Number +48221234568, 20 of 30 days", "2.00"),
+    ]

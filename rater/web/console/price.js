@@ -20,7 +20,7 @@ export function pricePage(visit) {
   async function lookUp(values) {
     paint(answer, noAnswer());
     const quote = await get("quote", { ...values, quantity: wholeNumber(values.quantity) });
-    const vat = `${quote.vat_included ? "including" : "excluding"} ${quote.vat_percent}% VAT`;
+    const vat = `${quote.vat_included ? "including" : "excluding"} ${quote.vat_percent}% ${quote.tax_name}`;
     paint(answer, h(
       "div.stack.padded", null,
       h("div.verdict", null, h("strong", null, money(quote.amount, quote.currency)), muted(quote.number && `to ${quote.number}, `, vat)),
