@@ -26,6 +26,9 @@ class Counter:
     def ended(self, leg):
         self.billed += bool(leg.answered_us and leg.parties.account_code)
 
+    def is_line(self, switch, endpoint):
+        return False
+
     def dialled(self, *_):
         pass
 

@@ -20,7 +20,6 @@ import typer
 from rater.cli import file_flags as flags
 from rater.cli.output import say
 from rater.errors import FieldError, RaterError
-from rater.pricing.usage import Usage
 from rater.rating.cdr import COLUMNS, cdr_row
 from rater.rating.rate import rate_alone
 from rater.readers.sheets.writing import CsvWriter
@@ -48,32 +47,32 @@ _KIND = re.compile(
 class _Pricer:
     """A LegSink that writes a CDR for each answered leg as it ends."""
 
-    def __init__(self, tariff: Tariff, on_net: bool) -> None:
+    def __init__(self, tariff: Tariff, on_net: bool, free_incoming: bool) -> None:
         self.counts: Counter[str] = Counter()
         self.amount_nanos = 0
         self.left_out: Counter[str] = Counter()  # answered on-net legs, by the endpoint called
         self._tariff = tariff
         self._on_net = on_net
+        self._free_incoming = free_incoming
         self._writer = CsvWriter(sys.stdout)
         self._writer.row(COLUMNS)
 
     def ended(self, leg: Leg) -> None:
+        parties = leg.parties
         if not leg.answered_us:
             return
-        if not leg.parties.trunk and not self._on_net:
-            self.left_out[leg.parties.called_endpoint] += 1
+        if not (parties.trunk or parties.unlisted or self._on_net):
+            self.left_out[parties.called_endpoint] += 1
             return
-        seconds = started_seconds(leg.answered_us, leg.ended_us)
         # With no accounts to look up, an on-net call is taken to be to a desk of the same customer.
-        usage = Usage(
-            leg.answered_us,
-            leg.parties.number,
-            seconds,
-            caller=leg.parties.caller,
-            on_net="" if leg.parties.trunk else "fixed",
+        parties = parties.but(
+            line=parties.endpoint, on_net="" if parties.trunk or parties.unlisted else "fixed"
         )
+        usage = parties.usage(leg.answered_us, started_seconds(leg.answered_us, leg.ended_us))
         cdr = rate_alone(leg.id, self._tariff, usage)
-        cdr.account, cdr.line, cdr.trunk = leg.parties.account_code, leg.parties.endpoint, leg.parties.trunk
+        if parties.direction == "in" and not (cdr.amount_nanos or self._free_incoming):
+            return
+        parties.write_to(cdr)
         cdr.end_us, cdr.estimated = leg.ended_us, leg.estimated
         self._writer.row(cdr_row(cdr))
         self.counts[cdr.status] += 1
@@ -152,6 +151,12 @@ def replay(
     trunks: flags.TrunkPatterns = None,
     technical_prefix: flags.TechnicalPrefix = "",
     on_net: Annotated[bool, typer.Option("--on-net", help="Also price calls from phone to phone.")] = False,
+    free_incoming_cdrs: Annotated[
+        bool,
+        typer.Option(
+            "--free-incoming-cdrs", help="Also write incoming calls that are free or have no price."
+        ),
+    ] = False,
 ) -> None:
     """Price the calls in a recording of a switch, and write CDR CSV. Touches no account."""
     logging.getLogger("rater.switch").addHandler(logging.NullHandler())  # the notes count what was skipped
@@ -162,7 +167,7 @@ def replay(
         first_kind = _kind(capture, start)
         keys = flags.trunk_keys(trunks, number_format, technical_prefix)
         ami, esl = _settings("asterisk", keys), _settings("freeswitch", keys)
-        pricer = _Pricer(tariff, on_net)
+        pricer = _Pricer(tariff, on_net, free_incoming_cdrs)
         recordings: dict[str, AmiRecording | EslRecording] = {
             "asterisk": AmiRecording(ami, pricer),
             "freeswitch": EslRecording(esl, pricer),

@@ -36,7 +36,12 @@ class SimulatedAsterisk(SimulatedSwitch):
 
     def on_answer(self, call: Call) -> str:
         channels = _caller(call, 4) + _leg(call, 6, "Dest")
-        return f"Event: DialEnd{_head(call.answered_us)}{channels}DialStatus: ANSWER\r\n\r\n"
+        head = _head(call.answered_us)
+        return (
+            f"Event: Newstate{head}{_leg(call, 6)}\r\n"
+            f"Event: DialEnd{head}{channels}DialStatus: ANSWER\r\n\r\n"
+            f"Event: Newstate{head}{_caller(call, 6)}\r\n"
+        )
 
     def on_end(self, call: Call) -> str:
         del self._by_channel[_leg_name(call)]
@@ -47,7 +52,9 @@ class SimulatedAsterisk(SimulatedSwitch):
             "" if state else f"Event: DialEnd{head}{caller}{_leg(call, 0, 'Dest')}DialStatus: CANCEL\r\n\r\n"
         )
         cause = "Cause: 16\r\nCause-txt: Normal Clearing\r\n\r\n"
-        return f"{cancel}Event: Hangup{head}{_leg(call, state)}{cause}Event: Hangup{head}{caller}{cause}"
+        request = f"Event: HangupRequest{head}{caller}\r\n" if call.ended_by == "party" else ""
+        hangups = f"Event: Hangup{head}{_leg(call, state)}{cause}Event: Hangup{head}{caller}{cause}"
+        return request + cancel + hangups
 
     def on_abandon(self, origin: str) -> str:
         return f"Event: Hangup{_head(self.now_us())}{_undialled(origin)}Cause: 16\r\n\r\n"

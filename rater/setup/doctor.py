@@ -186,7 +186,8 @@ async def _check_switch(switch: SwitchSettings) -> AsyncIterator[Result]:
         if not finding.checked:
             yield skipped(check, finding.detail, _TRY_TRUNKS if finding.check == "trunks" else "")
         else:
-            yield Result(check, "ok" if finding.ok else "fail", finding.detail, finding.mend)
+            level: Level = "fail" if not finding.ok else "warning" if finding.mend else "ok"
+            yield Result(check, level, finding.detail, finding.mend)
 
 
 async def _check_alerts(settings: Settings, send: bool) -> AsyncIterator[Result]:

@@ -17,7 +17,7 @@ class Finding(msgspec.Struct, frozen=True):
     check: str  # such as "login" or "clock"
     ok: bool
     detail: str
-    mend: str = ""  # what to do, when not ok
+    mend: str = ""  # what to do; if `ok`, this makes it a warning
     checked: bool = True
 
 

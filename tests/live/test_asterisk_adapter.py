@@ -243,6 +243,7 @@ async def test_running_calls_are_picked_up_with_their_answer_time_and_number(ast
     await asyncio.sleep(0.5)  # so that the answer time differs from the time of joining
     async with watch(asterisk) as (_, log):
         legs = {leg.parties.number: leg for leg in log.answers}
+    assert legs.pop("0205550100").parties.direction == "in"
     assert legs.keys() == calls.keys()
     for number, leg in legs.items():
         assert leg.picked_up
@@ -295,7 +296,7 @@ async def test_the_doctor_passes_our_snippet_and_names_a_wrong_secret_or_trunk(a
 
 async def test_missing_timestamps_and_events_are_named_by_the_doctor_and_by_the_adapter(asterisk):
     asterisk.edit("manager.conf", "timestampevents = yes", "")
-    asterisk.edit("manager.conf", "read = call", "read = system")
+    asterisk.edit("manager.conf", "read = call,dialplan", "read = system")
     asterisk.start()
     failed = await failed_checks(asterisk)
     assert failed.keys() == {"events", "timestamps"}

@@ -7,8 +7,11 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from tests.support.ami import RELEASE_1
 from tests.support.live import LiveSwitch
 from tests.support.programs import DATA, ROOT, unavailable
+from tests.support.sip_phone import SipPhone
+from tests.support.sipp import TRUNK_PORT
 
 SNIPPETS = ROOT / "deploy" / "asterisk"
 SECRET = "test-only"
@@ -39,9 +42,7 @@ class LiveAsterisk(LiveSwitch):
         }
         self.etc = shutil.copytree(DATA / "asterisk" / "etc", folder / "etc")
         shutil.copytree(SNIPPETS, self.etc, dirs_exist_ok=True)
-        self.edit("manager.conf", "CHANGE-ME", SECRET)
-        with (self.etc / "manager.conf").open("a") as manager:
-            manager.write(TESTER)
+        self._add_logins()
         # The state holds a Unix socket, whose path must be short.
         self._state = tempfile.TemporaryDirectory(prefix="asterisk-")
 
@@ -57,6 +58,37 @@ class LiveAsterisk(LiveSwitch):
             return "Success" in self.act(Action="Command", Command="core waitfullybooted")
         except OSError:
             return False
+
+    def use_release_1(self, *names):
+        """Put these of release 1's files in place of ours."""
+        for name in names:
+            shutil.copy(RELEASE_1 / name, self.etc)
+        if "manager.conf" in names:
+            self._add_logins()
+
+    def _add_logins(self):
+        self.edit("manager.conf", "CHANGE-ME", SECRET)
+        with (self.etc / "manager.conf").open("a") as manager:
+            manager.write(TESTER)
+
+    def phone(self, user, port=0, **behaviour):
+        """A scripted phone. At the trunk's port, and before `start`, it is the trunk."""
+        self._sipps.append(phone := SipPhone(user, port or PHONE_PORTS.get(user, 0), **behaviour))
+        if port == TRUNK_PORT:
+            self.trunk = phone
+        return phone
+
+    def channels(self):
+        """Each channel's name, with the bridge that it is in or ""."""
+        listing = self.act(Action="Command", Command="core show channels concise")
+        rows = [line.removeprefix("Output: ").split("!") for line in listing.splitlines() if "!" in line]
+        return {row[0]: row[-2] for row in rows}
+
+    def is_talking(self, user):
+        """Whether the phone's newest call is put through, as it must be to be transferred."""
+        channels = self.channels()
+        bridge = channels.get(max((name for name in channels if f"/{user}-" in name), default=""))
+        return bool(bridge) and list(channels.values()).count(bridge) > 1
 
     def has_module(self, name):
         return (self.home / "modules" / f"{name}.so").exists()

@@ -29,7 +29,8 @@ class LegLog:
         self.answers.append(leg)
 
     def ended(self, leg):
-        self._expect(leg in self.legs and leg not in self.ends, "ended out of turn")
+        noted = leg.picked_up and leg not in self.legs  # it ended while nobody listened
+        self._expect((noted or leg in self.legs) and leg not in self.ends, "ended out of turn")
         self.ends.append(leg)
 
     def timer_lost(self, leg):
@@ -51,7 +52,11 @@ class LegLog:
     @property
     def billed(self):
         assert not self.faults
-        return [leg for leg in self.ends if leg.parties.trunk and leg.answered_us]
+        return [
+            leg
+            for leg in self.ends
+            if leg.parties.trunk and leg.answered_us and leg.parties.direction == "out"
+        ]
 
     def _expect(self, holds, fault):
         if not holds:
@@ -60,7 +65,8 @@ class LegLog:
 
 def payer(leg):
     """Of a Leg or a CallRequest."""
-    return (leg.parties.account_code, leg.parties.endpoint, leg.parties.payer_number)
+    parties = leg.parties
+    return (parties.account_code, parties.endpoint, parties.payer_number or parties.payer_caller_id)
 
 
 @asynccontextmanager

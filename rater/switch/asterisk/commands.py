@@ -9,6 +9,7 @@ import logging
 from collections import deque
 
 from rater.switch.asterisk.channel_table import ChannelTable
+from rater.switch.asterisk.channels import Channel
 from rater.switch.asterisk.connection import AmiProtocol
 from rater.switch.asterisk.messages import field
 from rater.switch.clock import SwitchClock, monotonic_us
@@ -43,12 +44,24 @@ class Commands:
         self._quickest_us = _SLOW_US
 
     def set_deadline(self, channel_id: str, deadline_us: int) -> None:
-        self._deadlines[channel_id] = deadline_us
-        self._schedule()
+        if channel := self._table.channels.get(channel_id):
+            channel.deadline_us = deadline_us
+            self._deadlines[channel_id] = NO_DEADLINE if self._is_spared(channel) else deadline_us
+            self._schedule()
+
+    def repeat_deadline(self, channel: Channel) -> None:
+        if channel.deadline_us:
+            self.set_deadline(channel.id, channel.deadline_us)
 
     def hang_up(self, channel_id: str, cause: int) -> None:
-        self._hangups[channel_id] = cause
-        self._schedule()
+        channel = self._table.channels.get(channel_id)
+        if channel and not self._is_spared(channel):
+            self._hangups[channel_id] = cause
+            self._schedule()
+
+    def _is_spared(self, channel: Channel) -> bool:
+        """A paid leg, such as the first of a callback, must not take an emergency call down with it."""
+        return channel.spared_for is not None and channel.spared_for.id in self._table.channels
 
     def replied(self, reply: str) -> None:
         if reply.startswith("Response: Success\r\nActionID: c\r"):
@@ -80,6 +93,11 @@ class Commands:
         for channel_id, deadline_us in deadlines.items():
             if not (name := self._name(channel_id)):
                 continue
+            if self._table.channels[channel_id].watched:
+                until = f"{deadline_us // SECOND_US}.{deadline_us % SECOND_US:06}" if deadline_us else ""
+                actions.append(
+                    f"Action: Setvar\r\nChannel: {name}\r\nVariable: RATER_UNTIL\r\nValue: {until}"
+                )
             if deadline_us == NO_DEADLINE:
                 actions.append(
                     f"Action: Setvar\r\nChannel: {name}\r\nVariable: TIMEOUT(absolute)\r\nValue: 0"
@@ -118,4 +136,5 @@ class Commands:
             stale = {channel_id for channel_id in stale if channel_id not in newer}
         for channel_id in stale:
             self._resends = max(self._resends, resends + 1)
-            self.set_deadline(channel_id, deadlines[channel_id])
+            self._deadlines[channel_id] = deadlines[channel_id]
+            self._schedule()

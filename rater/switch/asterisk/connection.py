@@ -173,7 +173,7 @@ async def open_session(
         ssl=_tls_context(settings),
         username=settings.username,
         secret=settings.secret,
-        events="call",
+        events="call,dialplan",
         protocol_factory=lambda: AmiProtocol(receive),
         loop=asyncio.get_running_loop(),
         log=log,

@@ -1,8 +1,10 @@
-"""What `rater doctor` checks on an Asterisk. It only reads: no call or setting is touched."""
+"""What `rater doctor` checks on an Asterisk. It touches no call, and sets only the variable RATER_PROBE."""
 
 import asyncio
 
 from rater.switch.asterisk.connection import LinkError, Session, open_session
+from rater.switch.asterisk.dialplan import PROBE
+from rater.switch.asterisk.lookups import probe
 from rater.switch.asterisk.messages import field, realign
 from rater.switch.asterisk.names import split_channel
 from rater.switch.clock import SwitchClock
@@ -35,6 +37,8 @@ async def diagnose(settings: SwitchSettings) -> list[Finding]:
             read = await _setting(session, settings.username, "read")
             timestamps = await _setting(session, "general", "timestampevents")
             readable = bool(await _setting(session, "general", "enabled"))
+            can_probe = await probe(session)
+            snippet = await _snippet(session)
             await asyncio.sleep(_LISTEN_SECONDS)
     except LinkError as error:
         what, _, mend = str(error).partition(". ")
@@ -47,6 +51,8 @@ async def diagnose(settings: SwitchSettings) -> list[Finding]:
         Finding("login", True, f"logged in to {settings.address} as {settings.username}"),
         _commands_finding(settings, [action for action in _NEEDED if action not in actions]),
         _events_finding(settings, events, read),
+        *([_filter_finding(heard)] if can_probe else []),
+        *([_snippet_finding(snippet)] if snippet else []),
         _timestamps_finding(events, timestamps if readable else None),
         clock_finding(clock.drift_us),
         _trunks_finding(settings, endpoints, heard),
@@ -77,6 +83,36 @@ async def _endpoints(session: Session, heard: list[str]) -> list[tuple[str, str]
     return endpoints
 
 
+async def _snippet(session: Session) -> str:
+    """Its version, old or current. Empty if there is none, or func_dialplan is not loaded."""
+    for context, version in (("rater-note", "current"), ("rater-ask", "old")):
+        if (await session.ask("Getvar", Variable=f"DIALPLAN_EXISTS({context})")).value == "1":
+            return version
+    return ""
+
+
+def _filter_finding(heard: list[str]) -> Finding:
+    if any(event.startswith("Event: VarSet") and f"\nVariable: {PROBE}\r" in event for event in heard):
+        return Finding("event filter", True, "lets the dialplan's events through")
+    mend = (
+        "Take the `read` and `eventfilter` lines from `rater init --show manager.conf`. Calls are then timed "
+        "from the trunk's own answer to its own end, whatever Dial options or hangup handlers run, and "
+        "pages, conferences and FreePBX forwards find their payer."
+    )
+    return Finding("event filter", True, "lets no dialplan events through, as in release 1", mend)
+
+
+def _snippet_finding(version: str) -> Finding:
+    if version == "current":
+        return Finding("snippet", True, "rater.conf is up to date")
+    mend = (
+        "Replace it with `rater init --show rater.conf`, and freepbx.conf likewise; keep your settings "
+        "and emergency numbers. Calls that end while rater is down are then charged in full, incoming calls "
+        "can ask first, and a T extension cannot outlast the credit."
+    )
+    return Finding("snippet", True, "rater.conf is release 1's", mend)
+
+
 def _commands_finding(settings: SwitchSettings, missing: list[str]) -> Finding:
     if not missing:
         return Finding("permissions", True, "may list, time and end calls")
@@ -89,7 +125,7 @@ def _events_finding(settings: SwitchSettings, events: list[str], read: str) -> F
         return Finding("events", True, "may read call events")
     if not read:
         return unchecked("events", _UNSEEN)
-    mend = f"Give [{settings.username}] read = call in manager.conf, then run `manager reload`."
+    mend = f"Give [{settings.username}] read = call,dialplan in manager.conf, then run `manager reload`."
     return Finding("events", False, f"may read only {read}", mend)
 
 

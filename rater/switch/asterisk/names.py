@@ -6,6 +6,12 @@ from urllib.parse import unquote
 _URI_USER = re.compile(r"(?:sips?|tel):([^@;>:]*)", re.IGNORECASE)
 _PLAIN_USER = re.compile(r"[^@/;:!]*")
 _NUMBER = re.compile(r"\+?[0-9*#]+")
+_WITH_PAUSES = re.compile(r"[0-9*#+wWpP,() .-]*[0-9][0-9*#wWpP,() .-]*")
+_PAUSES = re.compile(r"[wWpP,]+")
+_SEPARATORS = re.compile(r"[() .-]")
+_SERVICE_CODE = re.compile(r"^[*#]\d{2,3}[*#]?")
+_WHOLE_DIGITS = 7
+_LONGEST_CONTACT = 8
 
 
 def split_channel(name: str) -> tuple[str, str]:
@@ -29,8 +35,42 @@ def dialled_number(dial_string: str, technology: str) -> str:
         return ""  # a host with no user
     user = uri or _PLAIN_USER.match(rest)
     number = unquote(user[user.lastindex or 0]) if user else ""
-    # On an analogue line, each w waits for the dial tone.
-    return number.replace("w", "").replace("W", "") if technology == "DAHDI" else number
+    return without_pauses(number)
+
+
+def without_pauses(number: str) -> str:
+    """A pause early in a number waits for a dial tone. After a whole number, keys for the far end follow."""
+    if number.isdigit() or not _WITH_PAUSES.fullmatch(number):
+        return number
+    whole = ""
+    for part in _PAUSES.split(_SEPARATORS.sub("", number)):
+        whole += part
+        if len(_SERVICE_CODE.sub("", whole)) >= _WHOLE_DIGITS:
+            break
+    # A closing # says that the number is complete.
+    return whole[:-1] if whole.endswith("#") and whole[-_WHOLE_DIGITS:-1].isdigit() else whole
+
+
+def internal_number(dial_string: str, technology: str, endpoint: str, extension: str, is_line: bool) -> str:
+    """The number that a call to an endpoint that is no trunk goes to."""
+    number, extension = dialled_number(dial_string, technology), as_number(extension)
+    if number and _URI_USER.search(dial_string):
+        # The address that a phone registered from has any user that the phone likes, often digits.
+        is_dialled = same_number(number, extension) or number[0] == "+" or len(number) > _LONGEST_CONTACT
+        if is_line or endpoint.isdigit() or not (is_dialled and as_number(number)):
+            return endpoint if endpoint.isdigit() else extension or endpoint
+    return number or extension or endpoint
+
+
+def same_number(one: str, other: str) -> bool:
+    """Whether they differ only in how they begin, as 0201234567 and +31201234567 do."""
+    return bool(one) and one[-_WHOLE_DIGITS:] == other[-_WHOLE_DIGITS:]
+
+
+def uri_number(text: str) -> str:
+    """The number in a SIP header or address, or ""."""
+    user = _URI_USER.search(text)
+    return as_number(unquote(user[1])) if user else ""
 
 
 def dahdi_group(dial_string: str) -> str:

@@ -32,16 +32,16 @@ class Recording:
         is_cut_off = bool(self._rest.strip()) and not self._rest.endswith(b"\r")
         if not is_cut_off:
             self._read(self._rest + b"\n\n")  # the last event counts if it lacks only its empty line
-        notes = []
-        if tracker.untimed and tracker.unstamped:
+        notes, untimed = [], tracker.reports.untimed
+        if untimed and tracker.unstamped:
             notes.append(
-                f"{tracker.untimed} answered leg(s) could not be timed, as the events have no timestamps. "
+                f"{untimed} answered leg(s) could not be timed, as the events have no timestamps. "
                 "Set timestampevents = yes in manager.conf and record again."
             )
-        elif tracker.untimed:
-            notes.append(f"{tracker.untimed} leg(s) could not be timed: answered before the recording began.")
-        channels = tracker.table.channels.values()
-        if still_up := sum(bool(c.dialling and (c.leg.answered_us if c.leg else c.row)) for c in channels):
+        elif untimed:
+            notes.append(f"{untimed} leg(s) could not be timed: answered before the recording began.")
+        outgoing = [c for c in tracker.table.channels.values() if c.dialling and not c.inbound]
+        if still_up := sum(bool(c.answered_us if c.leg else c.row) for c in outgoing):
             notes.append(f"{still_up} leg(s) could not be timed: still up when the recording ends.")
         if skipped := tracker.skipped + self._parser.oversized:
             notes.append(f"{skipped} malformed or oversized event(s) were skipped.")

@@ -9,9 +9,13 @@ from rater.switch.asterisk.channels import Channel
 from rater.switch.asterisk.commands import NO_DEADLINE, Commands
 from rater.switch.asterisk.connection import LinkError, Session, open_session
 from rater.switch.asterisk.fastagi import AgiRequest, AgiServer
-from rater.switch.asterisk.pickup import variables_wanted
+from rater.switch.asterisk.lookups import Lookups, probe
+from rater.switch.asterisk.names import split_channel
+from rater.switch.asterisk.notes import report_notes, settle_notes
+from rater.switch.asterisk.pickup import MARKS, variables_wanted
 from rater.switch.asterisk.requests import call_request
-from rater.switch.asterisk.tracker import RACE_SECONDS, Tracker
+from rater.switch.asterisk.tracker import Tracker
+from rater.switch.asterisk.waiting import RACE_SECONDS
 from rater.switch.backoff import Backoff
 from rater.switch.clock import SwitchClock
 from rater.switch.legs import Authorise, Leg, LegSink, Verdict
@@ -22,7 +26,7 @@ log = logging.getLogger(__name__)
 
 NO_EVENTS = (
     "Asterisk has calls but sends no events about them, so they cannot be timed. Give the user "
-    "read = call in manager.conf, and check its eventfilter lines."
+    "read = call,dialplan in manager.conf, and check its eventfilter lines."
 )
 NO_TIMESTAMPS = (
     "Events have no timestamps, so calls are timed by when their events arrive. Set "
@@ -53,6 +57,7 @@ class AsteriskSwitch:
         self._tracker = Tracker(settings, sink)
         self._session: Session | None = None
         self._commands: Commands | None = None
+        self._lookups: Lookups | None = None
         self._listener: tuple[asyncio.Server, AgiServer] | None = None
         self._link_problem = f"not yet connected to Asterisk at {settings.address}."
         self._listing_problem = ""
@@ -135,7 +140,11 @@ class AsteriskSwitch:
         table.begin_listing()  # what we knew before this session is unconfirmed from here on
         self._session = session
         self._commands = Commands(self.name, session.protocol, table, self._clock)
+        lookups = Lookups(session.protocol, self._tracker, self._commands, bool(self._listener))
+        self._lookups = self._tracker.reports.live = lookups
+        self._tracker.dialplan.is_heard = False
         try:
+            lookups.has_variables = await probe(session)
             for _ in range(3):  # the first answers after a login are slow, and would skew the clock
                 await session.ping()
             await self._list(session)
@@ -146,7 +155,8 @@ class AsteriskSwitch:
             self.reconnects += self.connected
             self._oversized += session.protocol.parser.oversized
             self.connected = self._caught_up = False
-            self._session = self._commands = None
+            lookups.close()
+            self._session = self._commands = self._lookups = self._tracker.reports.live = None
 
     async def _watch(self, session: Session) -> None:
         table = self._tracker.table
@@ -183,7 +193,7 @@ class AsteriskSwitch:
         """False if there is no list, or a row was skipped, whose call would then be taken for ended."""
         table = self._tracker.table
         table.begin_listing()
-        end = await session.ask("Status", as_list=True)
+        end = await session.ask("Status", as_list=True, Variables=MARKS)
         if "Event" not in end:
             # The events still time every new call, so we stay.
             problem = (
@@ -211,7 +221,8 @@ class AsteriskSwitch:
         if not is_whole:
             return
 
-        missed = [channel for channel in table.channels.values() if channel.row]
+        # Incoming legs first: those that they dialled need the number that was called.
+        missed = sorted((c for c in table.channels.values() if c.row), key=lambda c: not c.inbound)
         if missed or table.unlisted():
             await asyncio.sleep(_SETTLE_SECONDS)
             await session.ping()
@@ -219,6 +230,13 @@ class AsteriskSwitch:
                 table.remove(channel.id)
         for start in range(0, len(missed), _PICK_UP_BATCH):
             await self._pick_up(session, missed[start : start + _PICK_UP_BATCH])
+        has_notes = self._listener and self._lookups and self._lookups.has_variables
+        if has_notes and not self._caught_up:
+            await report_notes(session, self._tracker)
+        elif has_notes and not self._deaf:
+            await settle_notes(session, asked_us)
+        if self._lookups:
+            self._lookups.forget_settings()
         # A view, so that channels made since count as there, whatever their timestamps say.
         self._sink.listed(self.name, ChainMap(table.last_listed, table.channels).keys(), asked_us)
         self._caught_up = True
@@ -251,25 +269,35 @@ class AsteriskSwitch:
         if tracker.unstamped and not self._warned_of_timestamps:
             self._warned_of_timestamps = True
             log.warning("events have no timestamps", extra={"switch": self.name, "problem": NO_TIMESTAMPS})
-        if tracker.waiting and (self._releasing is None or self._releasing.done()):
-            self._releasing = asyncio.create_task(self._release())
-        if self._commands:
+        if self._commands and self._lookups:
             for reply in replies:
                 self._commands.replied(reply)
+                self._lookups.replied(reply)
+        if tracker.waiting and (self._releasing is None or self._releasing.done()):
+            self._releasing = asyncio.create_task(self._release())
         return replies
 
     async def _release(self) -> None:
-        while waiting := list(self._tracker.waiting):
+        waiting = self._tracker.waiting
+        while reports := list(waiting.values()):
             await asyncio.sleep(RACE_SECONDS)
-            if self._session and not self._tracker.waiting.keys().isdisjoint(waiting):
+            if self._session and any(waiting.get(report.channel_id) is report for report in reports):
                 # If it was we or the network that paused, the event is ahead of this reply.
                 with suppress(LinkError):
                     await self._session.ping()
-            self._tracker.release(waiting)
+            waiting.release(reports)
 
     async def _decide(self, agi: AgiRequest) -> Verdict:
-        request = await call_request(agi, self.name, self._tracker, self.connected and not self._deaf)
+        tracker = self._tracker
+        request = await call_request(agi, self.name, tracker, self.connected and not self._deaf)
+        is_incoming = request.parties.direction == "in"
+        if is_incoming and not tracker.table.trunk(*split_channel(agi["channel"])[::-1]):
+            return Verdict(True)  # a call between our own customers costs the called one nothing
         verdict = await self._authorise(request)
-        if self._tracker.table.is_gone(request.origin):
+        if channel := tracker.table.channels.get(request.origin):
+            if is_incoming and verdict.allowed:
+                tracker.reports.settle_arrival(channel)
+            tracker.reports.doubt_timer(channel)  # the snippet has borrowed it
+        elif tracker.table.is_gone(request.origin):
             self._sink.caller_gone(self.name, request.origin)  # it hung up while we were deciding
         return verdict

@@ -29,6 +29,16 @@ from rater.switch.asterisk.names import dialled_number, split_channel
         ("DAHDI", "g0/0201234567", "0201234567"),
         ("DAHDI", "DAHDI/4/ww0201234567", "0201234567"),
         ("DAHDI", "i1/0201234567/R", "0201234567"),
+        ("DAHDI", "g0/9w0201234567", "90201234567"),
+        ("DAHDI", "g0/0201234567ww1234#", "0201234567"),
+        ("DAHDI", "g0/*67w0201234567", "*670201234567"),
+        ("PJSIP", "0201234567,,12@trunk", "0201234567"),
+        ("PJSIP", "0201234567p12@trunk", "0201234567"),
+        ("PJSIP", "0201234567#@trunk", "0201234567"),
+        ("PJSIP", "*31#0201234567@trunk", "*31#0201234567"),
+        ("PJSIP", "*21#@trunk", "*21#"),
+        ("PJSIP", "trunk/tel:+31-20-123.45.67", "+31201234567"),
+        ("PJSIP", "trunk/sip:0201234567;postd=pp12@example.net", "0201234567"),
     ],
 )
 def test_the_number_is_found_in_every_form_of_dial_string(technology, dial_string, number):

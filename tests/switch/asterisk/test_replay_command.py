@@ -3,7 +3,7 @@ import csv
 import pytest
 
 from tests.support import esl
-from tests.support.ami import CAPTURES, capture
+from tests.support.ami import CAPTURES, INCOMING_PLAN, capture
 from tests.support.programs import run_rater
 
 PLAN = ("--plan", "allbest/per-minute")
@@ -70,3 +70,20 @@ def test_recordings_of_both_kinds_can_be_joined(tmp_path):
     cdrs, said = replayed(tmp_path / "capture")
     assert [cdr["quantity"] for cdr in cdrs] == ["6", "4", "4"]
     assert "skipped" not in said
+
+
+def test_an_incoming_call_gives_a_cdr_only_if_it_costs_something_or_is_asked_for(tmp_path):
+    assert not replayed(CAPTURES["inbound"])[0]
+    [free], _ = replayed(CAPTURES["inbound"], "--free-incoming-cdrs")
+    assert (free["direction"], free["number"]) == ("in", "+31205550100")
+
+    plan = tmp_path / "freephone.toml"
+    plan.write_text(INCOMING_PLAN)
+    result = run_rater("replay", CAPTURES["inbound"], "--plan", plan)
+    [paid] = csv.DictReader(result.stdout.splitlines())
+    assert (paid["direction"], paid["quantity"], paid["amount"]) == ("in", "4", "1.00")
+
+
+def test_an_emergency_route_is_free_whatever_its_number():
+    [cdr], _ = replayed(CAPTURES["fpbx_emergency_route_to_local_number_prepaid"])
+    assert (cdr["number"], cdr["amount"]) == ("+31201119110", "0.00")
