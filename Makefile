@@ -6,7 +6,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 PYTEST := $(BIN)/python -m pytest -q
 
-.PHONY: demo test system-test lint simulate mutate benchmark constraints
+.PHONY: demo test system-test lint simulate fuzz mutate benchmark constraints
 
 demo: .venv/.runtime
 	@$(BIN)/rater demo $(ARGS)
@@ -33,6 +33,10 @@ simulate: .venv/.test
 # Plants small faults in the code that handles money, and lists those that no test notices.
 mutate: .venv/.mutate
 	nice -n 19 $(BIN)/python -m tests.mutation $(ARGS)
+
+# Feeds damaged input to the readers and the switches' parsers. ARGS: --seconds N --seed N [TARGET...]
+fuzz: .venv/.test
+	nice $(BIN)/python -m tests.fuzz $(ARGS)
 
 benchmark: .venv/.test
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -63,7 +63,9 @@ async def _check_zone(feed: ReportedUsage, file: UsageFile) -> None:
 
 async def _charge_file(
     feed: ReportedUsage, file: UsageFile, archive: Archive
-) -> tuple[Counter[str], Counter[str]]:
+) -> tuple[int, Counter[str], Counter[str]]:
+    """The number of rows, what became of their records, and the amounts by currency."""
+    rows = 0
     counts: Counter[str] = Counter()
     amounts: Counter[str] = Counter()
     writer, entries = CsvWriter(sys.stdout), iter(file)
@@ -71,6 +73,7 @@ async def _charge_file(
     with progress_bar(file.name, not sys.stdout.isatty()) as advance:
         while batch := list(islice(entries, BATCH_RECORDS)):
             records = [entry for entry in batch if isinstance(entry, UsageRecord)]
+            rows += len(batch) - sum(record.shares_row for record in records)
             problems = [entry for entry in batch if isinstance(entry, Problem)]
             counts.update(entry.reason for entry in batch if not isinstance(entry, UsageRecord | Problem))
             counts[Fate.REJECTED] += len(problems)
@@ -87,7 +90,7 @@ async def _charge_file(
             for problem in problems:
                 say(problem.describe(file.name))
             advance(file.fraction_read)
-    return +counts, amounts
+    return rows, +counts, amounts
 
 
 def charge(
@@ -135,7 +138,7 @@ def charge(
             with open_usage(file, options) as usage:
                 await _check_zone(feed, usage)
         with open_usage(file, options) as usage:
-            counts, amounts = await _charge_file(feed, usage, runtime.archive)
+            rows, counts, amounts = await _charge_file(feed, usage, runtime.archive)
             for note in usage.notes:
                 say(note)
         await runtime.exporter.drain()
@@ -143,7 +146,7 @@ def charge(
             names = ", ".join(sorted(set(map(str, zones.values()))))
             say(f"Times with no offset were read as {names}, the plan's zone. If not, give --timezone.")
         say(
-            f"{counted(counts.total(), 'row')}: "
+            f"{counted(rows, 'row')}: "
             + ("; ".join(f"{n:,} {fate}" for fate, n in counts.items()) or "none")
             + "."
         )

@@ -18,7 +18,7 @@ _TAIL_DIGITS = 6
 
 
 def number_tail(number: str) -> str:
-    return number[-_TAIL_DIGITS:]
+    return number.partition(";")[0][-_TAIL_DIGITS:]  # a routing number may follow
 
 
 class Directory:

@@ -23,7 +23,7 @@ def normalise(tariff: Tariff, number: str, caller: str = "") -> str:
 def read_number(tariff: Tariff, text: str, caller: str = "", rewritable: bool = True) -> str:
     """+E.164, a short code, or nothing if the text is no telephone number."""
     if not (text.removeprefix("+").isdigit() and text.isascii()):
-        return _read_dial_string(tariff, bare(text), caller) if rewritable else ""
+        return _read_dial_string(tariff, bare(text), caller) if text and rewritable else ""
     if text in tariff.emergency_forms:
         return text
     if tariff.rewrite and rewritable:

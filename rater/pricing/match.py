@@ -57,7 +57,11 @@ def emergency_code(tariff: Tariff, number: str) -> str:
 def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> Match:
     """Raises NoPriceError, with the reason, if the tariff has no price."""
     number, header = usage.number, tariff.header
-    if not tariff.needs_no_reading(number):
+    if tariff.is_plain_e164(number):
+        pass
+    elif tariff.is_plain_national(number):
+        number = tariff.home_code + number[1:]
+    else:
         number = read_number(tariff, number, usage.caller)
         if number[:1] != "+" or number in tariff.emergency_forms or ";" in usage.number:
             return _match_fully(tariff, usage, addons, number)
@@ -106,9 +110,7 @@ def _match_fully(tariff: Tariff, usage: Usage, addons: frozenset[str], number: s
     if outgoing and (visited_code := _emergency_abroad(tariff, usage)):
         return _described(tariff, usage, visited_code, _EMERGENCY)
     if outgoing and by_trunk and code in header.crisis and not usage.roaming:
-        # A rate that names the line prices it, but the catch-all does not.
-        found = _search_books(tariff, [rules.USUAL_BOOK], code, usage, None)
-        if not (found and found[2]):
+        if not _is_priced_by_name(tariff, usage, code):
             return _described(tariff, usage, number, _CRISIS)
         number = code
     if usage.start_us < header.from_us:
@@ -188,6 +190,14 @@ def _premium(tariff: Tariff, number: str) -> bool:
 def _emergency_abroad(tariff: Tariff, usage: Usage) -> str:
     visited = tariff.numbering.countries.get(usage.roaming) if tariff.numbering else None
     return bare(usage.number) if visited and bare(usage.number) in visited.emergency else ""
+
+
+def _is_priced_by_name(tariff: Tariff, usage: Usage, code: str) -> bool:
+    """The catch-all does not count, nor does a rate that waits for a service price."""
+    found = _search_books(tariff, [rules.USUAL_BOOK], code, usage, None)
+    if not (found and found[2]) or usage.start_us < tariff.header.from_us:
+        return False
+    return found[1].service_price != "required" or bool(search(tariff, rules.SERVICE_BOOK, code, usage))
 
 
 def _is_extension(dialled: str, number: str) -> bool:

@@ -168,6 +168,10 @@ async def _check_tariffs(runtime: Runtime) -> AsyncIterator[Result]:
             )
         else:
             yield passed("tariff", f"{plan}, for {of}")
+        if tariff.zone_warning:
+            yield warned(
+                "time zone", f"{plan}: {tariff.zone_warning}", 'Add timezone = "Area/City" to the tariff.'
+            )
         free = ", ".join(
             [*sorted(tariff.emergency), *(f"{code} (crisis line)" for code in sorted(tariff.crisis))]
         )

@@ -1,6 +1,7 @@
 """An opened tariff. Its trie and rows stay in the mapped file, and are decoded as they are needed."""
 
 import re
+from collections.abc import Callable
 from datetime import UTC, tzinfo
 from fractions import Fraction
 from pathlib import Path
@@ -13,7 +14,7 @@ from rater.tariff import rules
 from rater.tariff.dial_rules import Rewriter
 from rater.tariff.freshness import compiler_fingerprint, fingerprint
 from rater.tariff.image import BadImageError, Header, map_image
-from rater.tariff.numbering import NO_COUNTRY, PARENTS, Numbering, NumberingData
+from rater.tariff.numbering import NO_COUNTRY, PARENTS, Country, Numbering, NumberingData
 from rater.tariff.rules import Row, Rule
 from rater.units.money import PLACES
 
@@ -53,6 +54,29 @@ class _PlainRules(dict[int, Rule | None]):
         plain = usual and "" in rule.visited and not (rule.when or rule.service_price or rule.unpriced)
         found = self[index] = rule if plain and rule.if_foreign is None else None
         return found
+
+
+def _plain_forms(
+    header: Header, home: Country | None, stray_zeros: tuple[str, ...]
+) -> list[Callable[[str], object]]:
+    """Tests for the forms that nearly all numbers have, which need no rule: +E.164, and 0 before it."""
+    special = {
+        *stray_zeros,
+        *(rule.prefix[:5] for rule in header.rewrites),
+        *(form for form in header.emergency_forms if len(form) > 8 and (form[0] != "+" or len(form) > 10)),
+    }
+    plus, zero = (
+        "|".join(re.escape(start) for start in sorted(special) if start[:1] in first) for first in "+0"
+    )
+    national = "(?!)"
+    is_usual = home and (home.trunk_prefix, home.international_prefix, home.national_prefix) == (
+        "0",
+        "00",
+        "",
+    )
+    if home and is_usual and not home.leading_zero and not any(not rule.prefix for rule in header.rewrites):
+        national = f"(?!{'|'.join(filter(None, ['00', zero, home.dial_codes]))})0[0-9]{{8,15}}"
+    return [re.compile(rf"(?!{plus})\+[0-9]{{10,15}}").fullmatch, re.compile(national).fullmatch]
 
 
 class Tariff:
@@ -95,14 +119,8 @@ class Tariff:
         # How a number begins if a prefix was left in behind the + or the home country's code.
         self.stray_zeros = ("+0", f"+{home.calling_code}0") if home and home.trunk_prefix == "0" else ("+0",)
 
-        # Whether a text is +E.164 as it stands: no emergency number, and nothing to take off or rewrite.
-        special = {
-            *self.stray_zeros,
-            *(rule.prefix[:5] for rule in header.rewrites),
-            *(form for form in header.emergency_forms if len(form) > 10),
-        }
-        starts = "|".join(re.escape(start) for start in sorted(special) if start[:1] in "+")
-        self.needs_no_reading = re.compile(rf"(?!{starts})\+[0-9]{{10,15}}").fullmatch
+        self.home_code = f"+{home.calling_code}" if home else ""
+        self.is_plain_e164, self.is_plain_national = _plain_forms(header, home, self.stray_zeros)
 
         self._trie = marisa_trie.Trie().map(sections.trie)
         self.keys_along = self._trie.iter_prefixes_with_ids  # shortest first

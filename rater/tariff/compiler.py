@@ -87,6 +87,7 @@ def _names_code(prices: PriceList, rows: dict[str, list[Row]], code: str) -> boo
         and (rule := prices.rules[row.rule]).service == "call"
         and rule.direction == "out"
         and not rule.unpriced
+        and rule.service_price != "required"
         for length in range(1, len(code) + 1)
         for row in rows.get(code[:length], ())
     )

@@ -74,3 +74,11 @@ def test_what_the_dialplan_passed_as_an_emergency_call_is_free(number):
     assert Parties(number=number, emergency=True).usage(0).emergency
     call = found(BUILT_IN.get("allbest/per-minute"), number, emergency=True)
     assert (call.emergency, call.free) == (True, True)
+
+
+def test_a_crisis_line_whose_rate_lacks_its_service_price_still_connects(tariff_of):
+    tariff = tariff_of("""country = "NL"
+        rate = [{ to = "116xxx", per_minute = 1, service_price = "required" }]
+        service_price = [{ to = "116000", per_minute = 1 }]""")
+    assert [cost(tariff, code) for code in ("116111", "116000")] == ["0", "2"]
+    assert [emergency_code(tariff, code) for code in ("116111", "116000")] == ["116111", ""]

@@ -48,7 +48,8 @@ def test_national_forms_are_read_as_libphonenumber_reads_them_in_every_country(w
             exempt = overseas or digits in tariff.emergency_forms or (region == "DE" and len(digits) < 7)
             if phonenumbers.is_valid_number(parsed) and not exempt:
                 compared += 1
-                if normalise(tariff, form) != phonenumbers.format_number(parsed, PhoneNumberFormat.E164):
+                read = {normalise(tariff, form), found(tariff, digits).number}
+                if read != {phonenumbers.format_number(parsed, PhoneNumberFormat.E164)}:
                     wrong.append((region, form, normalise(tariff, form)))
     assert compared > 10_000 and wrong == []
 
@@ -77,7 +78,7 @@ WAYS = {
 def test_carrier_codes_withholding_codes_and_overseas_numbers(tariff_of, country):
     tariff = tariff_of(f'country = "{country}"\n{ANY}')
     expected = dict(way.split("=") for way in WAYS[country].split())
-    assert {dialled: normalise(tariff, dialled) for dialled in expected} == expected
+    assert {dialled: found(tariff, dialled).number for dialled in expected} == expected
 
 
 @pytest.mark.parametrize(
@@ -115,7 +116,7 @@ def test_a_tariffs_own_rewrite_rules(tariff_of):
         "90612345678": "+31612345678", "77#0612345678": "+31612345678", "81234": "+31205551234",
         "+31902345678": "+31612345678", "812": "812", "77#": "77",
     }  # fmt: skip
-    assert {dialled: normalise(tariff, dialled) for dialled in ways} == ways
+    assert {dialled: found(tariff, dialled).number for dialled in ways} == ways
     assert found(tariff, "112").emergency
     with pytest.raises(RaterError, match="rewrite #1"):
         tariff_of(f'{ANY}\nrewrite = [{{ prefix = "(9)+" }}]')

@@ -160,3 +160,13 @@ async def test_in_a_cluster_each_node_is_checked(tmp_path):
     [failure] = [result for result in found if result.level == "fail"]
     assert (failure.check, careless.address in failure.detail) == ("durability", True)
     assert [result.check for result in found].count("replicas") == 3
+
+
+async def test_a_plan_whose_months_are_cut_in_utc_is_named(tmp_path):
+    path, plan = tmp_path / "rater.toml", Path(write_plan(tmp_path, "0.10"))
+    path.write_text(NO_HTTP)
+    async with Runtime.open(load_settings(path)) as runtime:
+        await add_account(runtime, str(plan))
+    assert "time zone" not in await results(path)
+    plan.write_text(plan.read_text().replace('"NL"', '"US"'))
+    assert "months are cut in UTC" in (await results(path))["time zone"].detail

@@ -158,6 +158,8 @@ class PrefixReader:
                     f"the {self._what} {quoted(text)} can be one country's areas, or several countries. "
                     f"Write the areas in brackets, like {short[1]} (5, 6, 7), or each prefix whole."
                 )
+        if re.fullmatch(r"\([^()]*\)", text):
+            text = text[1:-1]
         if found := _BRACKETED_START.fullmatch(text):
             text = f"{found[1]}({found[2]})"
         listed = [prefix for found in _BRACKETED_LIST.finditer(text) for prefix in self._listed(found, code)]

@@ -67,7 +67,7 @@ def _settle_jurisdictions(layout: Layout) -> None:
     if not layout.country_code and mostly(_NPA_NXX.fullmatch, prefixes):
         layout.country_code = "1"
         layout.notes.append("The prices are North American, so 1 was put before each prefix.")
-    if layout.country_code != "1" and not any(prefix.lstrip("+").startswith("1") for prefix in prefixes):
+    if prefixes and layout.country_code != "1" and not any(each.lstrip("+")[:1] == "1" for each in prefixes):
         first = min(index[name] for name in PRICE_FIELDS if name in index)
         raise RaterError(
             f"{table.name} has prices by US jurisdiction, but its prefixes do not start with 1. Give "
@@ -75,10 +75,10 @@ def _settle_jurisdictions(layout: Layout) -> None:
         )
     layout.by_jurisdiction = True
     if found and "price" in index:  # the plain price is the one that no other column gives
-        if not (missing := [name for name in JURISDICTION_FIELDS if name not in index]):
-            del index["price"]
-            return
-        index[missing[0]] = index.pop("price")
+        is_plain = not re.search("local|peak|toll|wireless|intl|international", words(table.title("price")))
+        at, missing = index.pop("price"), [name for name in JURISDICTION_FIELDS if name not in index]
+        if missing and is_plain:
+            index[missing[0]] = at
     if found and "indeterminate_price" not in index:
         layout.notes.append(
             "Warning: no column has the indeterminate price, so a call from no known state costs "

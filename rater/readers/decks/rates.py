@@ -52,6 +52,7 @@ class RateReader:
         self._read_callers = PrefixReader(options.dash, "caller", budget).read
         self._callers = lru_cache(maxsize=1024)(self._caller_prefixes)
         self._price_fields = [name for name in PRICE_FIELDS if name in table.index]
+        self._gaps: set[str] = set()
         self._terms = TermsReader(layout, options)
         self._at_prefix = (
             -1 if layout.area_field or "prefix_until" in table.index else table.index.get("prefix", -1)
@@ -162,6 +163,12 @@ class RateReader:
             elif terms.service != "call" and not text and terms.setup:
                 price, terms = terms.setup, msgspec.structs.replace(terms, setup="")
             elif len(self._price_fields) > 1 and words(text) in ("", "n a"):
+                if name in JURISDICTION_FIELDS[:2] and name not in self._gaps:
+                    self._gaps.add(name)
+                    self._layout.notes.append(
+                        f"Warning: some rows, first on line {rate.line}, have no {name.replace('_', ' ')}. "
+                        "Such calls cost the row's indeterminate price, or else its other price."
+                    )
                 continue
             else:
                 price, terms = self._price(cells, name, terms)

@@ -2,7 +2,7 @@
 
 import re
 
-from rater.readers.sheets.cells import mostly
+from rater.readers.sheets.cells import mostly, plain
 from rater.readers.sheets.header import Columns, squash
 from rater.readers.sheets.titles import words
 
@@ -90,6 +90,10 @@ _PATTERNS = [
     (re.compile(pattern), meaning)
     for pattern, meaning in (
         (r"\b(old|prev|previous|prior|last|diff\w*|delta|oude?|alter?|stara)\b|%", None),
+        (
+            r"disconnect|^(?!rate |set ?up|connect).*surcharge$|^(rate|price|billed|charged) per$",
+            None,
+        ),  # not a call's price
         (r"\beffective\b.*\b(date|from)\b", ("valid_from", 50)),
         (rf"^(?!.*({MONEY}))(?=.*\b({_FIRST}|min|minimum)\b).*\b({_TIME})\b", ("first_increment", 50)),
         (rf"^(?!.*({MONEY}))(?=.*\b({_NEXT}|inc|incr)\b).*\b({_TIME})\b", ("increment", 50)),
@@ -100,7 +104,7 @@ _PATTERNS = [
         (rf"(?=.*({MONEY})).*\b(minimum|min(?= ({MONEY})))|mindest", ("minimum_charge", 0)),
         (rf"(?=.*({MONEY})).*\b(maximum|max)\b", ("maximum_charge", 0)),
         (
-            r"\bset ?up|\bconnect(ion)?\b(?! in)|flag ?fall|starttarief|\bper call\b|\bcall (fee|charge)$"
+            r"\bset ?up|\bconn(ect(ion)?)?\b(?! in)|flag ?fall|starttarief|\bper call\b|\bcall (fee|charge)$"
             r"|verbindungs(entgelt|gebuhr)|inicj|^connect(ion)?(charge|fee|cost)$|^rate surcharge$",
             ("setup", 0),
         ),
@@ -119,6 +123,7 @@ _PATTERNS = [
     )
 ]
 _AMOUNT = re.compile(r"\D{0,4}[0-9.,][0-9., ]*([eE][+-]?[0-9]+)?(?![-0-9:])\D{0,12}")
+_FLAG = re.compile("(?i)[xyn]|yes|no|true|false")
 _PREFIXES = re.compile(r"[-+0-9(][-+0-9(),;/|.*%\[\]–\sxX]*")
 
 
@@ -154,8 +159,12 @@ class DeckColumns(Columns):
             return field, rank + 200
         if field == "price" and squash(title).endswith("unit") and not holds_amounts(values):
             return "unit", 100
-        if field == "next_price" and (not holds_amounts(values) or looks_like_increments(values)):
-            return None
+        if field in (*JURISDICTION_FIELDS, "next_price"):
+            # One bad cell must reject its row, and not make us drop the column.
+            if re.search(rf"state|determ|{MONEY}", words(title)) and not all(map(_FLAG.fullmatch, values)):
+                return meaning
+            has_amount = any(_AMOUNT.fullmatch(plain(value)) for value in values)
+            return meaning if has_amount and not looks_like_increments(values) else None
         if rank == 50 and field.endswith("increment") and any(":" in value for value in values):
             return None
         if field in PRICE_FIELDS and not holds_amounts(values):

@@ -38,6 +38,8 @@ def _doubt(table: Table, at: int, title: str, default_increment: str) -> _Doubt 
     price = next((table.title(name) or "one column" for name in PRICE_FIELDS if name in index), "")
     if _FORMER.search(said) or _IDENTIFIER.search(said) or not (title or values):
         return None
+    if values and said.endswith(" per"):
+        return "unit", "the unit of the price", "Prices are for a minute"
     if _is_country_code(table, values):
         return "country_code", "a country code", "Each prefix was taken to be whole"
     if (meant in PRICE_FIELDS or meant == "next_price") and values and numeric:

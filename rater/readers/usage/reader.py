@@ -98,8 +98,10 @@ def _usage_table(grids: list[Grid], options: ReadOptions) -> Table:
         return table
     try:
         return choose_table(grids, COLUMNS, options)
-    except NoHeaderError:
+    except NoHeaderError as error:
         header = stock_header(grids[0]) if len(grids) == 1 and not options.columns else None
+        if header is None and "quantity=N" in str(error):
+            raise NoHeaderError(f"{error} If calls have only an end time, give --column end=N.") from None
         if header is None:
             raise
         return Table(grids[0], header, options)

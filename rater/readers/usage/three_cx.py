@@ -1,6 +1,7 @@
 """3CX's call report to trunk legs.
 
-A row is two parties for as long as they talked. A row with no time is the next part of the call above it.
+A row is two parties for as long as they talked. A row with no time, or with the same call id, is the
+next part of the call above it.
 """
 
 import re
@@ -83,8 +84,7 @@ class ThreeCxRows:
             for at, text in zip(self._times_at, self._times, strict=False):
                 cells[at] = text
         else:
-            self._times, self._elapsed_seconds, self._legs = [cells[at] for at in self._times_at], 0, {}
-            self._rung_seconds = {}
+            self._times, self._elapsed_seconds = [cells[at] for at in self._times_at], 0
         entry, before_seconds = self._rows.entry(line, cells), self._elapsed_seconds
         lengths = [0, 0]
         for at, text in enumerate(self._lengths(cells)):
@@ -99,14 +99,16 @@ class ThreeCxRows:
 
     def __iter__(self) -> Iterator[Entry]:
         call: list[Entry] = []
+        call_id, id_at = "", self._rows.table.index.get("id")
         for row in self._rows.table.rows():
             if isinstance(row, Problem):
                 self._times = []
                 call.append(row)
                 continue
             continues = bool(self._times) and not any(row[1][at].strip() for at in self._times_at)
-            if not continues or len(call) > _MAX_PARTS:
+            call_id, last_id = "" if id_at is None else row[1][id_at].strip(), call_id
+            if not (continues or (call_id and call_id == last_id)) or len(call) > _MAX_PARTS:
                 yield from call
-                call = []
+                call, self._legs, self._rung_seconds = [], {}, {}
             call += self._read(*row, continues)
         yield from call

@@ -188,3 +188,19 @@ def test_a_prefix_that_cannot_be_right_is_pointed_out(load, row, fault):
         and ("Warning: line 2" in outcome.stderr) == bool(fault)
         and fault in outcome.stderr
     )
+
+
+def test_a_bad_or_missing_price_of_one_jurisdiction_is_named(load):
+    outcome = load("NPANXX,Rate (inter),Intrastate\n212555,#DIV/0!,2\n518555,n/a,2\n", currency="USD")
+    assert "line 2: rejected" in outcome.stderr and "line 3, have no interstate price" in outcome.stderr
+
+
+@pytest.mark.parametrize("title", ["Surcharge", "disconnectcharge", "Rate per"])
+def test_a_surcharge_is_no_rival_price_and_gets_a_warning(load, title):
+    assert f"Warning: {title!r} was not read" in load(f"Prefix,Rate,{title}\n44,0.6,6\n").stderr
+    assert load.cost(UK) == D("0.6")
+
+
+def test_a_local_rate_is_not_taken_for_the_indeterminate_price(load):
+    outcome = load("NPANXX,Interstate,Intrastate,Local Rate\n518555,1,2,0.1\n", currency="USD")
+    assert load.cost(ALBANY) == 2 and "Warning: 'Local Rate' was not read" in outcome.stderr

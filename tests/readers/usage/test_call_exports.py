@@ -152,3 +152,14 @@ def test_a_file_with_only_a_start_and_an_end_is_timed_by_them(rate):
     assert outcome.column("quantity") == ["65"] and "line 3: the row has no end" in outcome.stderr
     backwards = rate("start,end,number\n2026-03-17 10:00:00,2026-03-17 09:00:00,0612345678\n")
     assert "is before the start" in backwards.stderr
+
+
+def test_3cx_rows_with_one_call_id_are_one_incoming_leg(rate):
+    outcome = rate(
+        "Call Time,Call ID,From,To,Direction,Status,Ringing,Talking\n"
+        "2026-03-17T09:06:00,a,0687654321,Sales (800),Inbound Queue,Waiting,00:00:00,00:00:10\n"
+        "2026-03-17T09:06:10,a,0687654321,Bob (102),Inbound,Answered,00:00:05,00:00:30\n"
+        "2026-03-17T09:09:00,b,0687654321,Bob (102),Inbound,Answered,00:00:05,00:00:20\n",
+        "--free-incoming-cdrs",
+    )
+    assert outcome.column("direction", "quantity") == [("in", "45"), ("in", "20")]
