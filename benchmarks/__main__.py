@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 import uvloop
 
-from benchmarks import authorising, calls_up, failover, flatness, pricing, whole_calls
+from benchmarks import authorising, calls_up, failover, flatness, pricing, reconcile, whole_calls
 from benchmarks.bench import Bench
 from rater.errors import RaterError
 from tests.support.namespace import loopback_only
@@ -24,6 +24,7 @@ from tests.support.programs import RATER
 ROWS = {
     "quote": pricing.quote,
     "file": pricing.file,
+    "reconcile": reconcile.row,
     "calls": whole_calls.calls,
     "authorise": authorising.authorise,
     "calls-up": calls_up.calls_up,

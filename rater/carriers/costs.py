@@ -78,9 +78,10 @@ class Costs:
         nanos = self.exchange.convert(own_nanos, tariff.currency, currency, at_us)
         if nanos > MAX_NANOS:
             raise NoPriceError("it is over the limit of an amount")
+        unconverted = (0, "") if currency == tariff.currency else (own_nanos, tariff.currency)
         return Cost(
             nanos, currency, tariff.places, billed, found.prefix, tariff.name, tariff.version_at(at_us),
-            included_vat_nanos(tariff, nanos, at_us),
+            included_vat_nanos(tariff, nanos, at_us), *unconverted,
         )  # fmt: skip
 
     def charges_for(self, switch: str, trunk: str, usage: Usage, seller: Tariff | None) -> bool:
@@ -89,6 +90,17 @@ class Costs:
             return not match(self.tariff(switch, trunk), as_sent(seller, usage)).free
         except NoPriceError:
             return False
+
+    def find(
+        self, switch: str, trunk: str, usage: Usage, seller: Tariff | None, currency: str
+    ) -> tuple[Cost | None, str]:
+        """For a CDR: the cost of what was sold on the plan `seller`, or why a cost plan gives none."""
+        if not self._plans_of(switch, trunk):
+            return None, ""
+        try:
+            return self.cost(switch, trunk, as_sent(seller, usage), currency), ""
+        except NoPriceError as error:
+            return None, str(error)
 
     def write_to(self, cdr: Cdr) -> None:
         """Cost a finished CDR by the seconds that were really talked, or note why that cannot be done."""
@@ -104,11 +116,7 @@ class Costs:
             cdr.answer_us, cdr.dialled or cdr.number, cdr.quantity, cdr.service, cdr.direction, cdr.caller,
             cdr.roaming, emergency=cdr.rule == "Emergency" and cdr.destination_class == "emergency",
         )  # fmt: skip
-        try:
-            cdr.cost = self.cost(cdr.switch, cdr.trunk, as_sent(seller, usage), cdr.currency)
-            cdr.cost_reason = ""
-        except NoPriceError as error:
-            cdr.cost, cdr.cost_reason = None, str(error) if self._plans_of(cdr.switch, cdr.trunk) else ""
+        cdr.cost, cdr.cost_reason = self.find(cdr.switch, cdr.trunk, usage, seller, cdr.currency)
 
     def _find_plans(self, switch: str, trunk: str) -> list[str]:
         switches = [self._switches[switch]] if switch in self._switches else self._switches.values()

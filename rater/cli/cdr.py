@@ -129,6 +129,14 @@ def move_archive() -> None:
     with_runtime(action)
 
 
+def _cost_in_words(cdr: "Cdr", unit: str) -> str:
+    if (cost := cdr.cost) is None:
+        return cdr.cost_reason and f"unknown: {cdr.cost_reason}"
+    to = f" to {cost.prefix}" if cost.prefix else ""
+    tariff = f"{cost.plan}, version {cost.tariff_version}"
+    return f"{cost.amount} {cost.currency} for {cost.billed} {unit}{to}, by {tariff}"
+
+
 def _in_words(cdr: "Cdr", earlier: "list[Cdr]") -> str:
     from rater.rating.cdr import bundle_name
     from rater.units.times import format_time
@@ -162,6 +170,7 @@ def _in_words(cdr: "Cdr", earlier: "list[Cdr]") -> str:
         *(("bundle", f"{units} {unit} from {bundle_name(key)}") for key, units in cdr.bundles.items()),
         ("rounding", cdr.rounding),
         ("tariff", cdr.plan + (f", version {cdr.tariff_version}" if cdr.tariff_version else "")),
+        ("cost", _cost_in_words(cdr, unit)),
         ("source", cdr.source),
         *((f"revision {old.revision}", f"{price(old)} ({old.quantity} {unit})") for old in earlier),
     ]

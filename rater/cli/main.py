@@ -28,6 +28,8 @@ COMMANDS = {
     "cdr": "cdr",
     "charge": "charge",
     "rerate": "charge",
+    "margin": "margin",
+    "reconcile": "reconcile",
     "audit": "audit",
     "invoice": "invoice",
     "fair-use": "fair_use",

@@ -12,6 +12,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from rater.cli import file_flags as flags
+from rater.cli.at_hand import AtHand
 from rater.cli.output import AsJson, counted, print_json, print_table, say
 from rater.cli.progress import progress_bar
 from rater.errors import FieldError, RaterError
@@ -19,8 +20,6 @@ from rater.rating.cdr import COLUMNS
 from rater.readers.sheets.blocks import Problem
 from rater.readers.sheets.writing import csv_line
 from rater.readers.usage.batches import RowCounts, run_batches
-from rater.readers.usage.compare import Comparison
-from rater.readers.usage.compare_report import ComparisonReport
 from rater.readers.usage.plans import PlanChoice
 from rater.readers.usage.rate import FileRater, Totals
 from rater.readers.usage.reader import UsageFile, open_usage
@@ -99,11 +98,14 @@ def rate(
     sheet: flags.Sheet = "",
 ) -> None:
     """Price usage records or a switch's CDR file, and write CDR CSV. Touches no account."""
-    plans = PlanChoice(Catalog(), plan)
+    at_hand = AtHand()
+    at_hand.open_cost_plans()
+    plans = PlanChoice(at_hand.catalog, plan)
     read = flags.read_options(encoding, delimiter, sheet, decimal, date_order, column, columns)
     options = flags.usage_options(
-        read, plans.local_zone, timezone, trunks, number_format, technical_prefix, extension_digits
-    )
+        read, plans.local_zone, timezone, trunks, number_format, technical_prefix, extension_digits,
+        at_hand.switches,
+    )  # fmt: skip
     totals = Totals()
 
     def take(result: tuple[bytes, Totals]) -> None:
@@ -115,7 +117,11 @@ def rate(
             raise RaterError(f"{usage.name} has no plan column. Give --plan; `rater tariff list` shows them.")
         _write(csv_line(COLUMNS).encode())
         counts = _work_through(
-            usage, FileRater(plans, free_incoming_cdrs).rate, take, jobs, bar=not sys.stdout.isatty()
+            usage,
+            FileRater(plans, free_incoming_cdrs, at_hand.costs).rate,
+            take,
+            jobs,
+            bar=not sys.stdout.isatty(),
         )
         counts.leave_out(totals.free_incoming)
         sums = " and ".join(
@@ -194,6 +200,9 @@ def compare(
     sheet: flags.Sheet = "",
 ) -> None:
     """Show by destination what the same traffic costs on each plan, and the margin over a carrier."""
+    from rater.offline.compare import Comparison
+    from rater.offline.compare_report import ComparisonReport
+
     catalog, names = Catalog(), list(dict.fromkeys(plan))
     plans = [catalog.get(name) for name in names]
     carrier = _cost_tariff(catalog, cost, cost_currency, plans[0]) if cost else None
@@ -204,6 +213,7 @@ def compare(
     )
     with open_usage(file, options) as usage:
         counts = _work_through(usage, comparison.measure, comparison.add, jobs)
+        comparison.use_bundles(catalog)
         counts.leave_out(counts.records - comparison.total().records)
         report = ComparisonReport(comparison, names)
         titles, *rows = report.as_rows()

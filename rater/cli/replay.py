@@ -18,6 +18,7 @@ import msgspec
 import typer
 
 from rater.cli import file_flags as flags
+from rater.cli.at_hand import AtHand
 from rater.cli.output import say
 from rater.errors import FieldError, RaterError
 from rater.rating.cdr import COLUMNS, cdr_row
@@ -27,7 +28,6 @@ from rater.switch.asterisk.recording import Recording as AmiRecording
 from rater.switch.freeswitch.recording import Recording as EslRecording
 from rater.switch.legs import Leg
 from rater.switch.settings import SwitchSettings
-from rater.tariff.catalog import Catalog
 from rater.tariff.compiled import Tariff
 from rater.units.money import format_amount
 from rater.units.times import started_seconds
@@ -47,7 +47,8 @@ _KIND = re.compile(
 class _Pricer:
     """A LegSink that writes a CDR for each answered leg as it ends."""
 
-    def __init__(self, tariff: Tariff, on_net: bool, free_incoming: bool) -> None:
+    def __init__(self, tariff: Tariff, on_net: bool, free_incoming: bool, at_hand: AtHand) -> None:
+        self._costs = at_hand.costs
         self.counts: Counter[str] = Counter()
         self.amount_nanos = 0
         self.left_out: Counter[str] = Counter()  # answered on-net legs, by the endpoint called
@@ -70,10 +71,13 @@ class _Pricer:
         )
         usage = parties.usage(leg.answered_us, started_seconds(leg.answered_us, leg.ended_us))
         cdr = rate_alone(leg.id, self._tariff, usage)
-        if parties.direction == "in" and not (cdr.amount_nanos or self._free_incoming):
-            return
         parties.write_to(cdr)
         cdr.end_us, cdr.estimated = leg.ended_us, leg.estimated
+        if self._costs:
+            self._costs.write_to(cdr)
+        has_cost = cdr.cost and cdr.cost.nanos
+        if parties.direction == "in" and not (cdr.amount_nanos or has_cost or self._free_incoming):
+            return
         self._writer.row(cdr_row(cdr))
         self.counts[cdr.status] += 1
         self.amount_nanos += cdr.amount_nanos or 0
@@ -135,7 +139,11 @@ def _by_kind(kind: str, chunks: Iterator[bytes]) -> Iterator[tuple[str, bytes]]:
     yield kind, rest
 
 
-def _settings(kind: str, keys: dict[str, object]) -> SwitchSettings:
+def _settings(kind: str, keys: dict[str, object], switches: list[SwitchSettings]) -> SwitchSettings:
+    """The flags, over the trunks of the one switch of that kind in the settings."""
+    if len(own := [switch for switch in switches if switch.kind == kind]) == 1:
+        names = ("trunks", "trunk", "number_format", "technical_prefix")
+        keys = {name: getattr(own[0], name) for name in names} | keys
     try:
         return msgspec.convert({"name": "replay", "kind": kind, **keys}, SwitchSettings)
     except msgspec.ValidationError:
@@ -160,14 +168,16 @@ def replay(
 ) -> None:
     """Price the calls in a recording of a switch, and write CDR CSV. Touches no account."""
     logging.getLogger("rater.switch").addHandler(logging.NullHandler())  # the notes count what was skipped
-    tariff = Catalog().get(plan)
+    at_hand = AtHand()
+    at_hand.open_cost_plans()
+    tariff = at_hand.catalog.get(plan)
     chunks = _chunks(capture)
     try:
         start = next(chunks, b"")
         first_kind = _kind(capture, start)
         keys = flags.trunk_keys(trunks, number_format, technical_prefix)
-        ami, esl = _settings("asterisk", keys), _settings("freeswitch", keys)
-        pricer = _Pricer(tariff, on_net, free_incoming_cdrs)
+        ami, esl = (_settings(kind, keys, at_hand.switches) for kind in ("asterisk", "freeswitch"))
+        pricer = _Pricer(tariff, on_net, free_incoming_cdrs, at_hand)
         recordings: dict[str, AmiRecording | EslRecording] = {
             "asterisk": AmiRecording(ami, pricer),
             "freeswitch": EslRecording(esl, pricer),

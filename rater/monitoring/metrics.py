@@ -6,6 +6,7 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, ProcessColl
 from prometheus_client.core import CounterMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from rater.monitoring.margins import MarginMetrics
 from rater.rating.cdr import Cdr
 from rater.units.money import NANOS
 
@@ -38,6 +39,7 @@ class Metrics(Collector):
         # Values that are read at scrape time.
         self.sources: list[Callable[[], Iterable[Metric]]] = []
         self._usage: dict[tuple[str, str, str, str], list[int]] = {}
+        self._margins = MarginMetrics()
         self._unrated = self._estimated = 0
         self._cut = dict.fromkeys(reasons, 0)
         for reason in self._cut:
@@ -50,6 +52,8 @@ class Metrics(Collector):
             if cdr.revision:
                 continue
             self._estimated += cdr.estimated
+            if cdr.trunk:
+                self._margins.count(cdr)
             if cdr.cut:
                 self._cut[cdr.cut] = self._cut.get(cdr.cut, 0) + 1
             if cdr.amount_nanos is None:
@@ -87,5 +91,6 @@ class Metrics(Collector):
         yield from (calls, seconds, revenue, cut)
         yield CounterMetricFamily("rater_unrated_calls", "CDRs with no account or no price.", self._unrated)
         yield CounterMetricFamily("rater_estimated_calls", "CDRs whose end was guessed.", self._estimated)
+        yield from self._margins.collect()
         for source in self.sources:
             yield from source()

@@ -35,6 +35,9 @@ class Cost(msgspec.Struct, frozen=True, omit_defaults=True, gc=False):
     plan: str
     tariff_version: str
     included_vat_nanos: int = 0
+    # As it will be on the bill, if that is in another currency.
+    carrier_nanos: int = 0
+    carrier_currency: str = ""
 
     @property
     def amount(self) -> str:
@@ -115,6 +118,17 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
         return (self.amount_nanos or 0) - self.included_vat_nanos
 
     @property
+    def sold_at_a_loss(self) -> bool:
+        """A fee pays for what is in a bundle, and an emergency call is free by law."""
+        if self.cost is None or self.amount_nanos is None:
+            return False
+        return (
+            self.net_nanos < self.cost.net_nanos
+            and not self.bundles
+            and self.destination_class != "emergency"
+        )
+
+    @property
     def payer_reason(self) -> str:
         """Why this account pays, in words."""
         if not self.found_by:
@@ -127,17 +141,22 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
         return f"{what}; {_FOUND_BY.get(self.found_by, self.found_by)}."
 
 
+COST_COLUMNS = ("cost", "cost_currency", "cost_reason")
 COLUMNS = (
     "id", "account", "line", "plan", "service", "direction", "caller", "number", "trunk", "answer", "end",
     "quantity", "billed", "destination", "amount", "currency", "status", "reason", "roaming", "class", "rule",
     "prefix", "band", "increment", "bundle", "rounding", "tariff_version", "switch", "estimated", "cut",
-    "revision", "payer_reason", "cost", "cost_currency", "cost_reason",
+    "revision", "payer_reason", *COST_COLUMNS,
 )  # fmt: skip
 
 
 def bundle_name(key: str) -> str:
     """Of a key of `Cdr.bundles`."""
     return key.partition("|")[0]
+
+
+def cost_cells(cost: Cost | None, reason: str) -> tuple[str, str, str]:
+    return (cost.amount, cost.currency, reason) if cost else ("", "", reason)
 
 
 def cdr_row(cdr: Cdr) -> list[str]:
@@ -151,7 +170,7 @@ def cdr_row(cdr: Cdr) -> list[str]:
         cdr.destination, cdr.amount, cdr.currency, cdr.status, cdr.reason, cdr.roaming, cdr.destination_class,
         cdr.rule, cdr.prefix, cdr.band, cdr.increment, bundles, cdr.rounding, cdr.tariff_version, cdr.switch,
         "yes" if cdr.estimated else "", cdr.cut, str(cdr.revision), cdr.payer_reason,
-        cdr.cost.amount if cdr.cost else "", cdr.cost.currency if cdr.cost else "", cdr.cost_reason,
+        *cost_cells(cdr.cost, cdr.cost_reason),
     ]  # fmt: skip
 
 

@@ -64,8 +64,8 @@ def settings_path() -> Path:
     return Path(DEFAULT_FILE)
 
 
-def load_settings(path: Path | None = None) -> Settings:
-    """Relative paths in the file are relative to its folder."""
+def load_settings(path: Path | None = None, secrets: bool = True) -> Settings:
+    """Relative paths in the file are relative to its folder. Without `secrets`, no other file is read."""
     path = path or settings_path()
     settings = read_toml(path, Settings)
     try:
@@ -73,6 +73,10 @@ def load_settings(path: Path | None = None) -> Settings:
         folder = path.absolute().parent
         settings.data_dir = folder / settings.data_dir.expanduser()
         settings.tariffs_dir = folder / settings.tariffs_dir.expanduser()
+        for trunk in (trunk for switch in settings.switch for trunk in switch.trunk if trunk.cost_plan):
+            trunk.cost_plan = resolve_plan(trunk.cost_plan, folder)
+        if not secrets:
+            return settings
         _fill_in(settings, folder, [])
         for number, switch in enumerate(settings.switch, 1):
             if not switch.secret:
@@ -125,8 +129,6 @@ def _fill_in(table: msgspec.Struct, folder: Path, place: list[str]) -> None:
                     _fill_in(item, folder, [*place, f"{name} #{number}"])
         elif name in ("tls_ca_file", "cdr_file") and value:
             setattr(table, name, str(folder / value))
-        elif name == "cost_plan" and value:
-            setattr(table, name, resolve_plan(value, folder))
         elif f"{name}_env" in names:
             file, variable = getattr(table, f"{name}_file"), getattr(table, f"{name}_env")
             if file or variable:

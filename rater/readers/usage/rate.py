@@ -9,11 +9,12 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from operator import mod
+from typing import Protocol
 
 from rater.errors import NoPriceError, RaterError
 from rater.pricing.match import Match, match
 from rater.pricing.usage import Usage
-from rater.rating.cdr import COLUMNS, cdr_row
+from rater.rating.cdr import COLUMNS, COST_COLUMNS, Cdr, Cost, cdr_row, cost_cells
 from rater.rating.rate import price_alone, rated_cdr, unrated_cdr
 from rater.readers.sheets.blocks import Problem
 from rater.readers.sheets.writing import csv_cell, csv_cells, csv_line
@@ -31,6 +32,18 @@ _OWN_COLUMNS = (
 _MAX_TEMPLATES = 10_000
 _prefix_cell = lru_cache(maxsize=16_384)(csv_cell)
 _amount = lru_cache(maxsize=16_384)(format_amount)
+
+
+class CarrierCosts(Protocol):
+    """What `rater.carriers.costs.Costs` does for a file."""
+
+    def charges_for(self, switch: str, trunk: str, usage: Usage, seller: Tariff | None) -> bool: ...
+
+    def find(
+        self, switch: str, trunk: str, usage: Usage, seller: Tariff | None, currency: str
+    ) -> tuple[Cost | None, str]: ...
+
+    def write_to(self, cdr: Cdr) -> None: ...
 
 
 @dataclass
@@ -52,15 +65,21 @@ def _end_us(record: UsageRecord) -> int:
     return usage.start_us + usage.quantity * SECOND_US if usage.service == "call" else usage.start_us
 
 
-def _unrated_line(record: UsageRecord, tariff: Tariff, reason: str) -> str:
+def _unrated_line(record: UsageRecord, tariff: Tariff, reason: str, costs: CarrierCosts | None) -> str:
     cdr = unrated_cdr(record.id or record.unique_id, record.usage, reason, tariff)
     cdr.account, cdr.line, cdr.trunk = record.account, record.line or record.endpoint, record.trunk
     cdr.end_us = _end_us(record)
+    if costs:
+        costs.write_to(cdr)
     return csv_line(cdr_row(cdr))
 
 
 class FileRater:
-    def __init__(self, plans: PlanChoice, free_incoming_cdrs: bool = False) -> None:
+    def __init__(
+        self, plans: PlanChoice, free_incoming_cdrs: bool = False, costs: CarrierCosts | None = None
+    ) -> None:
+        self._costs = costs
+        self._own_columns = (*_OWN_COLUMNS, *(COST_COLUMNS if costs else ()))
         self._free_incoming_cdrs = free_incoming_cdrs
         self._plans = plans
         # Each holds its rule, so that no other can get the same id.
@@ -75,7 +94,7 @@ class FileRater:
             self._templates.clear()
         cells = zip(COLUMNS, cdr_row(rated_cdr("", usage, found, 0, 0)), strict=True)
         template = ",".join(
-            "%s" if name in _OWN_COLUMNS else csv_cell(c).replace("%", "%%") for name, c in cells
+            "%s" if name in self._own_columns else csv_cell(c).replace("%", "%%") for name, c in cells
         )
         self._templates[key] = f"{template}\n", found.rule
         return f"{template}\n"
@@ -106,7 +125,16 @@ class FileRater:
             "prefix": [_prefix_cell(found.prefix) for found in matches],
             "bundle": csv_cells([bundle and f"{bundle}: {billed}" for _, billed, bundle in prices]),
         }
-        own_cells = zip(*(columns[name] for name in COLUMNS if name in _OWN_COLUMNS), strict=True)
+        if self._costs:
+            costs = [
+                cost_cells(
+                    *self._costs.find("", record.trunk, record.usage, found.tariff, found.tariff.currency)
+                )
+                for record, found in zip(records, matches, strict=True)
+            ]
+            for at, name in enumerate(COST_COLUMNS):
+                columns[name] = csv_cells([cells[at] for cells in costs])
+        own_cells = zip(*(columns[name] for name in COLUMNS if name in columns), strict=True)
         return list(map(mod, map(self._template, usages, matches), own_cells))
 
     def rate(self, records: list[UsageRecord], refused: list[Problem]) -> tuple[bytes, Totals]:
@@ -118,6 +146,8 @@ class FileRater:
             optional = record.only_if_priced and not self._free_incoming_cdrs
             try:
                 tariff = self._plans.tariff(record.plan)
+                if optional and self._costs:
+                    optional = not self._costs.charges_for("", record.trunk, record.usage, tariff)
                 found = match(tariff, record.usage)
                 if optional and found.free:
                     left_out += 1
@@ -128,7 +158,7 @@ class FileRater:
                 if optional:
                     left_out += 1
                     continue
-                unrated[len(priced) + len(unrated)] = _unrated_line(record, tariff, str(error))
+                unrated[len(priced) + len(unrated)] = _unrated_line(record, tariff, str(error), self._costs)
             except RaterError as error:
                 refused.append(Problem(record.line_number, str(error)))
         totals = Totals(unrated=len(unrated), free_incoming=left_out)

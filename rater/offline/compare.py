@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import NamedTuple
 
 import msgspec
 
-from rater.pricing.match import normalise
+from rater.offline.trial_bundles import LineUsage, amounts_in_turn, may_be_bundled
+from rater.pricing.match import match, normalise
 from rater.rating.rate import rate_alone
 from rater.readers.sheets.blocks import Problem
 from rater.readers.usage.record import UsageRecord
+from rater.tariff.catalog import Catalog
 from rater.tariff.compiled import Tariff
 
 NO_PRICE = "(no price)"
@@ -49,6 +52,18 @@ class Traffic:
             ours.add(theirs)
 
 
+class Bundled(NamedTuple):
+    """A record that one plan may pay from a bundle. Its amount is known once all records are in order."""
+
+    use: LineUsage
+    position: int  # of the plan
+    destination: Destination
+    has_cost: bool
+
+
+Measured = tuple[dict[Destination, Traffic], list[Bundled]]
+
+
 def _net(tariff: Tariff, amount_nanos: int) -> Fraction:
     return (
         amount_nanos / (1 + tariff.vat_percent / 100) if tariff.prices_include_vat else Fraction(amount_nanos)
@@ -61,13 +76,16 @@ class Comparison:
     cost: Tariff | None = None
     exchange_rate: Fraction = Fraction(1)  # what one unit of the cost's currency is in the plans'
     destinations: dict[Destination, Traffic] = field(default_factory=dict)
+    _bundled: list[Bundled] = field(default_factory=list)
 
     def _no_traffic(self) -> Traffic:
         return Traffic([PlanSum() for _ in self.plans])
 
-    def measure(self, records: list[UsageRecord], refused: list[Problem]) -> dict[Destination, Traffic]:
+    def measure(self, records: list[UsageRecord], refused: list[Problem]) -> Measured:
         found: dict[Destination, Traffic] = {}
+        bundled: list[Bundled] = []
         home = self.plans[0]
+        has_bundles = [any(each.size is not None for each in plan.terms.bundles) for plan in self.plans]
         for record in records:
             usage = record.usage
             # Read once, so that 0612345678 is the same number to a foreign plan and to a deck.
@@ -89,17 +107,37 @@ class Comparison:
             traffic.quantity += usage.quantity
             traffic.cost.amount_nanos += cost_nanos or 0
             traffic.cost.unrated += cost is not None and cost_nanos is None
-            for cdr, plan in zip(cdrs, traffic.plans, strict=True):
+            for position, (cdr, plan) in enumerate(zip(cdrs, traffic.plans, strict=True)):
+                if (
+                    has_bundles[position]
+                    and cdr.amount_nanos is not None
+                    and may_be_bundled(match(self.plans[position], usage), usage.service)
+                ):
+                    use = LineUsage(record.account, record.line or record.endpoint, usage)
+                    bundled.append(Bundled(use, position, destination, cost_nanos is not None))
+                    cdr.amount_nanos = 0
                 plan.amount_nanos += cdr.amount_nanos or 0
                 plan.unrated += cdr.amount_nanos is None
                 if cdr.amount_nanos is not None and cost_nanos is not None:
                     plan.sold_nanos += cdr.amount_nanos
                     plan.bought_nanos += cost_nanos
-        return found
+        return found, bundled
 
-    def add(self, measured: dict[Destination, Traffic]) -> None:
-        for destination, traffic in measured.items():
+    def add(self, measured: Measured) -> None:
+        for destination, traffic in measured[0].items():
             self.destinations.setdefault(destination, self._no_traffic()).add(traffic)
+        self._bundled += measured[1]
+
+    def use_bundles(self, catalog: Catalog) -> None:
+        """After the last `add`: charge what the bundles do not pay."""
+        waiting, self._bundled = sorted(self._bundled, key=lambda each: each.use.usage.start_us), []
+        for position, tariff in enumerate(self.plans):
+            own = [each for each in waiting if each.position == position]
+            amounts = amounts_in_turn(catalog, tariff, [each.use for each in own])
+            for each, amount_nanos in zip(own, amounts, strict=True):
+                plan = self.destinations[each.destination].plans[position]
+                plan.amount_nanos += amount_nanos
+                plan.sold_nanos += amount_nanos if each.has_cost else 0
 
     def total(self) -> Traffic:
         total = self._no_traffic()

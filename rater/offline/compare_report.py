@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from rater.readers.usage.compare import Comparison, Destination, PlanSum, Traffic
+from rater.offline.compare import Comparison, Destination, PlanSum, Traffic
 from rater.tariff.compiled import Tariff
 from rater.units.money import format_amount
 

@@ -1,0 +1,1 @@
+"""Checking a carrier's CDR file against our own CDRs."""
