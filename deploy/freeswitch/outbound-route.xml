@@ -4,6 +4,9 @@
 
   In FusionPBX, open the route under Dialplan > Outbound Routes, and add the two lines as actions with an
   order just below that of the first bridge.
+
+  In an emergency route, write `pass` in place of `ask`. Its calls are then never refused, cut or charged,
+  whatever number it sends to the gateway.
 -->
 <include>
   <extension name="outbound">

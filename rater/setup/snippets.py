@@ -77,7 +77,7 @@ def next_steps(switch: SwitchSettings, rater: str) -> list[str]:
             f"Save the text above as autoload_configs/event_socket.conf.xml, and restart FreeSWITCH.{remote} "
             "If fs_cli or FusionPBX use the old password, put that in rater's settings instead."
         )
-        dialplan = f"{show} rater.xml, and {show} outbound-route.xml"
+        dialplan = f"{show} rater.xml, and {show} outbound-route.xml (or inbound-route.xml)"
     return [
         login,
         f"Check the connection and the trunk names: {rater} doctor",

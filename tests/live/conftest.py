@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.asterisk import LiveAsterisk
+from tests.support.freeswitch_office import Office
 from tests.support.live_freeswitch import LiveFreeswitch
 from tests.support.namespace import loopback_only
 from tests.support.operator_desk import Desk
@@ -18,6 +19,20 @@ def asterisk(private_network, tmp_path):
     switch = LiveAsterisk(tmp_path)
     yield switch
     switch.close()
+
+
+@pytest.fixture
+def freeswitch(private_network, tmp_path):
+    switch = LiveFreeswitch(tmp_path)
+    yield switch
+    switch.close()
+
+
+@pytest.fixture
+def office(freeswitch):
+    office = Office(freeswitch)
+    yield office
+    office.close()
 
 
 @pytest.fixture(params=[LiveAsterisk, LiveFreeswitch], ids=lambda switch: switch.kind)

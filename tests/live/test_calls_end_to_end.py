@@ -77,7 +77,9 @@ def test_with_no_account_code_the_line_finds_the_account_or_the_cdr_is_unrated(p
     for phone in (PHONE_WITHOUT_CODE, PHONE):  # the second has a code, but no such account exists
         pbx.call(MOBILE, seconds=0.3, phone=phone).wait()
 
-    cdrs = {(cdr["account"], cdr["line"], cdr["status"], cdr["amount"]) for cdr in desk.cdrs(2)}
+    cdrs = {
+        (cdr["account"], cdr["line"].partition("@")[0], cdr["status"], cdr["amount"]) for cdr in desk.cdrs(2)
+    }
     assert cdrs == {("initech", PHONE_WITHOUT_CODE, "rated", "0.10"), ("acme", PHONE, "unrated", "")}
     assert desk.balance("initech") == -PER_SECOND
 

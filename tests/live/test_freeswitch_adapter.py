@@ -1,7 +1,5 @@
 """The adapter and the snippet against a real FreeSWITCH, with a log in place of the charging core."""
 
-import json
-
 import pytest
 
 from rater.switch.freeswitch.diagnose import diagnose
@@ -9,62 +7,46 @@ from rater.switch.freeswitch.switch import FreeSwitch
 from rater.switch.legs import Verdict
 from rater.switch.settings import SwitchSettings
 from rater.units.times import SECOND_US
+from tests.support.freeswitch_office import MOBILE, OUTSIDER, next_outside_leg
 from tests.support.leg_log import payer, watching
 from tests.support.live import ASKING_PHONE
-from tests.support.live_freeswitch import CARRIERS, DESK_PORT, LiveFreeswitch
+from tests.support.live_freeswitch import CARRIER_PORT, DESK_PORT
+from tests.support.sip_phone import SipPhone
 from tests.support.sipp import answering, forwarding
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.system
-
-MOBILE = "0612345678"
-
-
-@pytest.fixture
-def freeswitch(private_network, tmp_path):
-    switch = LiveFreeswitch(tmp_path)
-    yield switch
-    switch.close()
 
 
 def watch(freeswitch, connect=True, **overrides):
     return watching(FreeSwitch, SwitchSettings(**freeswitch.settings | overrides), connect)
 
 
-async def next_answered(log, place_call):
-    """The next trunk leg to be answered."""
-    count = len(log.answers)
-    place_call()
-    return (await eventually(lambda: [leg for leg in log.answers[count:] if leg.parties.trunk], "an answer"))[
-        0
-    ]
-
-
 def task_groups(freeswitch, leg):
-    rows = json.loads(freeswitch.api("show tasks as json")).get("rows", [])
-    return sorted(row["task_group"] for row in rows if leg.id in row["task_group"])
+    return sorted(group for group in freeswitch.tasks() if group.endswith(leg.id))
 
 
-def from_outside(freeswitch, number):
-    freeswitch.api(
-        f"bgapi originate {{origination_caller_id_number=0307654321}}sofia/internal/{number}@{CARRIERS} &park"
-    )
+@pytest.fixture
+def from_outside(private_network):
+    caller = SipPhone(OUTSIDER)
+    yield lambda number: caller.call(number, port=CARRIER_PORT)
+    caller.stop()
 
 
 async def test_the_snippets_timer_cuts_at_the_grant_unless_it_is_renewed(freeswitch):
     freeswitch.start()
     async with watch(freeswitch) as (switch, log):
         log.verdict = Verdict(True, grant_seconds=3, max_seconds=600)
-        left = await next_answered(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
-        renewed = await next_answered(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
+        left = await next_outside_leg(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
+        renewed = await next_outside_leg(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
         deadline_us = renewed.answered_us + 6 * SECOND_US
         switch.set_deadline(renewed, deadline_us)
         await eventually(lambda: len(log.billed) == 2)
         assert not switch.problem
     assert [(r.origin, r.parties.number, payer(r)) for r in log.requests] == [
-        (leg.origin, MOBILE, ("acme", "1021", "1021")) for leg in (left, renewed)
+        (leg.origin, MOBILE, ("acme", "1021@127.0.0.1", "1021")) for leg in (left, renewed)
     ]
-    assert payer(left) == ("acme", "1021", "1021")
+    assert payer(left) == ("acme", "1021@127.0.0.1", "1021")
     assert left.ended_us == pytest.approx(left.dialled_us + 3 * SECOND_US, abs=1.1 * SECOND_US)
     assert renewed.ended_us == pytest.approx(deadline_us, abs=SECOND_US)
 
@@ -91,10 +73,10 @@ async def test_a_grant_does_not_follow_its_caller_through_a_transfer(freeswitch)
     async with watch(freeswitch) as (switch, log):
         log.verdict = Verdict(True, grant_seconds=600)
         for target in ("112", "82112"):
-            first = await next_answered(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
+            first = await next_outside_leg(log, lambda: freeswitch.call(MOBILE, phone=ASKING_PHONE))
             await eventually(lambda leg=first: task_groups(freeswitch, leg))
             transfer = f"uuid_transfer {first.origin} {target}"
-            second = await next_answered(log, lambda transfer=transfer: freeswitch.api(transfer))
+            second = await next_outside_leg(log, lambda transfer=transfer: freeswitch.api(transfer))
             assert (second.parties.number, freeswitch.api(f"sched_del rater-{second.id}")) == (
                 "112",
                 "+OK Deleted: 0\n",
@@ -120,12 +102,12 @@ async def test_a_refusal_reaches_no_trunk_and_starts_no_failover(freeswitch):
     assert (log.legs, leg.answered_us) == ([leg], 0)
 
 
-async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(freeswitch):
+async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(freeswitch, from_outside):
     freeswitch.start()
     async with watch(freeswitch) as (switch, log):
 
         async def payer_of(place_call):
-            leg = await next_answered(log, place_call)
+            leg = await next_outside_leg(log, place_call)
             switch.hang_up(leg)
             assert leg.parties.number == MOBILE
             assert (log.requests[-1].origin, payer(log.requests[-1])) == (leg.origin, payer(leg))
@@ -133,25 +115,30 @@ async def test_whoever_forwards_or_transfers_pays_and_is_the_one_authorised(free
 
         assert await payer_of(lambda: freeswitch.call(f"81{MOBILE}", phone=ASKING_PHONE)) == (
             "acme",
-            "1021",
+            "1021@127.0.0.1",
             "1021",
         )
-        assert await payer_of(lambda: from_outside(freeswitch, "0205550101")) == ("", "", "0205550101")
+        assert await payer_of(lambda: from_outside("0205550101")) == ("", "", "0205550101")
         for behaviour in (forwarding(MOBILE), answering(transfer_to=MOBILE)):
             desk = freeswitch.listen(behaviour, DESK_PORT)
             from_a_desk = await payer_of(lambda: freeswitch.call("1002", phone=ASKING_PHONE))
-            assert from_a_desk == ("globex", "1002", "1002")
-            assert await payer_of(lambda: from_outside(freeswitch, "0205550100")) == (
+            assert from_a_desk == ("globex", "1002@127.0.0.1", "1002")
+            assert await payer_of(lambda: from_outside("0205550100")) == (
                 "globex",
-                "1002",
+                "1002@127.0.0.1",
                 "0205550100",
             )
             desk.stop()
         freeswitch.listen(answering(), DESK_PORT)
         for first in ("user/1002", "loopback/1002/asking"):
             click = f"bgapi originate {first} {MOBILE} XML asking"
-            assert (await payer_of(lambda click=click: freeswitch.api(click)))[1:] == ("1002", "1002")
-    assert [payer(leg) for leg in log.legs if not leg.parties.trunk] == [("acme", "1021", "1021")] * 2
+            assert (await payer_of(lambda click=click: freeswitch.api(click)))[1:] == (
+                "1002@127.0.0.1",
+                "1002",
+            )
+    assert [payer(leg) for leg in log.legs if not leg.parties.trunk] == [
+        ("acme", "1021@127.0.0.1", "1021")
+    ] * 2
 
 
 async def test_running_calls_are_picked_up_and_a_restart_is_noticed(freeswitch):
@@ -160,7 +147,11 @@ async def test_running_calls_are_picked_up_and_a_restart_is_noticed(freeswitch):
     [call] = freeswitch.wait_for_answers()
     async with watch(freeswitch) as (switch, log):
         [leg] = await eventually(lambda: log.answers)
-        assert (leg.parties.number, payer(leg), leg.picked_up) == (MOBILE, ("", "1003", "1003"), True)
+        assert (leg.parties.number, payer(leg), leg.picked_up) == (
+            MOBILE,
+            ("", "1003@127.0.0.1", "1003"),
+            True,
+        )
         assert leg.answered_us / SECOND_US == pytest.approx(call.answered, abs=0.3)
         freeswitch.kill()
         freeswitch.start()
@@ -173,9 +164,18 @@ async def failed_checks(freeswitch, **overrides):
     return {finding.check: finding.mend for finding in findings if not finding.ok}
 
 
+async def advised(freeswitch):
+    findings = await diagnose(SwitchSettings(**freeswitch.settings))
+    return {finding.check: finding.mend for finding in findings if finding.mend}
+
+
 async def test_the_doctor_passes_our_files_and_names_a_wrong_password_or_trunk(freeswitch):
     freeswitch.start()
     assert await failed_checks(freeswitch) == {}
+    advice = await advised(freeswitch)
+    assert list(advice) == ["priority"] and "-rp" in advice["priority"]  # as the tests start it with -np
+    freeswitch.use_release_1_snippets()
+    assert "emergency routes" in (await advised(freeswitch))["snippet"]
     assert "secret" in (await failed_checks(freeswitch, secret="wrong"))["login"]
     assert list(await failed_checks(freeswitch, trunks=["carrier*"])) == ["trunks"]
 

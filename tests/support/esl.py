@@ -2,6 +2,7 @@
 
 import json
 import lzma
+import re
 from urllib.parse import unquote
 
 from rater.switch.freeswitch.events import FILTERS, SUBSCRIBED
@@ -25,7 +26,9 @@ class Sink(LegLog):
 
     def dialled(self, leg):
         super().dialled(leg)
-        self.by_id[leg.id], self.payers[leg.id] = leg, payer(leg)
+        self.by_id[leg.id] = leg
+        if leg.parties.direction == "out":
+            self.payers[leg.id] = payer(leg)
 
     def listed(self, switch, channel_ids, asked_us):
         self.listings.append(set(channel_ids))
@@ -53,7 +56,10 @@ def split(stream):
 
 
 def passes_our_filters(event):
-    return event["Event-Name"] in SUBSCRIBED and any(event.get(name) == value for name, value in FILTERS)
+    return event["Event-Name"] in SUBSCRIBED and any(
+        re.search(value[1:-1], event.get(name, "")) if value[0] == "/" else event.get(name) == value
+        for name, value in FILTERS
+    )
 
 
 def filtered(stream, form):

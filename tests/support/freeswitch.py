@@ -47,6 +47,7 @@ class SimulatedFreeSwitch(SimulatedSwitch):
         self.stale_rows = set()  # channels that `show channels` lists, though they are gone
         self.unlisted = set()  # channels that it does not list yet
         self.gateways = ["trunk", "budget"]
+        self.tracks_calls = False
         self._boot()
 
     def _boot(self):
@@ -127,6 +128,10 @@ class SimulatedFreeSwitch(SimulatedSwitch):
                 return str(self.now_us())
             case ["global_getvar", "core_uuid"]:
                 return self._core
+            case ["uptime", "s"]:
+                return "0\n"
+            case ["xml_locate", *_]:
+                return f'<param name="track-calls" value="{str(self.tracks_calls).lower()}"></param>'
             case ["version"]:
                 return "FreeSWITCH Version 1.10.12 (simulated)\n"
             case ["sofia", "xmlstatus", "gateway"]:

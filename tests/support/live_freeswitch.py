@@ -1,5 +1,6 @@
 """A real FreeSWITCH, installed under the prefix that $RATER_FREESWITCH names (/usr for the packages)."""
 
+import json
 import os
 import shutil
 import socket
@@ -15,7 +16,7 @@ SECRET = "test-only"
 ESL_PORT = 8021
 AUTHORISE_PORT = 8084
 DESK_PORT = 15102  # of phone 1002, whose account code is globex
-CARRIERS = "127.0.0.1:15080"  # calls to this address come from outside
+CARRIER_PORT = 15080  # calls to this port come from outside
 
 
 class LiveFreeswitch(LiveSwitch):
@@ -38,16 +39,20 @@ class LiveFreeswitch(LiveSwitch):
             "authorise_listen": f"127.0.0.1:{AUTHORISE_PORT}",
         }
         self.etc = shutil.copytree(ROOT / "deploy" / "freeswitch", folder / "freeswitch")
-        shutil.copy(DATA / "freeswitch" / "freeswitch.xml", self.etc)
+        for name in ("freeswitch.xml", "office.xml"):
+            shutil.copy(DATA / "freeswitch" / name, self.etc)
         self.edit("event_socket.conf.xml", "CHANGE-ME", SECRET)
 
-    def edit(self, name, old, new):
-        text = (self.etc / name).read_text()
-        assert old in text
-        (self.etc / name).write_text(text.replace(old, new))
+    def use_release_1_snippets(self):
+        for name in ("rater.xml", "outbound-route.xml"):
+            shutil.copy(ROOT / "tests" / "release1" / "snippets" / "freeswitch" / name, self.etc)
+
+    def tasks(self):
+        """The groups of the scheduler's tasks."""
+        return [row["task_group"] for row in json.loads(self.api("show tasks as json")).get("rows", [])]
 
     def launch(self, when_down):
-        if when_down != "refuse":
+        if when_down != "refuse" and self.process is None:
             self.edit("rater.xml", "rater_when_down=refuse", f"rater_when_down={when_down}")
         # -np and -nocal: no real-time priority, and no seconds spent calibrating the clock.
         command = [self.program, "-nf", "-nc", "-np", "-nocal", "-nonat", "-nonatmap"]

@@ -80,7 +80,7 @@ async def test_an_asterisk_that_gives_no_listing_still_has_its_calls_timed(reply
 @pytest.mark.parametrize(
     ("refused", "last_commands"),
     [
-        ("filter", ["filter Application", "event json"]),
+        ("filter", ["filter variable_sip_refer_to", "event json"]),
         ("filter Call-Direction", ["filter delete", "event json"]),
         ("event json", ["event json", "event plain"]),
     ],
@@ -105,4 +105,8 @@ async def test_an_event_of_another_run_of_freeswitch_in_mid_connection_costs_no_
     async with plain_freeswitch("none", []) as (switch, log, writers):
         writers[0].write(stranger.join(esl_events("fork")))
         [leg] = await eventually(lambda: log.billed)
-        assert (payer(leg), switch.restarts, switch.skipped_events) == (("acme", "1001", "1001"), 0, 0)
+        assert (payer(leg), switch.restarts, switch.skipped_events) == (
+            ("acme", "1001@127.0.0.1", "1001"),
+            0,
+            0,
+        )

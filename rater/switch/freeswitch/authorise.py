@@ -8,9 +8,10 @@ import asyncio
 import logging
 import re
 
-from rater.rating.parties import Parties
+from rater.rating.parties import Action, Parties
 from rater.switch.freeswitch.events import Event, MalformedEventError, parse_plain
 from rater.switch.freeswitch.frames import MOST_EVENT_BYTES
+from rater.switch.freeswitch.payers import NotYetError
 from rater.switch.freeswitch.tracker import Tracker
 from rater.switch.legs import Authorise, CallRequest, Verdict
 from rater.switch.listener import AllowList, allow_list, listen
@@ -65,7 +66,9 @@ class Authoriser:
                 channel = parse_plain(await reader.readuntil(b"\n\n"))
                 if not channel.id:
                     raise MalformedEventError("no channel")
-                writer.write(_commands(await self._authorise(await self._request(channel))))
+                parties = await self._parties(channel)
+                request = CallRequest(switch=self._settings.name, origin=channel.id, parties=parties)
+                writer.write(_commands(await self._authorise(request), parties))
                 # Closing with its replies unread would reset the connection, and lose our commands.
                 while await reader.read(4096):
                     pass
@@ -74,35 +77,24 @@ class Authoriser:
         except (MalformedEventError, asyncio.LimitOverrunError):
             log.warning("could not read a question from the dialplan", extra={"switch": self._settings.name})
 
-    async def _request(self, channel: Event) -> CallRequest:
-        payer, unsure = self._tracker.payer_for(channel)
+    async def _parties(self, channel: Event) -> Parties:
         # The question can overtake the events that say who is behind a loopback or a redirect.
         for _ in range(_PARENT_WAITS):
-            if not unsure:
-                break
-            await asyncio.sleep(_PARENT_WAIT_SECONDS)
-            payer, unsure = self._tracker.payer_for(channel)
-        trunks = self._tracker.trunks
-        dialling = trunks.find(channel.asked_trunk, "sofia") or trunks.default
-        return CallRequest(
-            switch=self._settings.name,
-            origin=channel.id,
-            parties=Parties(
-                number=dialling.number(channel.asked_number or channel.destination),
-                caller=dialling.caller(channel.effective_caller or channel.caller),
-                account_code=payer.account_code,
-                endpoint=payer.endpoint,
-                payer_number=payer.number,
-            ),
-        )
+            try:
+                return self._tracker.parties_for(channel, patient=True)
+            except NotYetError:
+                await asyncio.sleep(_PARENT_WAIT_SECONDS)
+        return self._tracker.parties_for(channel, patient=False)
 
 
-def _commands(verdict: Verdict) -> bytes:
+def _commands(verdict: Verdict, parties: Parties) -> bytes:
+    is_forward = parties.direction == "out" and parties.action not in ("", Action.DIALLED, Action.ORIGINATED)
     allowed = verdict.allowed and (verdict.grant_seconds is None or verdict.grant_seconds > 0)
     variables = {
         "rater_reason": "" if allowed else re.sub(r"[^a-z-]", "", verdict.reason) or "no-credit",
         "rater_grant_seconds": verdict.grant_seconds if allowed else None,
         "rater_max_seconds": verdict.max_seconds if allowed else None,
+        "rater_forward": "true" if is_forward and not allowed else None,
         "rater_status": "allowed" if allowed else "refused",
     }
     sets = (

@@ -4,9 +4,10 @@ import re
 
 from rater.switch.clock import SwitchClock
 from rater.switch.findings import Finding, clock_finding, trunks_finding
-from rater.switch.freeswitch.channels import names_a_host
+from rater.switch.freeswitch.installation import check_priority, check_snippet
 from rater.switch.freeswitch.link import Link, LinkError, LoginError
 from rater.switch.freeswitch.listing import NO_LIST
+from rater.switch.freeswitch.routes import names_a_host
 from rater.switch.settings import SwitchSettings
 from rater.switch.trunks import Trunks
 
@@ -33,7 +34,10 @@ async def diagnose(settings: SwitchSettings) -> list[Finding]:
             else Finding("channels", True, f"{len(channels)} up")
         )
         findings.append(await _check_timers(link))
+        findings.append(await check_priority(link))
         findings += await _check_gateways(link, settings)
+        if settings.authorise_listen:
+            findings.append(await check_snippet(link))
     except LinkError as error:
         findings.append(_failure("login" if isinstance(error, LoginError) else "connection", str(error)))
     finally:
@@ -57,7 +61,8 @@ async def _check_gateways(link: Link, settings: SwitchSettings) -> list[Finding]
     patterns = [pattern for pattern in trunks.patterns if not names_a_host(pattern)]
     findings = [trunks_finding(patterns, [(name, "sofia") for name in gateways])] if patterns else []
     if left_out := sorted(name for name in gateways if trunks.find(name, "sofia") is None):
-        findings.append(Finding("other gateways", True, f"calls over {', '.join(left_out)} are not charged"))
+        detail = f"`trunks` leaves out {', '.join(left_out)}, so each outside call over them raises an alert"
+        findings.append(Finding("other gateways", True, detail))
     return findings
 
 

@@ -28,7 +28,7 @@ class Listing:
         self._doubtful: set[str] = set()
         self.in_doubt = False  # the last listing gave such a channel time
 
-    async def take(self, events_missed: bool) -> tuple[set[str], bool]:
+    async def take(self, events_missed: bool, drop_lost: bool) -> tuple[set[str], bool]:
         """The ids of all channels, and whether the switch's list was there to vouch for that."""
         tracker = self._tracker
         tracked = set(tracker.channels)
@@ -46,7 +46,8 @@ class Listing:
             listed |= latecomers
 
         gone = {id for id in missing if id in self._doubtful or listed is None or id not in listed}
-        tracker.forget(gone)
+        if drop_lost:
+            tracker.forget(gone)
         self._doubtful = missing & (listed or set())
         self.in_doubt = bool(missing - gone)
         # A leg that has ended but is still held back has yet to be reported.
@@ -71,6 +72,13 @@ class Listing:
                 if dump is not None:
                     self._handle(dump)
         return missing
+
+    async def tasks(self) -> dict[int, str]:
+        """The group of each task in the scheduler."""
+        rows = await self._link.rows("tasks") or ()
+        return {
+            int(id): str(row.get("task_group")) for row in rows if (id := str(row.get("task_id"))).isdecimal()
+        }
 
     async def _listed(self) -> set[str] | None:
         rows = await self._link.rows("channels")

@@ -23,14 +23,14 @@ class Recording:
         """Report what is still held back, and say what could not be read or timed."""
         self._read(self._reader.finish())
         last_us = max(self._heard_us.values(), default=0)
-        heard_us = {id: self._heard_us[channel.core] for id, channel in self._tracker.channels.items()}
+        heard_us = {id: self._heard_us[channel.state.core] for id, channel in self._tracker.channels.items()}
         still_up = cut_by_restart = 0
         for leg in self._tracker.forget_all():
             if leg.answered_us and heard_us[leg.id] < last_us:
                 leg.ended_us, leg.estimated = max(heard_us[leg.id], leg.answered_us), True
                 self._sink.ended(leg)
                 cut_by_restart += 1
-            elif leg.answered_us and leg.parties.trunk:
+            elif leg.answered_us and leg.parties.trunk and leg.parties.direction == "out":
                 still_up += 1
         counts = {
             "Answered trunk legs with no CDR, as they were still up at the end": still_up,

@@ -15,6 +15,9 @@
         <load module="mod_dptools"/>
         <load module="mod_dialplan_xml"/>
         <load module="mod_loopback"/>
+        <load module="mod_conference"/>
+        <load module="mod_valet_parking"/>
+        <load module="mod_callcenter"/>
         <load module="mod_sofia"/>
         <load module="mod_event_socket"/>
       </modules>
@@ -35,6 +38,16 @@
         </profile>
       </profiles>
     </configuration>
+    <configuration name="conference.conf">
+      <profiles><profile name="default"><param name="rate" value="8000"/></profile></profiles>
+    </configuration>
+    <configuration name="callcenter.conf">
+      <queues><queue name="support"><param name="strategy" value="top-down"/></queue></queues>
+      <agents>
+        <agent name="mobile" type="callback" contact="sofia/gateway/trunk/0612345678" status="Available"/>
+      </agents>
+      <tiers><tier agent="mobile" queue="support"/></tiers>
+    </configuration>
     <configuration name="sofia.conf">
       <profiles>
         <profile name="internal">
@@ -45,6 +58,7 @@
             <param name="sip-port" value="15060"/>
             <param name="codec-prefs" value="PCMA"/>
             <param name="rtp-timer-name" value="soft"/>
+            <param name="track-calls" value="false"/>
           </settings>
         </profile>
         <profile name="external">
@@ -61,6 +75,7 @@
             <param name="sip-port" value="15080"/>
             <param name="codec-prefs" value="PCMA"/>
             <param name="rtp-timer-name" value="soft"/>
+            <param name="track-calls" value="false"/>
           </settings>
         </profile>
       </profiles>
@@ -77,6 +92,22 @@
           <params><param name="dial-string" value="sofia/internal/1002@127.0.0.1:15102"/></params>
           <variables><variable name="accountcode" value="globex"/></variables>
         </user>
+        <user id="2001">
+          <params><param name="dial-string" value="sofia/internal/2001@127.0.0.1:15111"/></params>
+          <variables><variable name="accountcode" value="acme"/></variables>
+        </user>
+        <user id="2002">
+          <params><param name="dial-string" value="sofia/internal/2002@127.0.0.1:15112"/></params>
+          <variables><variable name="accountcode" value="globex"/></variables>
+        </user>
+        <user id="2003">
+          <params><param name="dial-string" value="sofia/internal/2003@127.0.0.1:15113"/></params>
+        </user>
+        <user id="2004">
+          <params><param name="dial-string" value="sofia/gateway/trunk/0612345678"/></params>
+          <variables><variable name="accountcode" value="initech"/></variables>
+        </user>
+        <user id="2005"><variables><variable name="accountcode" value="hooli"/></variables></user>
       </users>
     </domain>
   </section>
@@ -89,6 +120,11 @@
           <action application="set_user" data="${sip_from_user}@127.0.0.1"/>
         </condition>
       </extension>
+      <extension name="office">
+        <condition field="${sip_from_user}" expression="^200\d$">
+          <action application="transfer" data="${destination_number} XML office"/>
+        </condition>
+      </extension>
       <extension name="asking">
         <condition field="${sip_from_user}" expression="^1021$">
           <action application="transfer" data="${destination_number} XML asking"/>
@@ -97,7 +133,25 @@
       </extension>
     </context>
 
+    <X-PRE-PROCESS cmd="include" data="office.xml"/>
+
     <context name="public">
+      <extension name="to-the-office">
+        <condition field="destination_number" expression="^020555([27]\d{3})$">
+          <action application="transfer" data="$1 XML office"/>
+        </condition>
+      </extension>
+      <extension name="to-the-office-with-a-code">
+        <condition field="destination_number" expression="^020556([27]\d{3})$">
+          <action application="set" data="accountcode=acme"/>
+          <action application="transfer" data="$1 XML office"/>
+        </condition>
+      </extension>
+      <extension name="freephone">
+        <condition field="destination_number" expression="^0800555([27]\d{3})$">
+          <action application="transfer" data="$1 XML freephone"/>
+        </condition>
+      </extension>
       <extension name="to-a-desk">
         <condition field="destination_number" expression="^0205550100$">
           <action application="transfer" data="1002 XML asking"/>

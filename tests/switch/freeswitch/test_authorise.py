@@ -46,7 +46,12 @@ async def test_the_request_names_the_payer_and_origin_of_the_leg_that_follows(se
             switch="pbx1",
             origin=leg.origin,
             parties=Parties(
-                number="0612345678", caller="1001", account_code="acme", endpoint="1001", payer_number="1001"
+                number="0612345678",
+                caller="1001",
+                account_code="acme",
+                endpoint="1001@127.0.0.1",
+                payer_caller_id="1001",
+                action="dialled",
             ),
         )
     ]

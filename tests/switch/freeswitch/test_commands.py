@@ -126,6 +126,45 @@ async def test_a_burst_of_commands_leaves_the_switch_pauses_in_which_to_send_eve
     assert max(unread) <= 100
 
 
+async def test_a_timer_waits_neither_for_another_nor_for_the_connection_that_has_the_events(sim, attach):
+    adapter, sink = await attach(ping_seconds=60)
+    [events] = sim.connections
+    (_, stuck), (call, leg) = await dial(sim, sink), await dial(sim, sink)
+    adapter.clear_deadline(leg)
+    await eventually(lambda: len(sim.connections) == 2 and adapter._commands._open_links)
+    read = sim.read
+    sim.read = lambda client: client is events or stuck.id.encode() in client.unread or read(client)
+    deadline_us = sim.now_us() + 60 * SECOND_US
+    for each in (stuck, leg):
+        adapter.set_deadline(each, deadline_us)
+    await eventually(lambda: holds_only(sim, call, deadline_us), timeout=5)
+    assert (len(sim.tasks), adapter.reconnects) == (1, 0)
+
+
+async def test_timers_use_the_first_connection_if_the_switch_takes_no_other(sim, attach):
+    adapter, sink = await attach()
+    call, leg = await dial(sim, sink)
+    sim.accepting = False
+    for seconds in (60, 120):
+        deadline_us = sim.now_us() + seconds * SECOND_US
+        adapter.set_deadline(leg, deadline_us)
+        await eventually(lambda deadline_us=deadline_us: holds_only(sim, call, deadline_us))
+
+
+@pytest.mark.parametrize("ours_is_first", [False, True])
+async def test_the_snippets_timer_for_an_incoming_call_gives_way_to_ours(sim, attach, ours_is_first):
+    adapter, sink = await attach()
+    call, leg = await dial(sim, sink)
+    deadline_us = sim.now_us() + 60 * SECOND_US
+    if ours_is_first:
+        adapter.set_deadline(leg, deadline_us)
+        await eventually(lambda: sim.tasks)
+    sim.add_task(f"rater_first-{call.id}", sim.now_us() // SECOND_US + 30, call.id)
+    if not ours_is_first:
+        adapter.set_deadline(leg, deadline_us)
+    await eventually(lambda: len(sim.tasks) == 1 and holds_only(sim, call, deadline_us))
+
+
 async def test_a_switch_with_no_scheduler_is_a_problem(sim, attach):
     sim.denied = {"sched_api"}
     adapter, sink = await attach()

@@ -7,6 +7,7 @@ import re
 
 import pytest
 
+from rater.rating.parties import Parties
 from rater.units.times import started_seconds
 from tests.support.esl import CAPTURES, FOLDER, capture, filtered, replay, split
 
@@ -103,11 +104,11 @@ def test_calls_that_run_at_once_are_kept_apart():
 @pytest.mark.parametrize(
     ("name", "payer"),
     [
-        ("answered_caller_hangs_up", ("", "1001", "1001")),
-        ("loopback", ("", "1001", "1001")),
-        ("originate", ("", "1001", "1001")),
-        ("blind_transfer", ("", "1001", "1001")),
-        ("connect_mid_call", ("", "1001", "1001")),
+        ("answered_caller_hangs_up", ("", "1001@127.0.0.1", "1001")),
+        ("loopback", ("", "1001@127.0.0.1", "1001")),
+        ("originate", ("", "1001@127.0.0.1", "1001")),
+        ("blind_transfer", ("", "1001@127.0.0.1", "1001")),
+        ("connect_mid_call", ("", "1001@127.0.0.1", "1001")),
         ("inbound_forwarded_out", ("", "", "0207654322")),
     ],
 )
@@ -123,7 +124,7 @@ def test_a_call_between_desks_is_on_net():
         leg.parties.called_endpoint,
         leg.parties.endpoint,
         leg.parties.account_code,
-    ) == ("", "1002", "1001", "acme")
+    ) == ("", "1002@127.0.0.1", "1001@127.0.0.1", "acme")
     assert leg.answered_us
 
 
@@ -137,10 +138,18 @@ def test_a_refused_caller_is_reported_gone():
     assert (sink.by_id, len(sink.gone)) == ({}, 1)
 
 
-def test_only_the_gateways_in_trunks_are_billed():
-    assert [leg.parties.trunk for leg in replay(capture("failover"), trunks=["bud*"]).by_id.values()] == [
-        "budget"
-    ]
+def test_a_gateway_that_trunks_leaves_out_is_marked_as_unlisted():
+    legs = replay(capture("failover"), trunks=["bud*"]).by_id.values()
+    assert [(leg.parties.trunk, leg.parties.unlisted) for leg in legs] == [("budget", False), ("trunk", True)]
+
+
+def test_an_incoming_call_is_a_leg_and_a_forwarded_one_is_two():
+    incoming, outgoing = replay(capture("inbound_forwarded_out")).by_id.values()
+    assert incoming.parties == Parties(
+        direction="in", number="0207654322", caller="0687654321", trunk="trunk"
+    )
+    assert incoming.answered_us >= outgoing.answered_us > 0
+    assert (outgoing.parties.direction, outgoing.parties.payer_caller_id) == ("out", "")
 
 
 def test_the_trunks_number_format_is_applied():

@@ -35,7 +35,7 @@ class Script:
         sequence = next(self._sequence)
         state = self._channels.setdefault(id, {"created_us": sequence})
         state |= changes | {ANSWER: {"answered_us": sequence}, HANGUP: {"ended_us": sequence}}.get(name, {})
-        return Event(name=name, id=id, sequence=sequence, at_us=sequence, application="bridge", **state)
+        return Event(name=name, id=id, sequence=sequence, at_us=sequence, **{"application": "bridge"} | state)
 
     def send(self, name, id, **changes):
         self.tracker.handle(self.make(name, id, **changes))
@@ -103,7 +103,9 @@ def test_an_outside_caller_passed_on_is_paid_for_by_the_desk_or_number_called(sc
     script.send(CREATE, "a", **OUTSIDER)
     script.dial("a", "0207654321", "b", OTHER_DESK)
     script.send(ANSWER, "b")
-    script.dial("a", "0612345678", "c", TRUNK | {"caller": "0687654321"})
+    moved = {"last_peer": "b", "last_transfer": "1:x:bl_xfer:0612345678/default/XML"}
+    script.dial("a", "0612345678", "c", TRUNK | {"caller": "0687654321"}, **moved)
+    script.send(HANGUP, "b")
     assert script.sink.payers == {"c": ("", "2001", "0207654321")}
 
 
@@ -116,7 +118,7 @@ def test_the_number_called_at_a_registered_gateway_is_in_the_to_header(script):
 def test_the_dialplan_can_name_the_extension_that_forwards(script):
     script.send(CREATE, "a", **DESK)
     script.dial("a", "0612345678", "b", TRUNK, paying_endpoint="2001")
-    assert script.sink.payers["b"] == ("", "2001", "")
+    assert script.sink.payers["b"] == ("", "2001", "2001")
 
 
 def test_an_orphan_is_not_charged_to_its_caller_id(script):
@@ -133,15 +135,107 @@ def test_a_leg_picked_up_after_its_loopback_dropped_out_belongs_to_whom_it_talks
     assert script.sink.payers["b"] == ("acme", "1001", "1001")
 
 
-@pytest.mark.parametrize(("trunks", "billed"), [(["*"], []), (["*", "sip.example.net"], ["sip.example.net"])])
-def test_a_carrier_with_no_gateway_is_a_trunk_when_its_host_is_named(trunks, billed):
+@pytest.mark.parametrize(
+    ("name", "trunks", "lines", "expected"),
+    [
+        (
+            "external/%2B31612345678@sip.example.net:5060",
+            ["*"],
+            [],
+            ("sip.example.net", "+31612345678", True),
+        ),
+        ("carriers/0612345678@sip.example.net", ["*"], [], ("sip.example.net", "0612345678", True)),
+        (
+            "carriers/0612345678@sip.example.net",
+            ["*.example.net"],
+            [],
+            ("sip.example.net", "0612345678", False),
+        ),
+        (
+            "external/0612345678@sip.example.net",
+            ["*.example.net"],
+            ["sip.example.net"],
+            ("", "0612345678", False),
+        ),
+        ("internal/0612345678@192.0.2.7", ["*"], ["0612345678"], ("", "0612345678", False)),
+        ("internal/sip:40213376@192.0.2.7", ["*"], [], ("", "40213376", False)),
+        ("external/2001@branch.example.net", ["*"], [], ("", "2001", False)),
+    ],
+)
+def test_a_host_is_a_trunk_an_unlisted_carrier_or_on_net(name, trunks, lines, expected):
     script = Script(trunks=trunks)
+    script.sink.lines = set(lines)
     script.send(CREATE, "a", **DESK)
-    direct = {"channel": "sofia/external/%2B31612345678@sip.example.net:5060", "direction": "outbound"}
-    script.dial("a", "0612345678", "b", direct)
-    assert [(leg.parties.trunk, leg.parties.number) for leg in script.sink.by_id.values()] == [
-        (trunk, "+31612345678") for trunk in billed
-    ]
+    script.dial("a", "0612345678", "b", {"channel": f"sofia/{name}", "direction": "outbound"})
+    parties = script.sink.by_id["b"].parties
+    assert (parties.trunk, parties.number, parties.unlisted) == expected
+    assert bool(parties.called_endpoint) != bool(parties.trunk)
+
+
+@pytest.mark.parametrize(
+    ("sent", "number"),
+    [
+        ("0612345678,,1234#", "0612345678"),
+        ("ww0612345678w1", "0612345678"),
+        ("020w1234567", "0201234567"),
+        ("112p1", "112"),
+        ("+31-6-1234.5678;user=phone", "+31612345678"),
+        ("%2331%230612345678", "#31#0612345678"),
+    ],
+)
+def test_pauses_and_punctuation_do_not_hide_the_number(script, sent, number):
+    script.send(CREATE, "a", **DESK)
+    script.dial("a", "0612345678", "b", TRUNK | {"channel": f"sofia/external/{sent}"})
+    assert script.sink.by_id["b"].parties.number == number
+
+
+@pytest.mark.parametrize("source", [{"gateway_in": "trunk-acme"}, {"address": "192.0.2.7"}])
+def test_a_customers_own_pbx_is_a_phone_although_it_comes_in_as_a_trunk(script, source):
+    [endpoint] = script.sink.lines = set(source.values())
+    script.send(CREATE, "a", **OUTSIDER | source)
+    script.dial("a", "0612345678", "b", TRUNK)
+    assert (list(script.sink.by_id), script.sink.payers["b"]) == (["b"], ("", endpoint, "0687654321"))
+
+
+def test_a_program_that_sends_an_incoming_call_out_with_its_caller_id_does_so_for_the_number_called(script):
+    script.send(CREATE, "a", **OUTSIDER, caller="0687654321")
+    script.send(CREATE, "b", **TRUNK, caller="0687654321")
+    assert (script.sink.payers["b"], script.sink.by_id["b"].parties.payer_caller_id) == (
+        ("", "", "0207654321"),
+        "",
+    )
+
+
+def test_release_1s_emergency_status_holds_through_failover_but_not_for_the_next_call(script):
+    script.send(CREATE, "a", **DESK)
+    script.dial("a", "112", "b", TRUNK | {"channel": "sofia/external/112"}, status="emergency")
+    script.dial("a", "112", "c", TRUNK | {"channel": "sofia/external/0201234567"})
+    script.send(ANSWER, "c")
+    script.dial("a", "0612345678", "d", TRUNK)
+    assert [script.sink.by_id[id].parties.emergency for id in "bcd"] == [True, True, False]
+
+
+def test_an_emergency_route_of_fusionpbx_needs_no_snippet(script):
+    script.send(CREATE, "a", **DESK)
+    script.send(EXECUTE, "a", application="lua", arguments="app.lua emergency 1")
+    script.dial("a", "933", "b", TRUNK, application="bridge", arguments="", status="allowed")
+    script.dial("a", "0612345678", "c", TRUNK, last_transfer="1:x:bl_xfer:0612345678/default/XML")
+    assert [script.sink.by_id[id].parties.emergency for id in "bc"] == [True, False]
+
+
+def test_a_diversion_that_a_phone_claims_names_no_forwarder(script):
+    script.send(CREATE, "a", **DESK, account="acme", last_destination="2001", dialled_extension="2001")
+    script.dial("a", "0612345678", "b", TRUNK)
+    assert script.sink.payers["b"] == ("acme", "1001", "1001")
+
+
+def test_the_caller_of_a_refused_forward_is_ended_only_if_its_route_never_stops(script):
+    script.send(CREATE, "a", **OUTSIDER)
+    verdicts = []
+    for serial in range(limits.MOST_REFUSALS):
+        script.dial("a", "0612345678", f"b{serial}", TRUNK)
+        verdicts.append(script.tracker.refuse(script.sink.by_id[f"b{serial}"]))
+    assert verdicts == [False] * (limits.MOST_REFUSALS - 1) + [True]
 
 
 def test_a_caller_is_left_alone_while_another_branch_rings(script):
