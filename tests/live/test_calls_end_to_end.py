@@ -172,7 +172,7 @@ def test_three_calls_end_within_the_balance_when_the_daemon_is_killed(pbx, desk,
     assert sum(call.seconds for call in calls) <= 15 + 3 * pbx.timer_late_seconds
     desk.start()
     cdrs = desk.cdrs(3)
-    assert [cdr["estimated"] for cdr in cdrs] == ["yes"] * 3
+    assert [cdr["estimated"] for cdr in cdrs] == ["" if phone == ASKING_PHONE else "yes"] * 3
     assert sum(int(cdr["quantity"]) for cdr in cdrs) <= sum(math.ceil(call.seconds) for call in calls)
     assert 0 <= desk.balance() == Decimal("1.50") - total(cdrs)
     assert Decimal(desk.account()["reserved"]) == 0

@@ -1,6 +1,7 @@
 """What is at the far end of a channel: a phone, a carrier, or more of this switch."""
 
 import enum
+import itertools
 import re
 from collections.abc import Callable
 from urllib.parse import unquote
@@ -21,7 +22,7 @@ _PUBLIC_NUMBER = re.compile(r"(?<!\d)(?:[+0]\d{6,}|\d{9,})")
 # A pause after a whole number starts digits for the far end; an earlier one waits for a dial tone.
 _PAUSES = re.compile(r"[,wWpP]+")
 _DIAL_STRING = re.compile(r"[\d+*#,wWpP().-]*\d[\d+*#,wWpP().-]*")
-_WHOLE_NUMBER = re.compile(r"\d{7}")
+_WHOLE_NUMBER, _SHORT_CODE = re.compile(r"\d{7}"), re.compile(r"\d{3}")
 
 
 class Kind(enum.Enum):
@@ -182,8 +183,11 @@ def plain_number(sent: str) -> str:
     if sent.isdigit() or not _DIAL_STRING.fullmatch(sent):
         return sent
     parts = [part for part in _PAUSES.split(re.sub(r"[().-]", "", sent)) if part]
-    whole = next((at for at, part in enumerate(parts) if _WHOLE_NUMBER.search(part)), 0)
-    return "".join(parts[: whole + 1])
+    numbers = list(itertools.accumulate(parts))
+    number = next(filter(_WHOLE_NUMBER.search, numbers), "") or next(
+        filter(_SHORT_CODE.search, numbers), sent
+    )
+    return number.removesuffix("#") if _WHOLE_NUMBER.search(number) else number
 
 
 def names_a_host(pattern: str) -> bool:
