@@ -7,6 +7,11 @@ from rater.switch.asterisk.messages import field
 from rater.units.times import SECOND_US
 
 _STATES = {0: "Down", 4: "Ring", 6: "Up"}
+_BRIDGE = (
+    "BridgeUniqueid: 3d5e9484-55a9-4095-b130-b3d1eb51667b\r\nBridgeType: basic\r\n"
+    "BridgeTechnology: simple_bridge\r\nBridgeCreator: <unknown>\r\nBridgeName: <unknown>\r\n"
+    "BridgeNumChannels: 2\r\nBridgeVideoSourceMode: none\r\n"
+)
 
 
 class SimulatedAsterisk(SimulatedSwitch):
@@ -41,6 +46,7 @@ class SimulatedAsterisk(SimulatedSwitch):
             f"Event: Newstate{head}{_leg(call, 6)}\r\n"
             f"Event: DialEnd{head}{channels}DialStatus: ANSWER\r\n\r\n"
             f"Event: Newstate{head}{_caller(call, 6)}\r\n"
+            f"Event: BridgeEnter{head}{_BRIDGE}{_caller(call, 6)}\r\n"
         )
 
     def on_end(self, call: Call) -> str:

@@ -236,6 +236,26 @@ async def test_a_deadline_outlasts_a_masquerade_and_the_snippets_question(office
     assert bool(log.timers_lost) == (not old)
 
 
+async def test_a_deadline_outlasts_the_bridge_action(office):
+    office.start()
+    async with watch(office) as (switch, log):
+        waiting = {
+            "Action": "Originate",
+            "Channel": f"PJSIP/{MOBILE}@trunk",
+            "Application": "Wait",
+            "Data": 60,
+        }
+        legs = [await answered_out(log, lambda: office.act(**waiting, Async="yes")) for _ in range(2)]
+        deadline_us = switch.now_us() + SECOND_US
+        switch.set_deadline(legs[1], deadline_us)
+        timer = {"Action": "Getvar", "Channel": legs[1].channel, "Variable": "TIMEOUT(absolute)"}
+        await eventually(lambda: "Value: 0\r" not in office.act(**timer))
+        office.act(Action="Bridge", Channel1=legs[0].channel, Channel2=legs[1].channel)
+        await eventually(lambda: legs[1].ended_us)
+    assert log.timers_lost == [legs[1]]
+    assert on_time(legs[1].ended_us, deadline_us)
+
+
 async def test_with_rater_dead_the_timer_ends_a_call_whose_context_has_a_t_extension(office):
     office.start()
     async with watch(office) as (switch, log):

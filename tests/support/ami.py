@@ -34,7 +34,7 @@ def messages(name):
 def filtered(name, folder=ROOT / "deploy/asterisk"):
     """What the eventfilter of our manager.conf leaves. Replies are never filtered."""
     [pattern] = re.findall(rb"^eventfilter = (.*)", (folder / "manager.conf").read_bytes(), re.M)
-    wanted = re.compile(pattern.replace(b"[[:space:]]", rb"\s"), re.S)
+    wanted = re.compile(pattern.replace(b"[:space:]", rb"\s"), re.S)
     return [message for message in messages(name) if wanted.search(message) or b"\nActionID: " in message]
 
 

@@ -46,9 +46,6 @@ class ChannelTable:
     def just_gone(self, channel_id: str) -> Channel | None:
         return next((channel for channel in self._just_gone if channel.id == channel_id), None)
 
-    def named(self, name: str) -> Channel | None:
-        return next((channel for channel in reversed(self.channels.values()) if channel.name == name), None)
-
     def trunk(self, endpoint: str, technology: str) -> Dialling | None:
         """None if it is no trunk. A customer's own PBX is none, whatever its name."""
         dialling = self._trunks.find(endpoint, technology)

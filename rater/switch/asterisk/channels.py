@@ -47,6 +47,7 @@ class Channel:
 
     pair: LocalPair | None = None
     leg: Leg | None = None
+    announced = False  # we saw its Newchannel
     row = ""  # for a leg whose beginning we missed: its row in a listing
 
     # Asterisk copies account codes along a call, so the one that a channel has says little by itself.
@@ -65,6 +66,7 @@ class Channel:
     originated = False  # a program dialled it
     talked = False  # it was dialled and has answered
     transferable = False  # it has been in a conversation since its last transfer
+    put_through = False  # its Dial was answered, and it has yet to enter that bridge
     peer: "Channel | None" = None  # the other side of its last answered Dial
 
     paid_by: Payer | None = None  # whoever transferred it
@@ -78,7 +80,8 @@ class Channel:
     emergency = False  # what it dials now was passed as an emergency call
 
     asking = False  # the snippet has begun a question that has not reached us yet
-    asked = False  # it has asked about its next Dial
+    asked = False  # at any time
+    just_asked = False  # about the Dial that is next
     watched = False  # it is a leg and has asked, so the snippet also watches RATER_UNTIL
     wants_note = False  # the snippet cannot reach the channel that this one dials
     lookups = 0  # variables that have been asked for and have not come

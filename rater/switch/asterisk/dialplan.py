@@ -17,7 +17,7 @@ _SNIPPET = re.compile(r"\nContext: rater-(pass\r\nExten: s\r\nPriority: 1|ask\r\
 _STEP = re.compile(
     r"\nApplication: (?:ExecIf\r\nAppData: 1\?)?(Set|Goto|Page|Originate)(?:\r\nAppData: ?|\()([^\r]*)", re.I
 )
-_SETTING = re.compile(r"(__EXTTOCALL|_FMGRP|\w+\((?:accountcode|peeraccount|absolute)\))=([\w+*#.-]*)")
+_SETTING = re.compile(r"(__EXTTOCALL|_FMGRP|\w+\((?:accountcode|peeraccount|absolute)\))=(.*)")
 _VARIABLE = re.compile(rf"\nVariable: (FORWARDERNAME|_*EMERGENCYROUTE|{PROBE})\r")
 _TO_NUMBER = re.compile(r"(?:[^,]*,)?(\+?\d{6,}),")
 _CONFERENCES = ("confbridge", "meetme", "conf")
@@ -53,6 +53,8 @@ class Dialplan:
             channel.asking = not channel.emergency
             return
         application, data = found[1].lower(), found[2]
+        if "\nApplication: ExecIf\r" in event:
+            data = data.partition("):")[0].removesuffix(")")
         if application == "set":
             if setting := _SETTING.match(data):
                 self._set(channel, setting[1], setting[2], event)
@@ -85,7 +87,7 @@ class Dialplan:
 
     def calls_extension(self, channel: Channel, extension: str, code: str) -> None:
         """FreePBX forwards on the caller's own channel, so the extension is noted before it is rung."""
-        if extension and extension != channel.extension:
+        if extension.isalnum() and extension != channel.extension:
             channel.extension, channel.extension_code = extension, ""
             channel.code_now = code
             channel.changes_hands(code)

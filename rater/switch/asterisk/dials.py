@@ -49,10 +49,12 @@ class Dials:
 
     def _dialling(self, dialler: Channel, event: str, dialled_us: int) -> None:
         dialler.code_now, dialler.paging = field(event, "\nAccountCode: "), False
+        if dialler.deadline_us and (dialler.peer or dialler.originated):
+            self._reports.doubt_timer(dialler)  # a Redirect, or the end of a Dial with a limit, clears it
         if dialler.is_from_outside and not (dialler.called or dialler.originated or dialler.leg):
-            if dialler.created_us and not dialler.answered_us and field(event, "\nChannelState: ") == "6":
+            if dialler.announced and not dialler.answered_us and field(event, "\nChannelState: ") == "6":
                 dialler.answered_us = dialled_us  # by the dialplan, and Newstate is filtered out
-            if dialler.created_us:
+            if dialler.announced:
                 self._reports.settle_arrival(dialler)
 
     def _originator(self, dest: Channel, event: str, dialled_us: int) -> tuple[Channel | None, str]:
@@ -123,6 +125,7 @@ class Dials:
         live = self._reports.live
         if live and dest.dialling:
             live.find_emergency(dialler)
+        dialler.just_asked = False
         source = find_source(dialler)
         if source.certain or (forwarder and not dialler.lookups):
             report(source)
@@ -167,10 +170,9 @@ class Dials:
             self._connected(dialler, dest, answered_us)
 
     def _connected(self, dialler: Channel, dest: Channel, answered_us: int) -> None:
-        dialler.transferable = dest.transferable = True
+        dialler.transferable = dest.transferable = dialler.put_through = True
         dialler.peer, dest.peer = dest, dialler
         if dialler.asked:
-            dialler.asked = False
             self._reports.doubt_timer(dest)  # S() sets it now
         if dialler.extension:
             if dest.pair and not (dest.pair.answered_by or dest.pair.forwarder):

@@ -5,6 +5,7 @@ Each question counts in `Channel.lookups`, and a report that depends on it waits
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from itertools import count
 
 from rater.switch.asterisk.channels import Channel
@@ -12,13 +13,12 @@ from rater.switch.asterisk.commands import Commands
 from rater.switch.asterisk.connection import AmiProtocol, Session
 from rater.switch.asterisk.dialplan import PROBE
 from rater.switch.asterisk.messages import field
-from rater.switch.asterisk.names import same_number, uri_number
+from rater.switch.asterisk.names import WHOLE_DIGITS, same_number, uri_number
 from rater.switch.asterisk.pickup import EMERGENCY, MARKS, TO_HEADER, was_passed
 from rater.switch.asterisk.sources import find_source
 from rater.switch.asterisk.tracker import LOOKUP_ID, Tracker
 from rater.switch.asterisk.waiting import RACE_SECONDS
 
-_SHORTEST_PUBLIC = 7
 _MOST_UNANSWERED = 10_000
 # With these, a trunk that redirects gives a new channel, and with it an event.
 _SEEN_REDIRECTS = ("user", "uri_core")
@@ -72,7 +72,7 @@ class Lookups:
 
         def read(reply: str) -> None:
             number = uri_number(field(reply, "\nValue: "))
-            if same_number(number, routed_to) if routed_to else len(number) >= _SHORTEST_PUBLIC:
+            if same_number(number, routed_to) if routed_to else len(number) >= WHOLE_DIGITS:
                 channel.number, channel.routed = number, True
 
         if variable := TO_HEADER.get(channel.technology):
@@ -80,15 +80,11 @@ class Lookups:
 
     def find_emergency(self, dialler: Channel) -> None:
         """Behind release 1's event filter, only variables tell why a call went out without a question."""
-        if self._tracker.dialplan.is_heard or not self._has_snippet:
+        if self._tracker.dialplan.is_heard or dialler.just_asked or not self._has_snippet:
             return
         for channel in {dialler, find_source(dialler).channel or dialler}:
-            if not channel.asked:
-
-                def read(row: str, channel: Channel = channel) -> None:
-                    channel.emergency = was_passed(row)
-
-                self._ask(channel, f"Status\r\nChannel: {channel.name}\r\nVariables: {MARKS}", read)
+            action = f"Status\r\nChannel: {channel.name}\r\nVariables: {MARKS}"
+            self._ask(channel, action, partial(_read_marks, channel))
 
     def find_extension_code(self, channel: Channel) -> None:
         extension = channel.extension
@@ -111,12 +107,7 @@ class Lookups:
             sent, number = leg.parties.number, dialling.number(uri_number(field(reply, "\nValue: ")))
             # A Contact can hold any digits. Unless we know that the trunk may redirect, they must fit well.
             fits = bool(method) or (len(number), number[:1]) == (len(sent), sent[:1])
-            if (
-                fits
-                and len(number) >= _SHORTEST_PUBLIC
-                and not same_number(number, sent)
-                and not leg.answered_us
-            ):
+            if fits and len(number) >= WHOLE_DIGITS and not same_number(number, sent) and not leg.answered_us:
                 leg.parties = leg.parties.but(number=number)
 
         self._ask(channel, f"Getvar\r\nChannel: {channel.name}\r\nVariable: CHANNEL(pjsip,target_uri)", read)
@@ -173,3 +164,7 @@ class Lookups:
 
 def _redirect_method(channel: Channel) -> str:
     return f"PJSIP_ENDPOINT({channel.endpoint},redirect_method)"
+
+
+def _read_marks(channel: Channel, row: str) -> None:
+    channel.emergency = was_passed(row)

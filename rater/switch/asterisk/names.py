@@ -10,7 +10,7 @@ _WITH_PAUSES = re.compile(r"[0-9*#+wWpP,() .-]*[0-9][0-9*#wWpP,() .-]*")
 _PAUSES = re.compile(r"[wWpP,]+")
 _SEPARATORS = re.compile(r"[() .-]")
 _SERVICE_CODE = re.compile(r"^[*#]\d{2,3}[*#]?")
-_WHOLE_DIGITS = 7
+WHOLE_DIGITS = 7  # no public number is shorter
 _LONGEST_CONTACT = 8
 
 
@@ -45,10 +45,10 @@ def without_pauses(number: str) -> str:
     whole = ""
     for part in _PAUSES.split(_SEPARATORS.sub("", number)):
         whole += part
-        if len(_SERVICE_CODE.sub("", whole)) >= _WHOLE_DIGITS:
+        if len(_SERVICE_CODE.sub("", whole)) >= WHOLE_DIGITS:
             break
     # A closing # says that the number is complete.
-    return whole[:-1] if whole.endswith("#") and whole[-_WHOLE_DIGITS:-1].isdigit() else whole
+    return whole[:-1] if whole.endswith("#") and whole[-WHOLE_DIGITS:-1].isdigit() else whole
 
 
 def internal_number(dial_string: str, technology: str, endpoint: str, extension: str, is_line: bool) -> str:
@@ -64,7 +64,7 @@ def internal_number(dial_string: str, technology: str, endpoint: str, extension:
 
 def same_number(one: str, other: str) -> bool:
     """Whether they differ only in how they begin, as 0201234567 and +31201234567 do."""
-    return bool(one) and one[-_WHOLE_DIGITS:] == other[-_WHOLE_DIGITS:]
+    return bool(one) and one[-WHOLE_DIGITS:] == other[-WHOLE_DIGITS:]
 
 
 def uri_number(text: str) -> str:

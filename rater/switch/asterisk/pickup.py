@@ -35,6 +35,8 @@ def was_passed(row: str) -> bool:
         return bool(mark)
     if _variable(row, "EMERGENCYROUTE") == "YES":
         return True
+    if field(row, "\nContext: ").startswith("rater-"):
+        return False  # it is asking just now
     # Release 1's snippet leaves an empty verdict, and otherwise goes on with one only if it is set to allow.
     return _variable(row, "RATER_VERDICT") == "" and _variable(row, "RATER_WHEN_DOWN") in (_UNSET, "refuse")
 
@@ -42,9 +44,9 @@ def was_passed(row: str) -> bool:
 def needs_pick_up(channel: Channel, row: str) -> bool:
     if channel.leg:
         return not channel.answered_us and _is_up(row)
-    if not (channel.created_us or channel.called) and was_passed(row):
+    if not (channel.announced or channel.called) and was_passed(row):
         channel.emergency = True
-    if channel.called or channel.originated or (channel.inbound and channel.created_us):
+    if channel.called or channel.originated or (channel.inbound and channel.announced):
         return False
     if channel.dialling is None:
         return channel.is_phone and _is_dialled(row) and not _is_first(row)

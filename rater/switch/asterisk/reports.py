@@ -5,7 +5,14 @@ from typing import Protocol
 from rater.rating.parties import Action, Parties
 from rater.switch.asterisk.channels import Channel, Payer
 from rater.switch.asterisk.messages import field, number_field
-from rater.switch.asterisk.names import as_number, dahdi_group, dialled_number, internal_number, same_number
+from rater.switch.asterisk.names import (
+    WHOLE_DIGITS,
+    as_number,
+    dahdi_group,
+    dialled_number,
+    internal_number,
+    same_number,
+)
 from rater.switch.asterisk.sources import Source, as_caller
 from rater.switch.asterisk.waiting import Waiting
 from rater.switch.legs import Leg, LegSink
@@ -146,12 +153,14 @@ class Reports:
         behind = source.channel
         if behind and behind.is_from_outside:
             dest.number, dest.spare_code = as_caller(behind).number, source.payer.code
-        elif not dest.caller_id or not dest.code_now:  # a phone that picks a call up keeps its own
-            dest.caller_id = number
+        else:
+            dest.caller_id = dest.caller_id or number  # a phone that picks a call up keeps its own
         if behind and behind.is_phone and not dest.originated:
             return number
         # Whoever calls, a number sent to an endpoint that nobody has named may be leaving by a trunk.
-        is_sent_on = number != dest.endpoint and len(number) > 6 and not same_number(number, dest.number)
+        is_sent_on = (
+            number != dest.endpoint and len(number) >= WHOLE_DIGITS and not same_number(number, dest.number)
+        )
         return number if is_sent_on and not is_line and as_number(number) else ""
 
     def went_up(self, channel: Channel) -> None:

@@ -97,7 +97,8 @@ async def call_request(agi: AgiRequest, switch: str, tracker: Tracker, is_heard:
 
     channel = tracker.table.channels.get(agi["uniqueid"])
     if channel:
-        channel.asking, channel.asked, channel.emergency = False, True, False
+        channel.asking = channel.emergency = False
+        channel.asked = channel.just_asked = True
         channel.watched = channel.dialling is not None
         channel.code_now, channel.wants_note = agi["accountcode"], agi["arg_7"] == "note"
         if not (tracker.dialplan.is_heard or senders.last):
@@ -140,7 +141,7 @@ def _incoming(agi: AgiRequest, channel: Channel | None, tracker: Tracker) -> Par
         technology, endpoint = split_channel(agi["channel"])
         channel = Channel("", "", technology, endpoint, tracker.table.trunk(endpoint, technology), 0)
         channel.number, channel.caller_id = as_number(agi["dnid"]), agi["callerid"]
-    channel.asked = False
+    channel.just_asked = False
     if channel.leg is None:
         tracker.waiting.pop(channel.id, None)  # its report follows the verdict, and takes that credit over
         channel.number, channel.routed = as_number(agi["arg_1"]) or channel.number, True

@@ -6,7 +6,7 @@
     DialEnd           it is answered and put through, or the phone forwards the call      dials.py
     HangupRequest     the far end has hung up
     Hangup            it ends
-    BlindTransfer, AttendedTransfer, Hold                                                 transfers.py
+    BlindTransfer, AttendedTransfer, Hold, BridgeEnter                                    transfers.py
     Newexten, VarSet  an emergency call, a page, a forward by FreePBX                     dialplan.py
     Status            a row of a listing, which the channel table compares with what we know
 
@@ -22,6 +22,7 @@ from rater.switch.asterisk.channels import Channel
 from rater.switch.asterisk.dialplan import Dialplan
 from rater.switch.asterisk.dials import Dials
 from rater.switch.asterisk.messages import MalformedError, epoch_us, field, realign, split_at_events
+from rater.switch.asterisk.names import WHOLE_DIGITS
 from rater.switch.asterisk.pickup import needs_pick_up, pick_up
 from rater.switch.asterisk.reports import Reports
 from rater.switch.asterisk.transfers import Transfers
@@ -32,7 +33,6 @@ from rater.switch.trunks import Trunks
 log = logging.getLogger(__name__)
 
 LOOKUP_ID = "v:"  # begins the ActionID of a Status that asks for variables, and is no listing
-_SHORTEST_PUBLIC = 7
 
 
 class Tracker:
@@ -62,6 +62,7 @@ class Tracker:
             "Event: Hangup": self._hung_up,
             "Event: BlindTransfer": transfers.blind,
             "Event: AttendedTransfer": transfers.attended,
+            "Event: BridgeEnter": transfers.bridged,
             "Event: Hold": transfers.held,
             "Event: Newexten": self.dialplan.stepped,
             "Event: VarSet": self.dialplan.variable_set,
@@ -130,15 +131,16 @@ class Tracker:
     def _created(self, event: str) -> None:
         self.table.created += 1
         channel = self.table.meet(event)
-        if channel is None or channel.created_us or channel.leg:
+        if channel is None or channel.announced or channel.leg:
             return
+        channel.announced = True
         if channel.dialling and field(event, "\nLinkedid: ") == channel.id:
             channel.created_us = self._time(event)
             # Some drivers make an incoming channel before they let it ring.
             if channel.number or field(event, "\nChannelState: ") == "4":
                 self.table.note_arrival(channel)
                 self.reports.arriving(channel)
-                if self.reports.live and len(channel.number) < _SHORTEST_PUBLIC:
+                if self.reports.live and len(channel.number) < WHOLE_DIGITS:
                     self.reports.live.find_called_number(channel)
 
     def _listed(self, row: str) -> None:
@@ -210,8 +212,6 @@ class Tracker:
             channel.peer = None
             if peer.deadline_us:
                 self.reports.doubt_timer(peer)  # if it lives on, it may have been transferred
-        if channel.technology == "Surrogate" and (moved := self.table.named(channel.name.partition("/")[2])):
-            self.reports.timer_lost(moved)  # a masquerade took it out of what it was doing
         leg = channel.leg
         if leg is None:
             return False

@@ -1,4 +1,4 @@
-"""BlindTransfer, AttendedTransfer and Hold: the transferer pays for what the other channel dials next."""
+"""Calls that change hands: the transferer pays for what is dialled next, and a timer can be lost."""
 
 from rater.rating.parties import Action
 from rater.switch.asterisk.channel_table import ChannelTable
@@ -44,8 +44,18 @@ class Transfers:
         if payer and payer.action == Action.DIALLED:
             payer = payer._replace(action=Action.TRANSFERRED)
         if transferee := self._transferee(event, payer):
+            transferee.emergency = bool(replaced and replaced.emergency)
             self._reports.timer_lost(transferee)
         self._reports.waiting.release_ready()
+
+    def bridged(self, event: str) -> None:
+        """`Bridge` takes a channel out of what it was doing by a masquerade, which has no event of its own."""
+        channel = self._table.channels.get(field(event, "\nUniqueid: "))
+        if channel is None or not field(event, "\nExten: "):
+            return  # Dial clears the extension of the channel that it puts through
+        if channel.deadline_us and not channel.put_through:
+            self._reports.timer_lost(channel)
+        channel.put_through = False
 
     def held(self, event: str) -> None:
         """This names the transferer of an attended transfer by key code, which has no DialBegin."""
