@@ -284,7 +284,7 @@ def test_inside_a_macro_a_silent_server_ends_the_call_whatever_the_setting(aster
 async def failed_checks(asterisk, **overrides):
     findings = await diagnose(SwitchSettings(**asterisk.settings | overrides))
     assert overrides or all(finding.checked for finding in findings)
-    return {finding.check: finding.mend for finding in findings if not finding.ok}
+    return {finding.check: finding.mend for finding in findings if finding.mend}
 
 
 async def test_the_doctor_passes_our_snippet_and_names_a_wrong_secret_or_trunk(asterisk):
@@ -299,7 +299,7 @@ async def test_missing_timestamps_and_events_are_named_by_the_doctor_and_by_the_
     asterisk.edit("manager.conf", "read = call,dialplan", "read = system")
     asterisk.start()
     failed = await failed_checks(asterisk)
-    assert failed.keys() == {"events", "timestamps"}
+    assert failed.keys() == {"events", "event filter", "timestamps"}
     async with watch(asterisk, ping_seconds=0.1) as (switch, log):
         asterisk.call(MOBILE)
         await eventually(lambda: "read = call" in switch.problem)

@@ -174,8 +174,8 @@ async def test_an_incoming_call_is_a_leg_to_our_number_also_when_that_is_only_in
 
 @pytest.mark.parametrize(
     "old",
-    [(), ("manager.conf",), ("manager.conf", "rater.conf", "freepbx.conf")],
-    ids=["ours", "old-filter", "all-old"],
+    [(), ("manager.conf",), ("rater.conf", "freepbx.conf"), ("manager.conf", "rater.conf", "freepbx.conf")],
+    ids=["ours", "old-filter", "old-snippet", "all-old"],
 )
 async def test_what_the_dialplan_passes_is_an_emergency_call_and_its_next_call_is_not(office, old):
     office.use_release_1(*old)
@@ -234,6 +234,26 @@ async def test_a_deadline_outlasts_a_masquerade_and_the_snippets_question(office
     assert on_time(moved.ended_us, moved.answered_us + 3 * SECOND_US)
     assert on_time(first.ended_us, first.answered_us + 2 * SECOND_US)
     assert bool(log.timers_lost) == (not old)
+
+
+async def test_a_paid_leg_is_not_cut_while_it_carries_an_emergency_call(office):
+    office.start()
+    async with watch(office) as (switch, log):
+        await answered_out(log, lambda: office.outside.call("0205550108"))
+        incoming = log.legs[0]
+        switch.set_deadline(incoming, switch.now_us())
+        switch.hang_up(incoming)
+        await answered_out(log, lambda: office.desk.call(MOBILE))  # by then both would have acted
+        assert not log.ends
+
+
+async def test_freepbxs_context_for_trunks_asks_about_the_number_in_to(office):
+    office.edit("pjsip.conf", "context = from-trunk", "context = rater-from-trunk")
+    office.start()
+    async with watch(office) as (_, log):
+        await answered_out(log, lambda: office.outside.call("login", to="0205550199"))
+    assert (log.requests[0].parties.direction, log.requests[0].parties.number) == ("in", "0205550199")
+    assert log.requests[0].parties == log.legs[0].parties
 
 
 async def test_a_deadline_outlasts_the_bridge_action(office):

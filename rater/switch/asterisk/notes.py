@@ -33,14 +33,16 @@ async def report_notes(session: Session, tracker: Tracker) -> None:
     legs, lost = {}, 0
     for value in values:
         *notes, cut_off = value.split("~")
-        try:
-            for note in notes:
+        # A note begins with its end, which shows whether it was still needed.
+        lost += bool(cut_off) and (len(cut_off) < len(settled) or cut_off >= settled)
+        for note in notes:
+            try:
                 leg = read_note(note, tracker)
-                if leg and leg.ended_us >= settled_us and not tracker.table.was_reported(leg.id):
-                    legs[leg.id] = leg
-            lost += bool(cut_off) and (len(cut_off) < 10 or epoch_us(cut_off[:10]) >= settled_us)
-        except MalformedError:
-            lost += 1
+            except MalformedError:
+                lost += 1
+                continue
+            if leg and leg.ended_us >= settled_us and not tracker.table.was_reported(leg.id):
+                legs[leg.id] = leg
     for leg in sorted(legs.values(), key=lambda leg: leg.ended_us):
         tracker.table.remove(leg.id)
         tracker.reports.sink.ended(leg)

@@ -94,6 +94,7 @@ def pick_up(channel: Channel, table: ChannelTable, reports: Reports, now_us: int
     if leg is None:
         leg = channel.leg = _rebuild(channel, row, table, reports)
         channel.called = not channel.inbound
+        channel.emergency &= channel.inbound  # a dialled channel's mark is not for what it dials
         if leg is None:
             return
         seconds = field(row, "\nSeconds: ")
@@ -149,7 +150,6 @@ def _rebuild(channel: Channel, row: str, table: ChannelTable, reports: Reports) 
         channel.endpoint,
         emergency=channel.emergency or bool(source and source.emergency),
     )
-    channel.emergency = False  # the mark was of its own call, not of one that it dials
     if leg.parties.emergency and first:
         first.spared_for = channel
     return leg

@@ -49,7 +49,7 @@ class Transfers:
         self._reports.waiting.release_ready()
 
     def bridged(self, event: str) -> None:
-        """`Bridge` takes a channel out of what it was doing by a masquerade, which has no event of its own."""
+        """`Bridge` fetches a channel by a masquerade, which has no event of its own."""
         channel = self._table.channels.get(field(event, "\nUniqueid: "))
         if channel is None or not field(event, "\nExten: "):
             return  # Dial clears the extension of the channel that it puts through
