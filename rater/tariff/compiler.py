@@ -129,7 +129,7 @@ def _header(
         emergency=emergency,
         crisis=crisis,
         priced_crisis=frozenset(filter(is_priced, crisis)),
-        emergency_forms=prefixed_forms(emergency | crisis, home, numbering, area_code, is_priced),
+        emergency_forms=prefixed_forms(emergency | crisis, home, numbering, area_code, rows.keys()),
         price_as_fixed=frozenset(settings.price_as_fixed),
         has_places=prices.destinations.has_places,
         marks=marks,

@@ -1,6 +1,6 @@
 """Which numbers are emergency numbers and free crisis lines, in each form that a trunk may be sent."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Container, Iterable
 
 from phonenumbers import COUNTRY_CODE_TO_REGION_CODE
 
@@ -23,9 +23,9 @@ def prefixed_forms(
     home: Country | None,
     numbering: Numbering | None,
     area_code: str,
-    is_priced: Callable[[str], bool],
+    named: Container[str],
 ) -> dict[str, str]:
-    """Each way to write one of the codes, with the code. None is a subscriber's or another service's."""
+    """Each way to write one of the codes, with the code. None is a subscriber's, or `named` by a rate."""
     forms = {}
     for code in sorted(codes):
         # Two digits behind bare ones are too like an extension or a short code: 3315 is not +33 15.
@@ -33,7 +33,7 @@ def prefixed_forms(
             form = lead + code
             if len(code) < 3 and lead[0] not in "+0":
                 continue
-            if not is_priced(form) and not (
+            if (form[0] == "+" or form not in named) and not (
                 home and numbering and _is_real(form, home, numbering, area_code)
             ):
                 forms[form] = code

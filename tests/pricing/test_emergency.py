@@ -56,6 +56,11 @@ def test_an_extension_or_an_sms_code_is_no_emergency_number_behind_a_prefix(tari
     assert cost(tariff, "9911", 1, service="sms") == "1"
 
 
+def test_only_a_rate_for_those_very_digits_takes_them_from_an_emergency_number(tariff_of):
+    tariff = tariff_of('country = "US"\nrate = [{ to = ["1xxx", "9112"], per_minute = "1" }]')
+    assert [cost(tariff, number) for number in ("1911", "9112")] == ["0", "1"]
+
+
 def test_a_control_rooms_own_number_is_free_in_every_form(tariff_of):
     tariff = tariff_of(f'country = "NL"\nemergency = ["0201234567"]\n{ANY}')
     assert [cost(tariff, number) for number in ("0201234567", "+31201234567", "0201234568")] == list("001")
