@@ -1,0 +1,47 @@
+"""Prices with tiers, surcharges and a service's own price, at their edges."""
+
+from tests.support.tariffs import cost
+
+NUMBER = "+4930123456"
+
+
+def test_every_tier_that_a_call_reaches_is_paid(tariff_of):
+    tiers = '[{ after_seconds = 60, per_minute = "2" }, { after_seconds = 120, per_minute = "4" }]'
+    tariff = tariff_of(f'rate = [{{ to = "any", per_minute = "1", tiers = {tiers} }}]')
+    assert [cost(tariff, NUMBER, seconds) for seconds in (60, 120, 180)] == ["1", "3", "7"]
+
+
+def test_a_call_that_a_bundle_pays_exactly_owes_its_surcharge_and_no_start_fee(tariff_of):
+    tariff = tariff_of('rate = [{ to = "any", per_minute = "1", setup = "0.5", surcharge = "0.25" }]')
+    assert [cost(tariff, NUMBER, 120, covered) for covered in (60, 120)] == ["1.75", "0.25"]
+
+
+def test_a_service_is_free_up_to_its_own_grace(tariff_of):
+    tariff = tariff_of(
+        'rate = [{ to = "any", per_minute = "1", service_price = "required" }]\n'
+        'service_price = [{ to = "+49", per_call = "5", grace = 10 }]'
+    )
+    assert [cost(tariff, NUMBER, seconds) for seconds in (10, 11)] == ["1", "6"]
+
+
+def test_a_caller_id_that_is_no_number_pays_the_dearer_of_two_rates_with_unlike_units(tariff_of):
+    tariff = tariff_of(
+        'country = "NL"\nrate = [\n{ to = "+49", per_minute = "0.50" },\n'
+        '{ to = "+49", caller = "+31", per_increment = "0.60", increment = "180/180" }]'
+    )
+    assert [cost(tariff, NUMBER, 180, caller=caller) for caller in ("+31205550101", "+3120")] == [
+        "0.6",
+        "1.5",
+    ]
+
+
+def test_data_that_is_received_costs_what_sent_data_costs(tariff_of):
+    tariff = tariff_of('rate = [{ per_mb = "2" }]')
+    assert cost(tariff, "", 2**20, service="data", direction="in") == "2"
+
+
+def test_a_pause_inside_a_number_or_after_a_code_for_an_outside_line_changes_no_price(tariff_of):
+    tariff = tariff_of(
+        'country = "NL"\nrate = [{ to = "+49", per_minute = "1" }, { to = "+31", per_minute = "2" }]'
+    )
+    assert [cost(tariff, dialled) for dialled in ("82,004930123456,12", "003120123,4567,12")] == ["1", "2"]
