@@ -180,7 +180,12 @@ class PriceList:
             for from_us, number, version in sorted(dated):
                 if version.replace:
                     self._layers = [
-                        (file, part, prices, layer._replace(until_us=min(layer.until_us, from_us)))
+                        (
+                            file,
+                            part,
+                            prices,
+                            layer._replace(until_us=from_us) if from_us < layer.until_us else layer,
+                        )
                         for file, part, prices, layer in self._layers
                     ]
                 layer = Layer(len(self._layers), from_us, rules.NEVER_US)

@@ -52,9 +52,10 @@ def test_far_off_cells_that_only_have_a_format_do_no_harm(load, tmp_path):
     assert load(ods_with(tmp_path / "a.ods", rows)).status == 0
 
 
-def test_a_long_text_that_is_repeated_is_refused(load, tmp_path):
+@pytest.mark.parametrize("times", [1000, 90_000])
+def test_a_long_text_that_is_repeated_is_refused(load, tmp_path, times):
     cell = f'<table:table-cell office:value-type="string"><text:p>{"x" * 30_000}</text:p></table:table-cell>'
-    rows = f'<table:table-row table:number-rows-repeated="90000">{cell}</table:table-row>'
+    rows = f'<table:table-row table:number-rows-repeated="{times}">{cell}</table:table-row>'
     assert "the limit for its size" in load(ods_with(tmp_path / "a.ods", rows)).stderr
 
 

@@ -67,7 +67,9 @@ def doubtful_prefixes(rates: list[Rate], one_country: bool) -> Iterator[str]:
     """In a deck for `one_country`, names are of towns, which may well be called Mexico or Lebanon."""
     doubts: dict[int, str] = {}
     for rate in rates:
-        for prefix in rate.targets:
+        targets = rate.targets
+        # A range's prefixes nearly all start alike.
+        for prefix in {each[:_TELLING_DIGITS]: each for each in targets}.values() if targets[1:] else targets:
             if not prefix.isdigit() or rate.line in doubts:
                 break
             is_town = prefix[0] == "1" and len(prefix) > _TELLING_DIGITS + 2

@@ -6,6 +6,7 @@ MAX_WORKBOOK_BYTES = 2**30  # unpacked
 MAX_SHEET_CELLS = 50_000_000  # rows times columns: a worksheet is held as a full rectangle
 # A workbook also gets no more than its size warrants: so much, and so much more for each of its bytes.
 FREE_UNPACKED_BYTES, UNPACKED_PER_BYTE = 32 * 2**20, 200
+FREE_TEXT_CHARS = 4_000_000
 FREE_CELLS, CELLS_PER_BYTE = 1_000_000, 4
 FREE_MEMORY_BYTES, MEMORY_PER_BYTE = 110 * 2**20, 200
 MAX_LINE_CHARS = 4_000_000

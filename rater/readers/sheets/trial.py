@@ -27,9 +27,9 @@ _MEND = "Delete the cells far from the table, or save it as CSV."
 # It prints each sheet's last row and column, and its title.
 _TRIAL = """
 import contextlib, resource, sys
-sys.path[:] = sys.argv[5:]
+sys.path[:] = sys.argv[6:]
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
-path, wanted, memory, seconds = sys.argv[1:5]
+path, wanted, memory, seconds, text = sys.argv[1:6]
 for kind, most in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_DATA, memory), (resource.RLIMIT_CPU, seconds)):
     with contextlib.suppress(ValueError, OSError):
         resource.setrlimit(kind, (int(most), int(most)))
@@ -44,6 +44,10 @@ try:
     for title in (named or numbered)[:1] if wanted else shown:
         held.append(book.get_sheet_by_name(title))
         print(*(held[-1].end or (0, 0)), ascii(title[:100]), flush=True)
+    # In a small file, one long text can be repeated thousands of times.
+    small = [sheet for sheet in held if sheet.end and (sheet.end[0] + 1) * (sheet.end[1] + 1) < 200_000]
+    if sum(len(str(cell)) for sheet in small for row in sheet.iter_rows() for cell in row) > int(text):
+        sys.exit(1)
 except CalamineError as error:
     print(ascii(str(error))[1:-1][:200], end="", file=sys.stderr)
     sys.exit(3)
@@ -54,7 +58,8 @@ def check_sheets(path: Path, name: str, wanted: str) -> None:
     """Raises CalamineError for a file that the reader itself refuses."""
     size = path.stat().st_size
     memory = limits.FREE_MEMORY_BYTES + limits.MEMORY_PER_BYTE * size
-    arguments = [str(path), wanted, str(memory), str(1 + size // _BYTES_A_SECOND), *filter(None, sys.path)]
+    bounds = memory, 1 + size // _BYTES_A_SECOND, limits.FREE_TEXT_CHARS + limits.UNPACKED_PER_BYTE * size
+    arguments = [str(path), wanted, *map(str, bounds), *filter(None, sys.path)]
     done = subprocess.run(
         [sys.executable, "-I", "-S", "-c", _TRIAL, *arguments],
         stdin=subprocess.DEVNULL,
