@@ -17,6 +17,7 @@ from rater.pricing.match import match
 from rater.pricing.price import price
 from rater.pricing.usage import Usage
 from rater.tariff.catalog import Catalog
+from rater.tariff.revision import read_revision
 from rater.units.money import NANOS
 from rater.units.times import SECOND_US
 
@@ -114,7 +115,9 @@ def _open_and_reload(plan: Path) -> dict[str, float]:
     thread_seconds: list[float] = []
 
     def refresh() -> None:
-        catalog.refresh()
+        copy = Path(tempfile.mkdtemp(dir=plan.parent))
+        read_revision(str(plan), copy)
+        catalog.put_in_force(str(plan), copy)
         thread_seconds.append(time.thread_time())
 
     reload = threading.Thread(target=refresh)

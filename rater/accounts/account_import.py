@@ -24,7 +24,6 @@ from rater.ledger.account import Account, Line
 from rater.ledger.wallet import Wallet
 from rater.readers.sheets.blocks import Problem
 from rater.runtime.runtime import Runtime
-from rater.tariff.catalog import resolve_plan
 from rater.tariff.compiled import Tariff
 from rater.units.money import parse_amount
 from rater.units.times import now_us, parse_time
@@ -140,7 +139,7 @@ class AccountImport:
         tariff = runtime.catalog.get(plan)
         terms.setdefault("plan", plan)
         new = NewAccount(**terms)
-        if resolve_plan(new.plan) != plan:
+        if runtime.published.name_of(new.plan) != plan:
             outcome.kept.append("plan")
         if new.start and parse_time(new.start, "start", tariff.zone) != stored.start_us:
             outcome.kept.append("start")

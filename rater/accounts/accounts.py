@@ -14,7 +14,6 @@ from rater.errors import ConflictError, FieldError
 from rater.ledger.account import Account, PlanPeriod
 from rater.ledger.wallet import Wallet
 from rater.runtime.runtime import Runtime
-from rater.tariff.catalog import resolve_plan
 from rater.tariff.compiled import Tariff
 from rater.tariff.terms import Cap
 from rater.units.times import midnight_us, now_us, parse_time, to_datetime
@@ -64,7 +63,7 @@ async def current_tariff(runtime: Runtime, name: str) -> Tariff:
 
 
 async def open_plan(runtime: Runtime, plan: str) -> tuple[str, Tariff]:
-    plan = resolve_plan(plan)
+    plan = await runtime.publisher.name_of(plan)
     return plan, await runtime.tariff(plan)
 
 

@@ -50,7 +50,7 @@ def import_accounts(
             await work.store()
         return work
 
-    work = with_runtime(run)
+    work = with_runtime(run, dry_run=dry_run)
     if work.problems:
         for problem in work.problems[:_MOST_PROBLEMS_SHOWN]:
             say(problem.describe(table.name))

@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING
 
 from rater.cli.output import say
 from rater.errors import RaterError
+from rater.publishing.local import InForce, LocalFiles
 from rater.tariff.catalog import Catalog
+from rater.tariff.compiled import Tariff
+from rater.tariff.revision import SHORT_DIGEST
 
 if TYPE_CHECKING:
     from rater.carriers.costs import Costs
@@ -18,13 +21,27 @@ class AtHand:
         self.costs: Costs | None = None  # None unless a trunk has a cost plan
         self.switches: list[SwitchSettings] = []  # likewise empty
         self._settings = None
+        self._in_force: dict[str, InForce] = {}
         if os.environ.get("RATER_CONFIG") or os.path.exists("rater.toml"):
             from rater.runtime.settings import load_settings
 
             try:
                 self._settings = load_settings(secrets=False)
+                self._in_force = LocalFiles(self._settings.data_dir).in_force_by_file()
             except RaterError as error:
                 say(f"Warning: the settings are left aside, as they cannot be used: {error}")
+
+    def tariff(self, plan: str) -> Tariff:
+        """By its files, so that an edit can be tried out. It says so if accounts are charged otherwise."""
+        tariff = self.catalog.get(plan)
+        known = self._in_force.pop(tariff.name, None)
+        if known and not known.digest.startswith(tariff.header.digest):
+            say(
+                f"Warning: this prices by the files of {plan}, revision {tariff.header.digest}. "
+                f"Calls are charged by the published revision {known.digest[:SHORT_DIGEST]}; "
+                "see `rater tariff publish`."
+            )
+        return tariff
 
     def open_cost_plans(self) -> None:
         settings = self._settings
@@ -36,6 +53,6 @@ class AtHand:
         self.switches = settings.switch
         for plan in sorted(self.costs.plans):
             try:
-                self.catalog.get(plan)
+                self.tariff(plan)
             except RaterError as error:
                 say(f"Warning: a cost plan cannot be used, so its costs are empty: {error}")

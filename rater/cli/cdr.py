@@ -64,20 +64,23 @@ def show(
 ) -> None:
     """Explain the price of one CDR, and list what it was before any correction."""
     from rater.cli.session import with_runtime
+    from rater.offline.explain import prices_in_words
     from rater.records.formats import cdr_object
 
-    async def action(runtime: "Runtime") -> "list[Cdr]":
+    async def action(runtime: "Runtime") -> "tuple[list[Cdr], tuple[str, str]]":
         await runtime.exporter.drain()
-        return runtime.archive.revisions(cdr_id)
+        found = runtime.archive.revisions(cdr_id)
+        return found, await prices_in_words(runtime, found[-1]) if found else ("", "")
 
-    revisions = with_runtime(action)
+    revisions, (price, service_price) = with_runtime(action)
     if not revisions:
         raise NotFoundError(f"there is no CDR {cdr_id!r}. Ids are in the first column of `rater cdr export`.")
     *earlier, cdr = revisions
     if as_json:
-        print_json({**cdr_object(cdr), "earlier": list(map(cdr_object, earlier))})
+        prices = {"price": price, "service_price": service_price}
+        print_json({**cdr_object(cdr), **prices, "earlier": list(map(cdr_object, earlier))})
     else:
-        print(_in_words(cdr, earlier))
+        print(_in_words(cdr, earlier, price, service_price))
 
 
 def readers(
@@ -137,7 +140,7 @@ def _cost_in_words(cdr: "Cdr", unit: str) -> str:
     return f"{cost.amount} {cost.currency} for {cost.billed} {unit}{to}, by {tariff}"
 
 
-def _in_words(cdr: "Cdr", earlier: "list[Cdr]") -> str:
+def _in_words(cdr: "Cdr", earlier: "list[Cdr]", rate: str, service_rate: str) -> str:
     from rater.rating.cdr import bundle_name
     from rater.units.times import format_time
 
@@ -165,6 +168,8 @@ def _in_words(cdr: "Cdr", earlier: "list[Cdr]") -> str:
         ("rule", cdr.rule),
         ("prefix", cdr.prefix),
         ("band", cdr.band),
+        ("price", rate),
+        ("service price", service_rate),
         ("increment", cdr.increment),
         ("billed", f"{cdr.billed} {unit}, for {used}" if cdr.amount else used),
         *(("bundle", f"{units} {unit} from {bundle_name(key)}") for key, units in cdr.bundles.items()),

@@ -153,7 +153,7 @@ def charge(
         say(f"A dry run: this would charge {_sums(amounts)}." if dry_run else f"Charged {_sums(amounts)}.")
         return counts
 
-    counts = with_runtime(act)
+    counts = with_runtime(act, dry_run=dry_run)
     if counts[Fate.OPEN]:
         say("Open calls are the daemon's to settle. Feed the file again then, to correct its estimates.")
     if counts[Fate.REJECTED]:
@@ -212,7 +212,7 @@ def rerate(
             f"by {_sums(amounts)} in all."
         )
 
-    with_runtime(act)
+    with_runtime(act, dry_run=dry_run)
 
 
 def register(app: typer.Typer) -> None:

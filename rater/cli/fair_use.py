@@ -107,7 +107,7 @@ def move(
                 f"{calls} calls {'would be ' if dry_run else ''}back-billed for {format_amount(amount_nanos)}"
             )
 
-    with_runtime(act)
+    with_runtime(act, dry_run=dry_run)
 
 
 def register(app: typer.Typer) -> None:

@@ -40,14 +40,14 @@ def quote(
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Price one call, message or data session, and explain the price."""
+    from rater.cli.at_hand import AtHand
     from rater.pricing.usage import Usage
     from rater.rating.quote import explain, quote_usage
-    from rater.tariff.catalog import Catalog
     from rater.units.times import now_us, parse_time
 
     service = service.lower() or ("call" if text is None else "sms")
     quantity = _quantity(service, seconds, text)
-    tariff = Catalog().get(plan)
+    tariff = AtHand().tariff(plan)
     start_us = parse_time(at, "--at", tariff.zone) if at else now_us()
     usage = Usage(start_us, number, quantity, service, direction.lower(), caller, roaming.upper())
     addons = frozenset(addon or ())

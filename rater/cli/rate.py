@@ -100,7 +100,7 @@ def rate(
     """Price usage records or a switch's CDR file, and write CDR CSV. Touches no account."""
     at_hand = AtHand()
     at_hand.open_cost_plans()
-    plans = PlanChoice(at_hand.catalog, plan)
+    plans = PlanChoice(at_hand.tariff, plan)
     read = flags.read_options(encoding, delimiter, sheet, decimal, date_order, column, columns)
     options = flags.usage_options(
         read, plans.local_zone, timezone, trunks, number_format, technical_prefix, extension_digits,
@@ -203,8 +203,9 @@ def compare(
     from rater.offline.compare import Comparison
     from rater.offline.compare_report import ComparisonReport
 
-    catalog, names = Catalog(), list(dict.fromkeys(plan))
-    plans = [catalog.get(name) for name in names]
+    at_hand = AtHand()
+    catalog, names = at_hand.catalog, list(dict.fromkeys(plan))
+    plans = list(map(at_hand.tariff, names))
     carrier = _cost_tariff(catalog, cost, cost_currency, plans[0]) if cost else None
     comparison = Comparison(plans, carrier, _exchange_rate(exchange_rate, plans, carrier))
     read = flags.read_options(encoding, delimiter, sheet, decimal, date_order, column, columns)

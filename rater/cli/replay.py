@@ -170,7 +170,7 @@ def replay(
     logging.getLogger("rater.switch").addHandler(logging.NullHandler())  # the notes count what was skipped
     at_hand = AtHand()
     at_hand.open_cost_plans()
-    tariff = at_hand.catalog.get(plan)
+    tariff = at_hand.tariff(plan)
     chunks = _chunks(capture)
     try:
         start = next(chunks, b"")

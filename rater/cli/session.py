@@ -2,8 +2,12 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import TypeVar
 
+from rater.cli.output import say
+from rater.errors import StoreDownError
+from rater.publishing.publisher import Changes, MissingFileError
 from rater.runtime.runtime import Runtime
 from rater.runtime.settings import load_settings
 
@@ -11,13 +15,27 @@ T = TypeVar("T")
 _PATIENCE_SECONDS = 30
 
 
-def with_runtime(action: Callable[[Runtime], Awaitable[T]]) -> T:
+def tell_changes(changes: Changes, dry_run: bool = False) -> None:
+    outcome = "this dry run prices by them" if dry_run else "are now published"
+    for plan in changes.published:
+        say(f"The files of {plan} have changed, and {outcome}.")
+    for plan, error in changes.refused.items():
+        if not isinstance(error, MissingFileError):  # a machine needs no files of its own
+            say(f"Warning: the files of {plan} are not published: {error}")
+
+
+def with_runtime(action: Callable[[Runtime], Awaitable[T]], publish: bool = True, dry_run: bool = False) -> T:
+    """With `publish`, tariff files that were edited are published first. In a dry run they are only tried."""
     settings = load_settings()
     # No call waits for a command, so it can sit out a slow disk.
     settings.store.timeout_seconds = max(settings.store.timeout_seconds, _PATIENCE_SECONDS)
 
     async def run() -> T:
         async with Runtime.open(settings) as runtime:
+            runtime.publisher.dry_run = dry_run
+            if publish:
+                with suppress(StoreDownError):  # the action may not need that part of the store
+                    tell_changes(await runtime.publisher.catch_up(), dry_run)
             return await action(runtime)
 
     return asyncio.run(run())

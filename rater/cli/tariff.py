@@ -1,4 +1,4 @@
-"""`rater tariff`: list, show, check and compare price lists. None of it needs a settings file."""
+"""`rater tariff`: list, show, check and compare price lists, which needs no settings file."""
 
 from collections import defaultdict
 from typing import TYPE_CHECKING, Annotated
@@ -7,6 +7,7 @@ import typer
 
 from rater.cli.output import say
 from rater.cli.tariff_import import import_deck
+from rater.cli.tariff_publish import add_commands
 from rater.units.times import now_us, parse_time
 
 if TYPE_CHECKING:
@@ -19,12 +20,15 @@ _FINDINGS_OF_A_KIND = 50
 
 
 def register(app: typer.Typer) -> None:
-    group = typer.Typer(no_args_is_help=True, help="List, show, check, compare and import price lists.")
+    group = typer.Typer(
+        no_args_is_help=True, help="List, show, check, compare, import and publish price lists."
+    )
     group.command("list")(list_plans)
     group.command("show")(show)
     group.command("check")(check)
     group.command("diff")(diff)
     group.command("import")(import_deck)
+    add_commands(group)
     app.add_typer(group, name="tariff")
 
 

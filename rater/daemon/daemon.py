@@ -11,14 +11,13 @@ from rater.charging.reasons import REASONS
 from rater.daemon.export_process import exporting
 from rater.daemon.gauges import Gauges
 from rater.daemon.periodic import PeriodicJobs
+from rater.daemon.tariffs import DaemonTariffs
 from rater.daemon.tasks import cancel_all
-from rater.errors import RaterError
 from rater.monitoring.metrics import Metrics
 from rater.runtime.runtime import Runtime
 from rater.switch.asterisk.switch import AsteriskSwitch
 from rater.switch.freeswitch.switch import FreeSwitch
 from rater.switch.legs import Switch
-from rater.units.times import now_us
 from rater.web.server import serve_http
 
 log = logging.getLogger(__name__)
@@ -39,8 +38,7 @@ class Daemon:
         self.stopping = stopping or asyncio.Event()
         self.failure: BaseException | None = None
         self._gauges = Gauges(runtime, self.charger)
-        self._plans: set[str] = set()
-        self._background: set[asyncio.Task[None]] = set()
+        self._tariffs = DaemonTariffs(runtime, self.metrics)
         self.metrics.sources.append(self._gauges)
         runtime.ledger.on_cdrs = self.metrics.count
         runtime.ledger.on_round = self.metrics.store_seconds.observe
@@ -68,7 +66,7 @@ class Daemon:
         async with AsyncExitStack() as stack:
             # Left in the opposite order: no new calls, then the ended ones settled, then exported.
             await stack.enter_async_context(exporting(runtime.settings))
-            await stack.enter_async_context(self._tasks(dispatcher.run()))
+            await stack.enter_async_context(self._tasks(dispatcher.run(), self._tariffs.follow()))
             await stack.enter_async_context(self._tasks(*periodic.for_calls(), *periodic.for_accounts()))
             stack.push_async_callback(self._settle_ended_calls)
             adapters = [
@@ -89,44 +87,16 @@ class Daemon:
         log.info("stopped")
 
     def reload_tariffs(self) -> None:
-        self._in_background(self._reload())
+        self._tariffs.reload()
 
     async def _load(self) -> None:
-        runtime = self.runtime
-        await asyncio.to_thread(runtime.archive.identity)
-        await runtime.directory.sync()
-        for account in runtime.directory.accounts.values():
-            coming = [period.plan for period in account.plans if period.start_us > now_us()]
-            for plan in {account.plan_at(now_us()), *coming} - self._plans:
-                try:
-                    await self._open_plan(plan)
-                except RaterError as error:
-                    raise RaterError(
-                        f"the plan of the account {account.name!r} cannot be used: {error}"
-                    ) from None
-        runtime.directory.on_change = self._account_changed
+        await asyncio.to_thread(self.runtime.archive.identity)
+        await self._tariffs.load()
+        self.runtime.directory.on_change = self._account_changed
 
     def _account_changed(self, name: str) -> None:
-        account = self.runtime.directory.accounts.get(name)
-        for period in account.plans if account else ():
-            if period.plan not in self._plans:
-                self._plans.add(period.plan)
-                self._in_background(self._open_plan(period.plan))
+        self._tariffs.account_changed(name)
         self.charger.account_changed(name)
-
-    async def _open_plan(self, plan: str) -> None:
-        """Ahead of its first call, which would otherwise wait for the compiler."""
-        self._plans.add(plan)
-        tariff = await self.runtime.tariff(plan)
-        if tariff.terms.before_start_plan:
-            await self.runtime.tariff(tariff.terms.before_start_plan)
-
-    async def _reload(self) -> None:
-        refused = await asyncio.to_thread(self.runtime.catalog.refresh)
-        for plan, error in refused.items():
-            self.metrics.tariff_reload_failures.inc()
-            log.error("tariff refused; the old one stays", extra={"plan": plan, "error": str(error)})
-        log.info("tariffs reloaded", extra={"refused": len(refused)})
 
     async def _settle_ended_calls(self) -> None:
         try:
@@ -134,16 +104,6 @@ class Daemon:
         except TimeoutError:
             log.error("some ended calls are not settled; the next start will estimate them")
             self.charger.abandon()
-
-    def _in_background(self, work: Coroutine[None, None, None]) -> None:
-        def finished(task: asyncio.Task[None]) -> None:
-            self._background.discard(task)
-            if not task.cancelled() and task.exception():
-                log.error("a tariff cannot be opened", extra={"error": str(task.exception())})
-
-        task = asyncio.create_task(work)
-        self._background.add(task)
-        task.add_done_callback(finished)
 
     @asynccontextmanager
     async def _tasks(self, *works: Coroutine[None, None, None]) -> AsyncIterator[None]:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import Self
 
 from rater.carriers.costs import Costs
@@ -10,10 +10,13 @@ from rater.charging.late import LateCalls
 from rater.charging.payers import Payers
 from rater.charging.rules import Rules
 from rater.charging.spool import Spool
+from rater.errors import StoreDownError
 from rater.ledger.directory import Directory
 from rater.ledger.ledger import Ledger
 from rater.ledger.store import Store
 from rater.machine.disk import check_owner
+from rater.publishing.published import Published
+from rater.publishing.publisher import Publisher
 from rater.records.archive import Archive
 from rater.records.exporter import Exporter
 from rater.runtime.settings import Settings
@@ -29,6 +32,8 @@ class Runtime:
         self.directory = Directory(self.ledger)  # empty until its first `sync`
         self.catalog = catalog or Catalog()
         self.costs = Costs(self.catalog, settings.switch, settings.exchange_rate)
+        self.published = Published(store, self.catalog, settings.data_dir, self.costs.plans)
+        self.publisher = Publisher(self.published, self.directory)
         self.rules = Rules(self.catalog, self.directory.accounts, settings.charging, settings.fraud)
         self.payers = Payers(self.directory, self.catalog, settings.charging)
         self.archive = Archive(settings.records, settings.data_dir)
@@ -44,6 +49,7 @@ class Runtime:
         try:
             runtime = cls(settings, store)
             try:
+                await runtime.published.open()
                 yield runtime
             finally:
                 await runtime.ledger.idle()
@@ -52,5 +58,7 @@ class Runtime:
             await store.close()
 
     async def tariff(self, plan: str) -> Tariff:
-        """Opening a plan may compile it, which must not hold up calls."""
+        """Published first, if it never was. Opening it may compile it, which must not hold up calls."""
+        with suppress(StoreDownError):
+            await self.publisher.ensure(plan)
         return await asyncio.to_thread(self.catalog.get, plan)

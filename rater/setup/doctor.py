@@ -3,7 +3,6 @@
 import asyncio
 import os
 import shutil
-from collections import defaultdict
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
 from pathlib import Path
@@ -23,6 +22,7 @@ from rater.runtime.runtime import Runtime
 from rater.runtime.settings import Settings, load_settings
 from rater.setup.results import Level, Result, failed, guarded, passed, skipped, warned
 from rater.setup.store_checks import check_store
+from rater.setup.tariff_checks import check_tariffs
 from rater.switch.asterisk.diagnose import diagnose as diagnose_asterisk
 from rater.switch.freeswitch.diagnose import diagnose as diagnose_freeswitch
 from rater.switch.settings import SwitchSettings
@@ -92,7 +92,7 @@ async def _check_data(settings: Settings, stack: AsyncExitStack) -> AsyncIterato
     checks = {
         "store": check_store(runtime.store, settings.store),
         "export": _check_export(runtime),
-        "tariffs": _check_tariffs(runtime),
+        "tariffs": check_tariffs(runtime),
     }
     for name, check in checks.items():
         async for result in guarded(name, check):
@@ -140,45 +140,6 @@ async def _check_export(runtime: Runtime) -> AsyncIterator[Result]:
     if runtime.late.waiting_batches:
         detail = f"{runtime.late.waiting_batches:,} files of finished calls wait on disk"
         yield warned("export", detail, "A running daemon settles them. If one runs, see its log.")
-
-
-async def _check_tariffs(runtime: Runtime) -> AsyncIterator[Result]:
-    await runtime.directory.sync()
-    accounts = runtime.directory.accounts.values()
-    if not accounts:
-        mend = "Add one with `rater account add` or `rater account import`."
-        yield warned("accounts", "there are none, so every call is unrated", mend)
-    # Past plans too: invoices and re-rating read them.
-    users, emergency = defaultdict[str, set[str]](set), defaultdict[str, list[str]](list)
-    for account in accounts:
-        for period in account.plans:
-            users[period.plan].add(account.name)
-    for plan, names in sorted(users.items()):
-        of = f"{min(names)}" + (f" and {len(names) - 1:,} more" if len(names) > 1 else "")
-        try:
-            tariff = await runtime.tariff(plan)
-        except RaterError as error:
-            mend = "Mend the file; `rater tariff check` tests it."
-            yield Result("tariff", "fail", f"the plan of {of} cannot be used: {error}", mend)
-            continue
-        if odd := [name for name in names if runtime.directory.accounts[name].currency != tariff.currency]:
-            detail = f"{plan} is now in {tariff.currency}, and the balance of {min(odd)} is not"
-            yield Result(
-                "tariff", "fail", detail, "Put the plan's currency back, and give new prices a new plan."
-            )
-        else:
-            yield passed("tariff", f"{plan}, for {of}")
-        if tariff.zone_warning:
-            yield warned(
-                "time zone", f"{plan}: {tariff.zone_warning}", 'Add timezone = "Area/City" to the tariff.'
-            )
-        free = ", ".join(
-            [*sorted(tariff.emergency), *(f"{code} (crisis line)" for code in sorted(tariff.crisis))]
-        )
-        emergency[free or "none"].append(plan)
-    for numbers, plans in emergency.items():
-        yield passed("emergency", f"on {', '.join(plans)}: {numbers}")
-    yield passed("emergency", f"with no account: {', '.join(runtime.settings.charging.emergency_numbers)}")
 
 
 async def _check_switch(switch: SwitchSettings) -> AsyncIterator[Result]:

@@ -1,6 +1,6 @@
 """Does the slow work once: a plan's sources in, one compiled file out.
 
-`python -m rater.tariff.compiler PLAN FILE` is how the catalog keeps a big compile out of its own process.
+`python -m rater.tariff.compiler PLAN FILE [COPY]` is how the catalog keeps a big compile out of its process.
 """
 
 import gc
@@ -21,18 +21,19 @@ from rater.tariff.freshness import compiler_fingerprint, fingerprint
 from rater.tariff.image import Header, Sections, ServiceCap, write_image
 from rater.tariff.language import listed
 from rater.tariff.price_list import PriceList
+from rater.tariff.revision import Copy
 from rater.tariff.rules import Row, precedence
-from rater.tariff.sources import load_sources
+from rater.tariff.sources import ON_DISK, Links, load_sources
 from rater.tariff.terms_build import all_tags, build_terms, compound_tags
 from rater.tariff.values import located, nanos, scaled
 
 _encode = msgspec.msgpack.Encoder().encode
 
 
-def compile_plan(plan: str, out: Path) -> None:
+def compile_plan(plan: str, out: Path, links: Links = ON_DISK) -> None:
     # Taken before the files are read, so that an edit during the compile makes the result stale.
-    fingerprints = {str(path): fingerprint(path) for path in load_sources(plan).paths()}
-    prices = PriceList(load_sources(plan))
+    fingerprints = {str(path): fingerprint(path) for path in load_sources(plan, links).paths()}
+    prices = PriceList(load_sources(plan, links))
     rows = _rows_by_key(prices)
     marks = set()
     for key, priced_as in prices.marked_numbers():
@@ -158,7 +159,7 @@ def _service_cap(prices: PriceList) -> ServiceCap | None:
 if __name__ == "__main__":
     gc.disable()  # millions of small lists, none in a cycle
     try:
-        compile_plan(sys.argv[1], Path(sys.argv[2]))
+        compile_plan(sys.argv[1], Path(sys.argv[2]), Copy(Path(sys.argv[3])) if sys.argv[3:] else ON_DISK)
     except RaterError as problem:
         sys.stdout.buffer.write(str(problem).encode(errors="replace"))
         sys.exit(1)

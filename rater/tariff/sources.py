@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from rater.errors import RaterError
 from rater.machine.shipped import TARIFFS
@@ -17,7 +18,7 @@ MAX_EXTENDS = 20
 
 _BUILTIN_NAME = re.compile(r"[a-z0-9-]+/[a-z0-9-]+")
 _NOT_MERGED = {"rate", "service_price", "table", "version", "band", "extends", "name", "note"}
-_PLAN_REFERENCES = (("contract", "before_start_plan"), ("fair_use", "back_bill_plan"))
+PLAN_REFERENCES = (("contract", "before_start_plan"), ("fair_use", "back_bill_plan"))
 
 
 def builtin_plans() -> list[str]:
@@ -46,6 +47,29 @@ def plan_file(plan: str, folder: Path | None = None) -> Path:
     return Path(path)
 
 
+class Links:
+    """Where the names in a tariff file lead. `by` is that file."""
+
+    def start(self, plan: str) -> Path:
+        return plan_file(plan)
+
+    def extended(self, name: str, by: Path) -> Path:
+        return plan_file(name, by.parent)
+
+    def reference(self, key: str, name: str, by: Path) -> str:
+        plan_file(name, by.parent)
+        return resolve_plan(name, by.parent)
+
+    def table(self, name: str, by: Path) -> str:
+        return name
+
+    def in_own_names(self, text: str) -> str:
+        return text
+
+
+ON_DISK = Links()
+
+
 class Sources(msgspec.Struct):
     plan: str
     files: list[tuple[Path, TariffSpec]]  # the one that extends no other comes first
@@ -64,8 +88,8 @@ class Sources(msgspec.Struct):
         return list(dict.fromkeys(found))
 
 
-def load_sources(plan: str) -> Sources:
-    path = plan_file(plan)
+def load_sources(plan: str, links: Links = ON_DISK) -> Sources:
+    path = links.start(plan)
     files: list[tuple[Path, TariffSpec]] = []
     merged: dict[str, Any] = {}
     written: list[dict[str, Any]] = []
@@ -75,11 +99,12 @@ def load_sources(plan: str) -> Sources:
         if tables.get("format", LANGUAGE_FORMAT) != LANGUAGE_FORMAT:
             raise RaterError(f"{path}, format: this rater reads format {LANGUAGE_FORMAT}. Upgrade rater.")
         spec = convert(tables, TariffSpec, path)
-        for table, key in _PLAN_REFERENCES:
+        for table, key in PLAN_REFERENCES:
             if reference := tables.get(table, {}).get(key):
                 with located(f"{path}, {table}, {key}"):
-                    plan_file(reference, path.parent)
-                tables[table][key] = resolve_plan(reference, path.parent)
+                    tables[table][key] = links.reference(key, reference, path)
+        for part in (spec, *spec.version):
+            part.table = [replace(each, file=links.table(each.file, path)) for each in part.table]
         files.insert(0, (path, spec))
         written.insert(0, tables)
         merged = merge({key: tables[key] for key in tables if key not in _NOT_MERGED}, merged)
@@ -89,14 +114,14 @@ def load_sources(plan: str) -> Sources:
         with located(f"{path}, extends"):
             if len(files) > MAX_EXTENDS:
                 raise RaterError("the plans extend each other in a circle. Let one of them stand alone.")
-            path = plan_file(spec.extends, path.parent)
+            path = links.extended(spec.extends, path)
     path, own = files[-1]
     settings = convert(merged, TariffSpec, path)
     settings.band = bands
     settings.currency = settings.currency.upper()
     settings.name = own.name or path.stem
     settings.note = own.note
-    return Sources(resolve_plan(plan), files, settings, written)
+    return Sources(resolve_plan(plan) if links is ON_DISK else plan, files, settings, written)
 
 
 def _read_code_page(path: Path) -> str:

@@ -15,6 +15,7 @@ class Plans:
 
     def __init__(self, runtime: Runtime) -> None:
         self._directory = runtime.directory
+        self._published = runtime.published
         self._folder = Path(os.path.abspath(runtime.settings.tariffs_dir))
         self._builtin = builtin_plans()
         self._used: set[str] = set()
@@ -30,7 +31,7 @@ class Plans:
             return plan
         path = os.path.normpath(self._folder / plan)
         if path.endswith(".toml") and Path(path).is_relative_to(self._folder) and os.path.isfile(path):
-            return path
+            return self._published.name_of(path)
         if os.path.isabs(plan) and plan in self._in_use():
             return plan
         raise FieldError(

@@ -315,7 +315,7 @@ async def test_a_reloaded_tariff_leaves_a_running_call_at_its_price(world):
         text = file.read().replace('"1.00"', '"2.000"')
         file.seek(0)
         file.write(text)
-    world.runtime.catalog.refresh()
+    assert (await world.runtime.publisher.publish_changed([plan])).published == [plan]
     await sleep(60)
     world.switch.hang_up(call)
     await world.call(seconds=10)

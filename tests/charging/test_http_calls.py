@@ -94,7 +94,7 @@ async def test_a_reloaded_tariff_leaves_a_running_call_at_its_price(world):
     answered = CALL | {"answer": format_time(now_us())}
     await http.authorise(RemoteCall(**answered))
     Path(plan).write_text(Path(plan).read_text().replace('"0.10"', '"0.500"'))
-    world.runtime.catalog.refresh()
+    assert (await world.runtime.publisher.publish_changed([plan])).published == [plan]
     await sleep(30)
     await http.end(RemoteEnd(**answered, seconds=30))
     assert [cdr.amount_nanos for cdr in await world.cdrs()] == [100_000_000]

@@ -100,7 +100,7 @@ def deck(data, folder):
 def usage(data, folder):
     with open_usage(written(data, folder), usage_options(DETECT, lambda *_: UTC)) as file:
         records = [entry for entry in file if isinstance(entry, UsageRecord)]
-        FileRater(PlanChoice(BUILT_IN, "telfort/opmaat")).rate(records, [])
+        FileRater(PlanChoice(BUILT_IN.get, "telfort/opmaat")).rate(records, [])
         return file.notes
 
 

@@ -1,11 +1,16 @@
 import subprocess
 import sys
+import threading
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
+from rater.errors import RaterError
 from rater.tariff.catalog import Catalog, resolve_plan
+from rater.tariff.revision import read_revision
 from tests.support.tariffs import BUILT_IN, cost
+from tests.support.waiting import wait_until
 
 DECK = 'table = [{ file = "deck.csv" }]'
 NUMBER = "+31201234567"
@@ -32,17 +37,36 @@ def test_a_plan_is_compiled_once_and_again_when_a_table_changes(plan, write_plan
     assert old.version_at(0) != new.version_at(0)
 
 
-def test_a_refresh_refuses_a_broken_plan_and_takes_it_once_mended(plan, write_plan, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def copied(plan, folder):
+    folder.mkdir()
+    read_revision(plan, folder)
+    return folder
+
+
+def test_a_revision_that_does_not_compile_leaves_the_old_one_in_force(plan, write_plan, tmp_path):
     catalog = Catalog(tmp_path)
-    old = catalog.get("plan.toml")
-    assert (catalog.refresh(), catalog.get(plan)) == ({}, old)
+    old = catalog.get(plan)
     write_plan(DECK, deck='prefix,per_minute\n31,"0,07,5"\n')
-    assert "deck.csv, line 2" in str(catalog.refresh()[plan])
+    with pytest.raises(RaterError, match=f"{tmp_path}/deck.csv, line 2"):
+        catalog.put_in_force(plan, copied(plan, tmp_path / "broken"))
     assert catalog.get(plan) is old
     write_plan(DECK, deck="prefix,per_minute\n31,2\n")
-    assert catalog.refresh() == {}
-    assert cost(catalog.get("plan.toml"), NUMBER) == "2"
+    catalog.put_in_force(plan, copied(plan, tmp_path / "mended"))
+    assert cost(catalog.get(plan), NUMBER) == "2"
+
+
+def test_calls_never_wait_for_a_large_plan_to_compile(plan, tmp_path, monkeypatch):
+    monkeypatch.setattr("rater.tariff.catalog._MAX_SOURCE_BYTES_IN_PROCESS", 1)
+    catalog = Catalog(tmp_path)
+    catalog.calls_thread = threading.get_ident()
+    with pytest.raises(RaterError, match="still being loaded"):
+        catalog.get(plan)
+
+    def loaded():
+        with suppress(RaterError):
+            return catalog.get(plan)
+
+    assert cost(wait_until(loaded, "the plan", timeout=60), NUMBER) == "1"
 
 
 @pytest.mark.parametrize(

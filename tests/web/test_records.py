@@ -59,15 +59,15 @@ async def test_each_filter_narrows_the_search(api):
         assert sorted(cdr["quantity"] for cdr in (await api.get("cdrs", **wanted))["cdrs"]) == quantities
 
 
-async def test_a_cdr_does_not_explain_itself_with_a_later_price(api, tmp_path):
+async def test_a_cdr_explains_itself_by_the_revision_that_priced_it(api, tmp_path):
     plan = write_plan(tmp_path, "0.10")
     await add_account(api.runtime, plan)
     (result,) = await api.use({})
     assert (await api.get(details_of(result)))["price"].startswith("0.10 a minute")
     (tmp_path / plan).write_text((tmp_path / plan).read_text().replace("0.10", "0.255"))
-    assert not api.runtime.catalog.refresh()
+    assert (await api.runtime.publisher.publish_changed()).published == [plan]
     details = await api.get(details_of(result))
-    assert (details["price"], details["cdr"]["amount"], details["cdr"]["rule"]) == ("", "0.1000", "National")
+    assert (details["price"][:13], details["cdr"]["amount"]) == ("0.10 a minute", "0.1000")
 
 
 async def test_revenue_goes_by_local_day_and_never_mixes_currencies(api):

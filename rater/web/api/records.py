@@ -8,14 +8,12 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
-from rater.errors import FieldError, NotFoundError, RaterError
-from rater.pricing.usage import Usage
+from rater.errors import FieldError, NotFoundError
+from rater.offline.explain import prices_in_words
 from rater.rating.cdr import Cdr
-from rater.rating.quote import quote_usage
 from rater.records.archive import DayRevenue
 from rater.records.formats import cdr_object
 from rater.records.search import CdrFilter
-from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
 from rater.units.times import format_time, midnight_us, now_us, parse_time, to_datetime
 from rater.web.reading import with_plus
@@ -81,7 +79,7 @@ class CdrPage(msgspec.Struct):
 
 
 class CdrDetails(msgspec.Struct):
-    """`price` is the rule's, in words. It is empty if the tariff has changed since."""
+    """`price` is the rule's, in words. It comes from the tariff's revision that priced the CDR."""
 
     cdr: CdrView
     price: str
@@ -158,14 +156,11 @@ async def search_cdrs(desk: Desk, query: CdrsQuery) -> CdrPage:
 async def show_cdr(desk: Desk, cdr: str) -> CdrDetails:
     """Show a CDR with its price in words, and the revisions that it replaced."""
 
-    def details() -> CdrDetails:
-        revisions = desk.runtime.archive.revisions(cdr)
-        if not revisions:
-            raise NotFoundError(f"there is no CDR {cdr[:200]!r}. A new one takes a moment to be archived.")
-        *earlier, latest = map(cdr_view, revisions)
-        return CdrDetails(latest, *_prices_in_words(desk.runtime, revisions[-1]), earlier)
-
-    return await desk.lookups.run(details)
+    revisions = await desk.lookups.run(lambda: desk.runtime.archive.revisions(cdr))
+    if not revisions:
+        raise NotFoundError(f"there is no CDR {cdr[:200]!r}. A new one takes a moment to be archived.")
+    *earlier, latest = map(cdr_view, revisions)
+    return CdrDetails(latest, *await prices_in_words(desk.runtime, revisions[-1]), earlier)
 
 
 @routes("GET", "/alerts")
@@ -209,26 +204,3 @@ def _series(currency: str, found: dict[date, DayRevenue], days: list[date]) -> C
         format_amount(sum(row.amount_nanos for row in rows)),
         [RevenueDay(row.day, row.cdrs, format_amount(row.amount_nanos)) for row in rows],
     )
-
-
-def _prices_in_words(runtime: Runtime, cdr: Cdr) -> tuple[str, str]:
-    """A CDR names its rule. The rule's prices are told only if the very same tariff still finds it."""
-    account = runtime.directory.accounts.get(cdr.account)
-    if account is None or cdr.amount_nanos is None:
-        return "", ""
-    line = account.lines.get(cdr.line)
-    held = [*account.addons, *(line.addons if line else ())]
-    usage = Usage(
-        cdr.answer_us, cdr.dialled or cdr.number, cdr.quantity, cdr.service, cdr.direction, cdr.caller,
-        cdr.roaming, cdr.on_net,
-    )  # fmt: skip
-    try:
-        tariff = runtime.catalog.get(cdr.plan)
-        addons = frozenset(each.addon for each in held if each.active(cdr.answer_us))
-        again = quote_usage(tariff, usage, addons.intersection(tariff.terms.addons))
-    except RaterError:
-        return "", ""
-    same = all(
-        getattr(again, name) == getattr(cdr, name) for name in ("tariff_version", "rule", "prefix", "band")
-    )
-    return (again.price, again.service_price) if same else ("", "")
