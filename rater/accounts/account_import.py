@@ -17,7 +17,9 @@ import msgspec
 from rater.accounts.account_sheet import AccountSheet, SheetRow
 from rater.accounts.accounts import NewAccount, apply_change, draft_account
 from rater.accounts.addons import NewAddon, put_addon
+from rater.accounts.catching_up import book_payment, open_account
 from rater.accounts.lines import NewLine, apply_line_change, put_new_line
+from rater.charging.fee_posting import post_due_fees, post_fees
 from rater.charging.notices import rearm_balance
 from rater.errors import ConflictError, FieldError, RaterError, StoreDownError
 from rater.ledger.account import Account, Line
@@ -94,9 +96,18 @@ class AccountImport:
             raise ConflictError(
                 f"{wallet.name} was changed during the import, which is therefore incomplete. Run it again."
             )
-        wallet.set_account(draft.account)
+        rules = self._runtime.rules
+        if wallet.account is None:
+            # Its earlier months were billed wherever it comes from.
+            open_account(wallet, rules, draft.account, now_us())
+        else:
+            post_due_fees(wallet, rules, now_us())
+            wallet.set_account(draft.account)
+            post_fees(wallet, rules, now_us())
         if draft.opening_nanos:
-            wallet.post("adjustment", draft.opening_nanos, "opening-balance", now_us(), "Opening balance")
+            book_payment(
+                wallet, rules, "adjustment", draft.opening_nanos, "opening-balance", "Opening balance"
+            )
             wallet.mark(_opening_key(wallet.name, draft.opening_nanos), forever=True)
         rearm_balance(wallet, draft.account, self._runtime.rules.low_balance_nanos)
 

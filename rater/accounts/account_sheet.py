@@ -30,6 +30,11 @@ _ACCOUNT_TITLES = {
     "start": ["start date"],
     "email": ["e-mail address", "mail"],
     "address": [],
+    "legal_name": ["company", "company name"],
+    "country": [],
+    "vat_number": ["vat id", "tax number"],
+    "discount": ["discount percent"],
+    "taxes": ["tax"],
 }
 _LINE_TITLES = {
     "line": ["line name"],
@@ -138,6 +143,7 @@ def _cell_readers(table: Table) -> dict[str, Callable[[str, str], object]]:
         **dict.fromkeys(("endpoints", "numbers"), _phones),
         **dict.fromkeys(("account", "line"), _name),
         "caps": lambda text, what: [_cap(item) for item in _items(text, ";\n")],
+        "taxes": lambda text, what: _items(text, ";\n"),
         "max_calls": count,
         "prepaid": _prepaid,
         "kind": _kind,

@@ -8,7 +8,9 @@ import msgspec
 from msgspec import UNSET, UnsetType
 
 from rater.accounts import fields
+from rater.accounts.catching_up import open_account
 from rater.billing import changes
+from rater.charging.fee_posting import post_due_fees, post_fees
 from rater.charging.notices import rearm_balance
 from rater.errors import ConflictError, FieldError
 from rater.ledger.account import Account, PlanPeriod
@@ -42,6 +44,12 @@ class AccountChange(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     suspended: str | UnsetType = UNSET  # the reason; empty resumes
     email: str | UnsetType = UNSET
     address: str | UnsetType = UNSET
+    legal_name: str | UnsetType = UNSET
+    country: str | UnsetType = UNSET  # an ISO code, like DE
+    vat_number: str | UnsetType = UNSET
+    discount: str | UnsetType = UNSET  # percent, off each invoice's net sum
+    # ["exempt"], ["reverse-charge"], or one or two like "GST=5". Empty is the plan's own tax.
+    taxes: list[str] | UnsetType = UNSET
 
 
 class NewAccount(AccountChange, kw_only=True):
@@ -71,10 +79,12 @@ async def edit_account(runtime: Runtime, name: str, edit: Callable[[Account, Wal
     """`edit` changes a copy of the account, which is stored unless it raises."""
 
     def step(wallet: Wallet) -> T:
+        post_due_fees(wallet, runtime.rules, now_us())  # by the account as it was until now
         account = copy.deepcopy(wallet.existing())
         result = edit(account, wallet)
         if account != wallet.account:
             wallet.set_account(account)
+            post_fees(wallet, runtime.rules, now_us())
             rearm_balance(wallet, account, runtime.rules.low_balance_nanos)
         return result
 
@@ -101,7 +111,8 @@ async def store_new_account(runtime: Runtime, account: Account) -> None:
     def step(wallet: Wallet) -> None:
         if wallet.account is not None and wallet.account != account:
             raise ConflictError(f"there is already an account {account.name!r}.")
-        wallet.set_account(account)
+        if wallet.account is None:
+            open_account(wallet, runtime.rules, account, account.start_us)
 
     await runtime.ledger.do(account.name, step)
 
@@ -153,6 +164,16 @@ def apply_change(account: Account, change: AccountChange, tariff: Tariff | None)
         account.email = fields.check_email(change.email)
     if change.address is not UNSET:
         account.address = fields.check_text(change.address, "address", 500, lines=True)
+    if change.legal_name is not UNSET:
+        account.legal_name = fields.check_text(change.legal_name, "legal_name")
+    if change.country is not UNSET:
+        account.country = fields.check_country(change.country)
+    if change.vat_number is not UNSET:
+        account.vat_number = fields.check_text(change.vat_number, "vat_number", 40)
+    if change.discount is not UNSET:
+        account.discount_percent = fields.percent(change.discount, "discount")
+    if change.taxes is not UNSET:
+        account.tax_status, account.taxes = fields.check_taxes(change.taxes)
 
 
 def _optional_amount(text: str | None, field: str) -> int | None:

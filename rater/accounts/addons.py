@@ -8,6 +8,7 @@ from rater.accounts import fields
 from rater.accounts.accounts import current_tariff, edit_account
 from rater.accounts.lines import default_start_us
 from rater.billing import changes
+from rater.charging.allowance import allowance_of
 from rater.errors import ConflictError
 from rater.ledger.account import Account, Subscription
 from rater.ledger.wallet import Wallet
@@ -68,16 +69,16 @@ async def add_addon(runtime: Runtime, name: str, new: NewAddon) -> Subscription 
         addon = plan.terms.at(subscription.start_us).addons[subscription.addon]
         if addon.one_off and addon.bundles:
             subscription.paid_nanos = price_nanos = addon.once_nanos * subscription.units
-            floor_nanos = account.floor_nanos
-            if (
-                floor_nanos is not None
-                and wallet.balance_nanos - wallet.reserved_nanos - price_nanos < floor_nanos
-            ):
+            rules, at_us = runtime.rules, subscription.start_us
+            taxing = allowance_of(wallet, wallet.existing(), "", at_us, rules.catalog, rules.billing).taxing
+            subscription.tax_nanos = tax_nanos = taxing.tax_on(price_nanos) if taxing else 0
+            if account.floor_nanos is not None and price_nanos + tax_nanos > wallet.available_nanos:
                 raise ConflictError(
                     f"{name} lacks the credit for {addon.label}, "
-                    f"at {format_amount(price_nanos)} {account.currency}."
+                    f"at {format_amount(price_nanos + tax_nanos)} {account.currency}."
                 )
             wallet.post("purchase", -price_nanos, subscription.id, now_us(), addon.label)
+            wallet.post("tax", -tax_nanos, subscription.id, now_us(), addon.label)
         wallet.mark(key, forever=bool(reference))
         return subscription
 

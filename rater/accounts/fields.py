@@ -2,8 +2,10 @@
 
 import re
 from collections.abc import Iterable
+from decimal import Decimal
 
 from rater.errors import FieldError
+from rater.ledger.account import Tax, TaxStatus
 from rater.pricing.match import normalise
 from rater.readers.tomlfile import suggest
 from rater.tariff.compiled import Tariff
@@ -59,3 +61,41 @@ def full_number(number: str, tariff: Tariff) -> str:
     if not re.fullmatch(r"\+[0-9]{7,15}", full):
         raise FieldError("numbers", f"{number[:40]!r} is not a full number. Write it like +31201234567.")
     return full
+
+
+def percent(text: str, field: str) -> Decimal:
+    found = re.fullmatch(r"([0-9]{1,3}(?:[.,][0-9]{1,4})?)\s*%?", text.strip())
+    if not found or (value := Decimal(found[1].replace(",", "."))) > 100:
+        raise FieldError(field, f"{text[:40]!r} is not a percentage from 0 to 100. Write it like 10 or 7.5.")
+    return value
+
+
+def check_taxes(texts: list[str]) -> tuple[TaxStatus, list[Tax]]:
+    if texts == ["exempt"]:
+        return "exempt", []
+    if texts == ["reverse-charge"]:
+        return "reverse-charge", []
+    parts = [check_text(text, "taxes", 60).rpartition("=") for text in texts]
+    names = {name.strip() for name, _, _ in parts}
+    if len(parts) > 2 or "" in names or len(names) < len(parts):
+        raise FieldError(
+            "taxes", "give exempt, or reverse-charge, or one or two taxes like GST=5 and QST=9.975."
+        )
+    return "", [Tax(name.strip(), percent(rate, "taxes")) for name, _, rate in parts]
+
+
+def check_country(code: str) -> str:
+    from babel import Locale
+
+    code = code.strip().upper()
+    if code and not (
+        code.isalpha() and code in Locale("en").territories and code not in ("EU", "EZ", "UN", "ZZ")
+    ):
+        raise FieldError("country", f"{code[:40]!r} is not a country. Write its ISO code, like DE or GB.")
+    return code
+
+
+def currency_places(currency: str) -> int:
+    from babel.numbers import get_currency_precision
+
+    return get_currency_precision(currency)

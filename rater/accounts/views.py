@@ -4,14 +4,17 @@ import asyncio
 
 import msgspec
 
-from rater.accounts.accounts import CapTerms, get_account
+from rater.accounts.accounts import CapTerms
+from rater.accounts.catching_up import catch_up
+from rater.billing.standing import Standing, load_standing
 from rater.charging.allowance import Allowance, work_out
+from rater.charging.fee_posting import post_due_fees
 from rater.charging.recovery import open_reservations
 from rater.errors import NoPriceError, RaterError
 from rater.ledger.account import Line, Subscription
 from rater.ledger.calls import Reservation
 from rater.ledger.ledger import Step
-from rater.ledger.wallet import BALANCE, Wallet
+from rater.ledger.wallet import ACCRUED, BALANCE, Wallet
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
 from rater.units.times import format_time, now_us, started_seconds
@@ -66,6 +69,7 @@ class AccountSummary(msgspec.Struct, kw_only=True):
     credit_limit: str | None
     suspended: str
     live_calls: int
+    owed: str  # what is unpaid of closed invoices
 
 
 class AccountView(AccountSummary, kw_only=True):
@@ -75,6 +79,13 @@ class AccountView(AccountSummary, kw_only=True):
     bars: list[str]
     email: str
     address: str
+    legal_name: str
+    country: str
+    vat_number: str
+    discount: str
+    taxes: list[str]
+    accrued_fees: str  # count against the limit until their invoice is closed
+    waiting_fees: str  # wait for a top-up
     problem: str = ""  # why the plan cannot be used
     month: str = ""
     spent_this_month: str = "0.00"
@@ -108,14 +119,18 @@ async def list_accounts(
     names = [name for name in await runtime.ledger.names() if name > after and wanted in name.casefold()][
         :limit
     ]
-    return list(await asyncio.gather(*(runtime.ledger.do(name, _summary) for name in names)))
+
+    def step(wallet: Wallet) -> AccountSummary:
+        post_due_fees(wallet, runtime.rules, now_us())
+        return _summary(wallet)
+
+    return list(await asyncio.gather(*(runtime.ledger.do(name, step) for name in names)))
 
 
 async def show_account(runtime: Runtime, name: str, at_us: int | None = None) -> AccountView:
     """`at_us` picks the month of the bundles and caps; the balance is always today's."""
     at_us = at_us or now_us()
-    await get_account(runtime, name)
-    wallet = await runtime.ledger.do(name, Wallet.copy)
+    wallet = await catch_up(runtime, name, needs_archive=False)
     # With many lines this takes a while, so it works on a copy, away from the calls.
     return await asyncio.to_thread(_view, runtime, wallet, at_us)
 
@@ -162,11 +177,10 @@ def _summary(wallet: Wallet) -> AccountSummary:
         prepaid=account.prepaid,
         balance=format_amount(wallet.balance_nanos),
         reserved=format_amount(wallet.reserved_nanos),
-        available=None
-        if floor_nanos is None
-        else format_amount(max(0, wallet.balance_nanos - wallet.reserved_nanos - floor_nanos)),
+        available=None if floor_nanos is None else format_amount(wallet.available_nanos),
         credit_limit=_amount(account.credit_limit_nanos),
         suspended=account.suspended,
+        owed=format_amount((load_standing(wallet) or Standing()).owed_nanos),
         live_calls=len(wallet.reservations) - len(wallet.authorisations),
     )
 
@@ -181,11 +195,23 @@ def _view(runtime: Runtime, wallet: Wallet, at_us: int) -> AccountView:
         bars=account.bars,
         email=account.email,
         address=account.address,
+        legal_name=account.legal_name,
+        country=account.country,
+        vat_number=account.vat_number,
+        discount=str(account.discount_percent),
+        taxes=[account.tax_status]
+        if account.tax_status
+        else [f"{tax.name}={tax.percent}" for tax in account.taxes],
+        accrued_fees=format_amount(wallet.counters.get(ACCRUED, 0)),
+        waiting_fees=format_amount((load_standing(wallet) or Standing()).waiting_nanos),
         addons=_addons(account.addons, at_us),
         lines=[_line(line, at_us) for line in account.lines.values()],
     )
     try:
-        allowances = {line: work_out(account, line, at_us, runtime.catalog) for line in account.lines or [""]}
+        allowances = {
+            line: work_out(account, line, at_us, runtime.catalog, wallet.counters)
+            for line in account.lines or [""]
+        }
     except RaterError as error:
         view.problem = str(error)
         return view

@@ -6,7 +6,7 @@ from rater.ledger.entries import Alert
 
 CustomerKind = Literal[
     "low-balance", "limit", "cap", "bundle", "bundle-ending", "bundle-ended", "call-cut", "fair-use",
-    "spending-spike", "costly-calls",
+    "spending-spike", "costly-calls", "fee-due", "fee-unpaid", "overdue",
 ]  # fmt: skip
 Kind = Literal[CustomerKind, "unrated", "unlisted-trunk"]
 
@@ -24,6 +24,9 @@ TITLES: dict[str, str] = {
     "fair-use": "Use above the fair-use threshold",
     "spending-spike": "Unusually high spending",
     "costly-calls": "Unusually many calls to costly destinations",
+    "fee-due": "Too little credit for the coming fees",
+    "fee-unpaid": "Fees are waiting to be paid",
+    "overdue": "An invoice is overdue",
     "unrated": "Unrated usage",
     "unlisted-trunk": "A call left by a trunk that is not listed",
 }

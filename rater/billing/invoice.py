@@ -8,6 +8,7 @@ import msgspec
 
 from rater.billing.settings import InvoiceSettings
 from rater.errors import RaterError
+from rater.ledger.account import TaxStatus
 from rater.units.money import NANOS
 
 INVOICE_FORMAT = 1
@@ -33,6 +34,7 @@ class Item(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     units: int = 1  # of an add-on, or records of usage
     from_balance: bool = False  # the ledger has already debited it
     tax_nanos: int = 0  # and this with it
+    prepaid_fee: bool = False  # it did so as the fee fell due; `Taken.fees` has those sums
     # For fees: what was held and when, but not its price. A fee is billed once for each key.
     key: str = ""
     reversal: bool = False  # takes back an earlier invoice's item with this key
@@ -75,6 +77,8 @@ class Taken(msgspec.Struct, frozen=True, kw_only=True):
     amount_nanos: int = 0
     tax_nanos: int = 0
     fees: dict[str, tuple[int, int]] = {}  # the part that is fees paid as they fell due, by month
+    extras: int = 0  # how many one-off charges and credits it holds
+    from_credit_nanos: int | None = None  # what prepaid credit pays of it, where fees stay off the balance
     elsewhere_nanos: int = 0  # debited for earlier months, which were billed elsewhere
 
 
@@ -105,9 +109,10 @@ class Invoice(msgspec.Struct, kw_only=True):
     legal_name: str = ""
     country: str = ""
     vat_number: str = ""
-    tax_status: Literal["", "exempt", "reverse-charge"] = ""
+    tax_status: TaxStatus = ""
     taxes: list[TaxLine] = []  # at most two; none if exempt or reverse-charged
     credits: str = ""  # makes it a credit note for the invoice with this number; its amounts are negative
+    reference: str = ""  # of a credit note, to make a repeat harmless
     posted: bool = False  # its fees and tax go on the balance
     taken: Taken | None = None
     state: State | None = None  # of a closed invoice, now

@@ -2,15 +2,18 @@
 
 from collections.abc import Iterator
 from datetime import timedelta
+from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
-from rater.billing.draft import coverage_of, draft_invoice, follows
+from rater.billing.credit_notes import credit_note
+from rater.billing.draft import Funds, coverage_of, draft_invoice, follows
 from rater.billing.fees import plan_of_month
 from rater.billing.holders import Plans
-from rater.billing.invoice import Invoice, decode_invoice, encode_invoice
+from rater.billing.invoice import Invoice, Taken, decode_invoice, encode_invoice
 from rater.billing.months import Month
-from rater.billing.settings import InvoiceSettings
+from rater.billing.settings import BillingSettings, InvoiceSettings
+from rater.billing.standing import Standing
 from rater.billing.usage import Charge, charges
 from rater.errors import ConflictError, NotFoundError
 from rater.ledger.account import Account
@@ -23,30 +26,49 @@ class SkippedMonthError(NotFoundError):
     """The month has no invoice and can get none, as a later one is closed."""
 
 
+class OutdatedFundsError(ConflictError):
+    """The archive has a document that the wallet had not booked. Catch up, and try again."""
+
+
 class Invoicing:
-    def __init__(self, archive: Archive, plans: Plans, issuer: InvoiceSettings) -> None:
+    def __init__(
+        self, archive: Archive, plans: Plans, issuer: InvoiceSettings, billing: BillingSettings | None = None
+    ) -> None:
         self._archive = archive
         self._plans = plans
         self._issuer = issuer
+        self._billing = billing or BillingSettings()
 
-    def closed(self, account: str | None = None, month: Month | None = None) -> list[Invoice]:
+    def documents(self, account: str | None = None, month: Month | None = None) -> list[Invoice]:
+        """Closed invoices, each followed by its credit notes."""
         bodies = self._archive.invoices.find(account, month and str(month))
         return [decode_invoice(body) for body in bodies]
 
-    def show(self, account: Account, month: Month) -> Invoice:
+    def closed(self, account: str | None = None, month: Month | None = None) -> list[Invoice]:
+        return [each for each in self.documents(account, month) if not each.credits]
+
+    def show(self, account: Account, month: Month, funds: Funds | None = None) -> Invoice:
         """The closed invoice, or else a draft."""
-        return self._invoice(account, month, self.closed(account.name))
+        return self._invoice(account, month, self.documents(account.name), funds)
 
     def close(
-        self, account: Account, month: Month, now_us: int, *, early: bool = False, first: bool = False
+        self,
+        account: Account,
+        month: Month,
+        now_us: int,
+        funds: Funds | None = None,
+        *,
+        early: bool = False,
+        first: bool = False,
     ) -> Invoice:
         """Number and freeze a month. Closing it again gives the same invoice.
 
         `early` allows a month that is not over. `first` says that earlier months were billed elsewhere.
         """
         while True:
-            closed = self.closed(account.name)
-            draft = self._invoice(account, month, closed)
+            documents = self.documents(account.name)
+            closed = [each for each in documents if not each.credits]
+            draft = self._invoice(account, month, documents, funds)
             if draft.number:
                 return draft
             if now_us < draft.coverage.start_us:
@@ -57,13 +79,58 @@ class Invoicing:
                 )
             if closed or not first:
                 self._check_nothing_is_skipped(account, draft, closed)
-            self._store(account, draft, len(closed), now_us)
+            if draft.taken and not closed:
+                draft.taken = replace(draft.taken, elsewhere_nanos=self._debited_before(draft))
+            self._store(draft, draft.month, len(documents), now_us)
+
+    def credit(
+        self, account: str, number: str, nanos: int | None, reason: str, reference: str, now_us: int
+    ) -> Invoice:
+        """Number a credit note for so much of an invoice, tax included, or for all that is left of it."""
+        while True:
+            documents = self.documents(account)
+            invoice = next((each for each in documents if each.number == number and not each.credits), None)
+            if invoice is None:
+                raise NotFoundError(
+                    f"{account} has no invoice {number[:60]!r}. `rater invoice --list` shows them."
+                )
+            notes = [each for each in documents if each.credits == number]
+            if repeat := next((each for each in notes if each.reference == reference), None):
+                if nanos not in (None, -repeat.totals.total_nanos):
+                    raise ConflictError(f"the reference {reference!r} was used before, with another amount.")
+                return repeat
+            note = replace(
+                credit_note(invoice, notes, nanos, reason), issuer=self._issuer, reference=reference
+            )
+            self._store(note, f"{invoice.month}#{len(notes) + 1:03}", len(documents), now_us)
+
+    def taken(self, invoice: Invoice, is_first: bool) -> Taken:
+        """Release 1 did not note it, and had debited usage and bought bundles only."""
+        return invoice.taken or Taken(
+            amount_nanos=sum(item.amount_nanos for item in invoice.items if item.from_balance),
+            from_credit_nanos=invoice.totals.paid_nanos if invoice.prepaid else None,
+            elsewhere_nanos=self._debited_before(invoice) if is_first else 0,
+        )
+
+    def _debited_before(self, first: Invoice) -> int:
+        earlier = CdrFilter(account=first.account, to_us=first.coverage.start_us)
+        cdrs = self._archive.cdrs(earlier, first.coverage.as_of)
+        bought = [item for item in first.assumed if item.from_balance and not item.prepaid_fee]
+        fees = first.taken.fees if first.taken else {}
+        return (
+            sum((cdr.amount_nanos or 0) + cdr.tax_nanos for cdr in cdrs)
+            + sum(item.amount_nanos + item.tax_nanos for item in bought)
+            + sum(sum(pair) for month, pair in fees.items() if month < first.month)
+        )
 
     def charges(self, invoice: Invoice) -> Iterator[Charge]:
         """The itemisation, the same at any later time."""
         return charges(self._archive, invoice.account, invoice.currency, invoice.coverage)
 
-    def _invoice(self, account: Account, month: Month, closed: list[Invoice]) -> Invoice:
+    def _invoice(
+        self, account: Account, month: Month, documents: list[Invoice], funds: Funds | None
+    ) -> Invoice:
+        closed = [each for each in documents if not each.credits]
         for invoice in closed:
             if invoice.month == str(month):
                 return invoice
@@ -72,10 +139,20 @@ class Invoicing:
                 f"account {account.name!r} has no invoice for {month}, and {closed[-1].month} is closed. "
                 f"Whatever is still due goes on {Month.parse(closed[-1].month).plus(1)}."
             )
+        if funds and funds.standing.documents < len(documents):
+            raise OutdatedFundsError(f"an invoice of {account.name!r} was closed meanwhile. Try again.")
         coverage = coverage_of(account, self._plans, month, closed, self._archive.last_seq())
         billed = charges(self._archive, account.name, account.currency, coverage)
         return draft_invoice(
-            account, self._plans, month, closed=closed, coverage=coverage, charges=billed, issuer=self._issuer
+            account,
+            self._plans,
+            month,
+            closed=closed,
+            coverage=coverage,
+            charges=billed,
+            issuer=self._issuer,
+            billing=self._billing,
+            funds=funds or Funds(Standing()),
         )
 
     def _check_nothing_is_skipped(self, account: Account, draft: Invoice, closed: list[Invoice]) -> None:
@@ -101,13 +178,12 @@ class Invoicing:
                 f"or close {month} with --first (`first` in the API) if that was billed elsewhere."
             )
 
-    def _store(self, account: Account, draft: Invoice, earlier: int, now_us: int) -> None:
-        zone = plan_of_month(account, self._plans, Month.parse(draft.month)).zone
-        issued = to_datetime(now_us, zone).date()
+    def _store(self, draft: Invoice, key: str, earlier: int, now_us: int) -> None:
+        issued = to_datetime(now_us, ZoneInfo(draft.zone)).date()
         series = self._issuer.number_prefix.replace("{year}", str(issued.year))
         dated = replace(draft, issued=issued, pay_by=issued + timedelta(self._issuer.payment_days))
 
         def numbered(serial: int) -> bytes:
             return encode_invoice(replace(dated, number=f"{series}{serial:05}"))
 
-        self._archive.invoices.add(account.name, draft.month, series, earlier, numbered)
+        self._archive.invoices.add(draft.account, key, series, earlier, numbered)

@@ -1,4 +1,4 @@
-"""The [invoice] table of the settings."""
+"""The [invoice] and [billing] tables of the settings."""
 
 import re
 from typing import Annotated
@@ -25,3 +25,20 @@ class InvoiceSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
                 "number_prefix may hold {year}, letters, digits and . / - _, and cannot end in a digit or "
                 '{year}. Write it like "INV-{year}-".'
             )
+
+
+class BillingSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    post_fees_from: str = ""  # a month or "always"; empty keeps fees and tax off the balance
+    fee_warning_days: Annotated[int, msgspec.Meta(ge=0, le=28)] = 5
+    suspend_after_days: Annotated[int, msgspec.Meta(ge=0, le=3650)] | None = None
+
+    def __post_init__(self) -> None:
+        if not re.fullmatch(r"|always|(19[7-9][0-9]|2[01][0-9][0-9])-(0[1-9]|1[0-2])", self.post_fees_from):
+            raise ValueError('post_fees_from must be "always" or a month, like "2027-01"')
+
+    @property
+    def first_month(self) -> str:
+        return "1970-01" if self.post_fees_from == "always" else self.post_fees_from
+
+    def posts(self, month: str) -> bool:
+        return bool(self.post_fees_from) and month >= self.first_month

@@ -28,6 +28,10 @@ class Taxing:
         whole = -(-abs(nanos) * self.factor.numerator // self.factor.denominator) - abs(nanos)
         return whole if nanos >= 0 else -whole
 
+    def within(self, nanos: int) -> int:
+        """The largest amount that this much pays for, tax and all."""
+        return nanos * self.factor.denominator // self.factor.numerator
+
     def split(self, rounded_nanos: int, places: int) -> tuple[int, list[TaxLine]]:
         """The net sum and each tax, from the rounded sum of the items."""
         net = rounded_nanos

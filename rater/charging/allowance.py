@@ -3,10 +3,13 @@
 Use of bundles and caps is kept in the wallet's counters, named `kind|what|line|period`.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Container, Iterator
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta, tzinfo
 
+from rater.billing.months import Month
+from rater.billing.settings import BillingSettings
+from rater.billing.taxes import Taxing
 from rater.charging.pro_rata import addon_bundle_size, plan_bundle_size
 from rater.ledger.account import Account, Line, Subscription
 from rater.ledger.wallet import Wallet
@@ -26,6 +29,7 @@ class Bucket:
     counter: str
     size: int | None
     ends_us: int
+    unpaid: bool = False  # it is smaller or empty, as a fee for it waits
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,9 +54,12 @@ class Allowance:
     buckets: list[Bucket] = field(default_factory=list)
     limits: list[Limit] = field(default_factory=list)
     tariff_plan: str = ""
+    taxing: Taxing | None = None  # if tax is debited with the usage
 
 
-def allowance_of(wallet: Wallet, account: Account, line_name: str, at_us: int, catalog: Catalog) -> Allowance:
+def allowance_of(
+    wallet: Wallet, account: Account, line_name: str, at_us: int, catalog: Catalog, billing: BillingSettings
+) -> Allowance:
     if line_name not in account.lines:
         line_name = ""  # phones that are no line count as one
     known: Allowance | None = wallet.memo.get(line_name)
@@ -62,18 +69,28 @@ def allowance_of(wallet: Wallet, account: Account, line_name: str, at_us: int, c
         or catalog.get(known.plan) is not known.plan_tariff
         or (known.tariff_plan and catalog.get(known.tariff_plan) is not known.tariff)
     ):
-        known = wallet.memo[line_name] = work_out(account, line_name, at_us, catalog)
+        known = wallet.memo[line_name] = work_out(account, line_name, at_us, catalog, wallet.counters)
+        if wallet.standing and billing.posts(known.month):
+            end_us = Month.parse(known.month).end_us(known.plan_tariff.zone) - 1
+            taxing = Taxing(account, catalog.get(account.plan_at(end_us)), end_us)
+            known.taxing = taxing if taxing.factor != 1 else None
     return known
 
 
-def work_out(account: Account, line_name: str, at_us: int, catalog: Catalog) -> Allowance:
+def work_out(
+    account: Account, line_name: str, at_us: int, catalog: Catalog, counters: Container[str] = ()
+) -> Allowance:
     plan = account.plan_at(at_us)
     tariff = catalog.get(plan)
     line = account.lines.get(line_name)
     day = to_datetime(at_us, tariff.zone).date()
     month = f"{day:%Y-%m}"
     # Bundles start and end at midnight or with their subscription, so nothing changes between these.
-    edges = [midnight_us(day, tariff.zone), midnight_us(day + timedelta(1), tariff.zone), *_changes(account)]
+    edges = [
+        midnight_us(day, tariff.zone),
+        midnight_us(day + timedelta(1), tariff.zone),
+        *moments_of_change(account),
+    ]
     allowance = Allowance(
         plan=plan,
         plan_tariff=tariff,
@@ -95,7 +112,7 @@ def work_out(account: Account, line_name: str, at_us: int, catalog: Catalog) -> 
         )
         allowance.bars = allowance.bars.union(*(tariff.terms.addons[name].bars for name in allowance.addons))
         allowance.buckets = sorted(
-            _buckets(account, line_name, tariff, at_us, catalog),
+            _buckets(account, line_name, tariff, at_us, catalog, counters),
             key=lambda bucket: (bucket.bundle.order, bucket.ends_us),
         )
     for caps, promised in ((allowance.tariff.terms.caps, True), (account.caps, False)):
@@ -105,6 +122,11 @@ def work_out(account: Account, line_name: str, at_us: int, catalog: Catalog) -> 
             )
             allowance.limits.append(Limit(cap, counter, promised))
     return allowance
+
+
+def unpaid_counter(addon: str, line: str, month: str) -> str:
+    """Set while that month's fee for a line, or for an add-on, is not paid."""
+    return f"unpaid|{addon}|{line}|{month}"
 
 
 def bought_bundle_ends_us(subscription: Subscription, days: int, zone: tzinfo) -> int:
@@ -124,7 +146,7 @@ def first_of_month(day: date, months_later: int = 0) -> date:
     return date(year, month + 1, 1)
 
 
-def _changes(account: Account) -> Iterator[int]:
+def moments_of_change(account: Account) -> Iterator[int]:
     yield account.start_us
     yield from (period.start_us for period in account.plans)
     spans: list[Line | Subscription] = [
@@ -137,16 +159,21 @@ def _changes(account: Account) -> Iterator[int]:
             yield span.end_us
 
 
-def _buckets(account: Account, line_name: str, tariff: Tariff, at_us: int, catalog: Catalog) -> list[Bucket]:
+def _buckets(
+    account: Account, line_name: str, tariff: Tariff, at_us: int, catalog: Catalog, counters: Container[str]
+) -> list[Bucket]:
     buckets: dict[str, Bucket] = {}
 
     def fill(
-        bundle: Bundle, owner: str, period: str, units: int, ends_us: int, part: int | None = None
+        bundle: Bundle, addon: str, owner: str, period: str, units: int, ends_us: int, part: int | None = None
     ) -> None:
         counter = f"{BUNDLE}{bundle.name}|{'' if bundle.shared else owner}|{period}"
-        so_far = buckets[counter].size if counter in buckets else 0
-        size = None if bundle.size is None or so_far is None else so_far + bundle.size * units
-        buckets[counter] = Bucket(bundle, counter, size if part is None else part, ends_us)
+        so_far = buckets.get(counter) or Bucket(bundle, counter, 0, ends_us)
+        if unpaid_counter(addon, owner, period) in counters:
+            buckets[counter] = replace(so_far, unpaid=True)
+            return
+        size = None if bundle.size is None or so_far.size is None else so_far.size + bundle.size * units
+        buckets[counter] = replace(so_far, size=size if part is None else part)
 
     def months(bundle: Bundle) -> Iterator[tuple[str, int, int]]:
         """Each month whose allowance can still be used, the moment that sets its size, and its end."""
@@ -162,7 +189,7 @@ def _buckets(account: Account, line_name: str, tariff: Tariff, at_us: int, catal
                 if bundle.pro_rata:
                     line = account.lines.get(line_name)
                     part = plan_bundle_size(bundle, account, line, catalog.get, moment_us, tariff.zone)
-                fill(bundle, line_name, month, 1, ends_us, part)
+                fill(bundle, "", line_name, month, 1, ends_us, part)
 
     for line, subscription in subscriptions(account):
         addon = tariff.terms.addons.get(subscription.addon)
@@ -176,10 +203,17 @@ def _buckets(account: Account, line_name: str, tariff: Tariff, at_us: int, catal
                         part = None
                         if bundle.pro_rata:
                             part = addon_bundle_size(bundle, account, line, moment_us, tariff.zone)
-                        fill(bundle, owner, month, subscription.units, ends_us, part)
+                        fill(bundle, subscription.addon, owner, month, subscription.units, ends_us, part)
             elif subscription.active(at_us):
                 ends_us = bought_bundle_ends_us(subscription, bundle.days, tariff.zone)
                 if at_us < ends_us:
                     bought = to_datetime(subscription.start_us, tariff.zone).date()
-                    fill(bundle, owner, f"{bought}.{subscription.id}", subscription.units, ends_us)
+                    fill(
+                        bundle,
+                        subscription.addon,
+                        owner,
+                        f"{bought}.{subscription.id}",
+                        subscription.units,
+                        ends_us,
+                    )
     return list(buckets.values())

@@ -6,6 +6,7 @@ from rater.charging.meter import Cost, Meter
 from rater.charging.reasons import LIMIT_REACHED
 from rater.charging.rules import Rules, UnusablePlanError
 from rater.errors import NoPriceError, RaterError
+from rater.ledger.entries import ON_USAGE
 from rater.ledger.wallet import Wallet
 from rater.pricing.usage import Usage
 from rater.rating.cdr import Cdr
@@ -18,6 +19,9 @@ BLOCKED = "blocked"
 
 def priced_cdr(cdr_id: str, usage: Usage, meter: Meter, cost: Cost) -> Cdr:
     cdr = rated_cdr(cdr_id, usage, meter.match, cost.amount_nanos, cost.billed)
+    cdr.tax_nanos = meter.tax_on(cost.amount_nanos)
+    if meter.buckets and sum(cost.takes.values()) < cost.billed:
+        cdr.withheld = tuple(counter.removeprefix(BUNDLE) for counter in meter.withheld)
     if cost.takes:
         cdr.bundles = {counter.removeprefix(BUNDLE): units for counter, units in cost.takes.items()}
     return cdr
@@ -72,10 +76,12 @@ def _is_received_at_home(cdr: Cdr) -> bool:
 def enter(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
     """Book a new CDR."""
     wallet.post("usage", -(cdr.amount_nanos or 0), cdr.id, now_us)
+    if cdr.tax_nanos:
+        wallet.post("tax", -cdr.tax_nanos, cdr.id, now_us, ON_USAGE)
     wallet.mark(cdr.id)
     record(wallet, rules, cdr, meter, now_us)
-    if now_us // DAY_US > wallet.counters.get("pruned-day", 0):
-        _prune(wallet, now_us)
+    if meter and now_us // DAY_US > wallet.counters.get("tidied-day", 0):
+        _prune(wallet, rules, now_us)
 
 
 def record(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
@@ -103,22 +109,40 @@ def count(wallet: Wallet, cdr: Cdr, meter: Meter, sign: int) -> dict[str, int]:
         for limit, _ in meter.limits:
             changes[limit.counter] = cdr.amount_nanos
     for counter, change in changes.items():
-        # A counter of long ago may have been pruned.
+        # A counter of long ago may be gone.
         wallet.set_counter(counter, max(0, wallet.counters.get(counter, 0) + sign * change))
     return takes
 
 
-def oldest_counted_month(now_us: int) -> str:
-    return f"{first_of_month(to_datetime(now_us).date(), -KEEP_MONTHS):%Y-%m}"
+def was_pruned_by_release_1(wallet: Wallet, counter: str) -> bool:
+    """It dropped the old counters of bundles and caps too, which therefore look unused."""
+    pruned_day = wallet.counters.get("pruned-day", 0)
+    return bool(pruned_day) and _is_old(counter, pruned_day * DAY_US)
 
 
-def _prune(wallet: Wallet, now_us: int) -> None:
-    oldest_month, oldest_day = (
-        oldest_counted_month(now_us),
-        str(first_of_month(to_datetime(now_us).date(), -1)),
+def _is_old(counter: str, now_us: int) -> bool:
+    today, period = to_datetime(now_us).date(), counter.rpartition("|")[2]
+    oldest_day = str(first_of_month(today, -1))
+    return period < (
+        oldest_day if len(period) == len(oldest_day) else f"{first_of_month(today, -KEEP_MONTHS):%Y-%m}"
     )
-    for counter in [counter for counter in wallet.counters if "|" in counter]:
-        period = counter.rpartition("|")[2]
-        if period < (oldest_day if len(period) == len(oldest_day) else oldest_month):
+
+
+def _prune(wallet: Wallet, rules: Rules, now_us: int) -> None:
+    """Drop old counters, but none that a price rests on: a re-rate may need those at any age."""
+    try:
+        tariffs = [rules.catalog.get(period.plan) for period in wallet.existing().plans]
+        tariffs += [
+            rules.catalog.get(each.terms.before_start_plan)
+            for each in tariffs
+            if each.terms.before_start_plan
+        ]
+        caps = {f"spent|{cap.tag}|" for tariff in tariffs for cap in tariff.terms.caps}
+    except RaterError:
+        caps = {"spent|"}
+    kept = (BUNDLE, "unpaid|", *caps)
+    for counter in [each for each in wallet.counters if "|" in each and not each.startswith(kept)]:
+        # A period with a dot is that of a bought bundle, which can last for years.
+        if _is_old(counter, now_us) and "." not in counter.rpartition("|")[2]:
             wallet.set_counter(counter, 0)
-    wallet.set_counter("pruned-day", now_us // DAY_US)
+    wallet.set_counter("tidied-day", now_us // DAY_US)

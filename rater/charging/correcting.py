@@ -9,19 +9,22 @@ from collections.abc import Callable
 import msgspec
 
 from rater.charging import notices
-from rater.charging.allowance import BUNDLE
+from rater.charging.allowance import BUNDLE, allowance_of
 from rater.charging.booking import (
     count,
     enter,
-    oldest_counted_month,
     record,
     reported_cdr,
     unpriced_cdr,
+    was_pruned_by_release_1,
 )
+from rater.charging.fee_posting import post_due_fees
 from rater.charging.meter import Meter
+from rater.charging.reasons import LIMIT_REACHED
 from rater.charging.rules import Rules
 from rater.charging.settling import CUT_DELAY_SECONDS, within_credit
 from rater.errors import NoPriceError
+from rater.ledger.entries import ON_USAGE
 from rater.ledger.wallet import BALANCE, Wallet
 from rater.pricing.match import match
 from rater.pricing.price import price
@@ -38,6 +41,7 @@ def charge_reported(wallet: Wallet, rules: Rules, draft: Cdr, now_us: int) -> Cd
     """Charge what `draft` describes, unless its id is charged or being charged already."""
     if draft.id in wallet.reservations or wallet.seen(draft.id):
         return None
+    post_due_fees(wallet, rules, now_us)
     usage = usage_in(draft)
     meter: Meter | None
     try:
@@ -78,13 +82,19 @@ def correct_times(
         return None if old.amount_nanos or _taken(wallet, old) else _revise(wallet, old, true, now_us)
 
 
-def back_bill(wallet: Wallet, old: Cdr, tariff: Tariff, free_units: int, now_us: int) -> Cdr | None:
+def back_bill(
+    wallet: Wallet, rules: Rules, old: Cdr, tariff: Tariff, free_units: int, now_us: int
+) -> Cdr | None:
     """Price a call of an unlimited plan by another tariff, except for its first `free_units`."""
     usage = usage_in(old)
     found = match(tariff, usage)
     new = rated_cdr(old.id, usage, found, *price(found, usage.quantity, free_units))
     _carry_over(old, new)
     new.bundles, new.source = old.bundles, BACK_BILL
+    taxing = allowance_of(
+        wallet, wallet.existing(), old.line, old.answer_us, rules.catalog, rules.billing
+    ).taxing
+    new.tax_nanos = taxing.tax_on(new.amount_nanos or 0) if taxing else 0
     return None if _taken(wallet, old) else _revise(wallet, old, new, now_us)
 
 
@@ -105,16 +115,18 @@ def usage_in(cdr: Cdr) -> Usage:
 def _correct(
     wallet: Wallet, rules: Rules, old: Cdr, facts: Cdr, priced: Callable[[Usage, Meter], Cdr], now_us: int
 ) -> Cdr | None:
+    post_due_fees(wallet, rules, now_us)
     usage = usage_in(facts)
     own = {BUNDLE + name: units for name, units in old.bundles.items()}
     if old.amount_nanos:
         limits = rules.meter(wallet, facts.line, usage, {}).limits
-        own |= dict.fromkeys([BALANCE, *(limit.counter for limit, _ in limits)], old.amount_nanos)
+        own |= dict.fromkeys([limit.counter for limit, _ in limits], old.amount_nanos)
+        own[BALANCE] = old.amount_nanos + old.tax_nanos
     meter = rules.meter(wallet, facts.line, usage, own)
-    if meter.allowance.month <= oldest_counted_month(now_us):
-        # Its bundles' counters are pruned, and would look unused.
-        meter.buckets = [(bucket, left and own.get(bucket.counter, 0)) for bucket, left in meter.buckets]
+    if old.amount_nanos is not None:
+        _keep_to_what_it_had(wallet, meter, old, own)
     new = priced(usage, meter)
+    new.withheld = tuple(sorted({*old.withheld, *new.withheld}))
     _carry_over(facts, new)
     unchanged = (new.amount_nanos, new.bundles, new.estimated) == (
         old.amount_nanos,
@@ -131,6 +143,18 @@ def _correct(
     return new
 
 
+def _keep_to_what_it_had(wallet: Wallet, meter: Meter, old: Cdr, own: dict[str, int]) -> None:
+    """Where a bundle or cap only looks as if it had had more room, a re-rate takes no more of it."""
+    for n, (bucket, _) in enumerate(meter.buckets):
+        withheld = bucket.counter.removeprefix(BUNDLE) in old.withheld
+        if withheld or (bucket.size is not None and was_pruned_by_release_1(wallet, bucket.counter)):
+            had = own.get(bucket.counter, 0)
+            meter.buckets[n] = (bucket, had if bucket.size is None else min(had, bucket.size))
+    for n, (limit, _) in enumerate(meter.limits):
+        if old.cut == LIMIT_REACHED and was_pruned_by_release_1(wallet, limit.counter):
+            meter.limits[n] = (limit, old.amount_nanos or 0)
+
+
 def _revise(wallet: Wallet, old: Cdr, new: Cdr, now_us: int) -> Cdr:
     _post_difference(wallet, old, new, now_us)
     wallet.cdrs.append(new)
@@ -140,6 +164,7 @@ def _revise(wallet: Wallet, old: Cdr, new: Cdr, now_us: int) -> Cdr:
 def _post_difference(wallet: Wallet, old: Cdr, new: Cdr, now_us: int) -> None:
     new.revision = old.revision + 1
     wallet.post("correction", (old.amount_nanos or 0) - (new.amount_nanos or 0), old.id, now_us)
+    wallet.post("tax", old.tax_nanos - new.tax_nanos, old.id, now_us, ON_USAGE)
     wallet.mark(_next_revision_id(old))
 
 

@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 
 from rater.charging.correcting import correct_times
+from rater.charging.fee_posting import post_due_fees
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled, settle
 from rater.charging.spool import Spool
@@ -81,6 +82,7 @@ class LateCalls:
         def step(wallet: Wallet) -> bool:
             if time.monotonic() > trusted_until:
                 return False
+            post_due_fees(wallet, self._rules, now_us())
             if old is None:
                 return (
                     settle(wallet, self._rules, ended, now_us()) != Settled.BEFORE_BY_ESTIMATE

@@ -16,6 +16,7 @@ from enum import StrEnum, auto
 
 from msgspec.structs import replace
 
+from rater.charging.fee_posting import post_due_fees
 from rater.charging.granting import MIN_SLICE_SECONDS, Grant, grant, grant_offline
 from rater.charging.reasons import LIMIT_REACHED, NO_CREDIT
 from rater.charging.rules import PinnedPrice, Rules
@@ -264,6 +265,7 @@ class LiveCall:
     def step(self, wallet: Wallet, now_us: int, wall_us: int, steady: float) -> Grant | Settled | None:
         """None if only the archive can tell whether the call was charged before."""
         call, rules, self._outdated = self.call, self._rules, False
+        post_due_fees(wallet, rules, wall_us)
         if self.state is ASKED:
             return grant(wallet, rules, call, call.dialled_us, undialled=True)
         stored = wallet.reservations.get(call.id)

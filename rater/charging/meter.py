@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from rater.charging.allowance import Allowance, Limit
 from rater.charging.reasons import LIMIT_REACHED, NO_CREDIT
-from rater.ledger.wallet import BALANCE, Wallet
+from rater.ledger.wallet import ACCRUED, BALANCE, Wallet
 from rater.pricing.match import Match
 from rater.pricing.price import billed_units, price
 
@@ -20,7 +20,17 @@ class Cost(NamedTuple):
 
 
 class Meter:
-    __slots__ = ("allowance", "blocks", "buckets", "limits", "match", "own_nanos", "room_nanos", "shortage")
+    __slots__ = (
+        "allowance",
+        "blocks",
+        "buckets",
+        "limits",
+        "match",
+        "own_nanos",
+        "room_nanos",
+        "shortage",
+        "withheld",
+    )
 
     def __init__(
         self,
@@ -44,15 +54,29 @@ class Meter:
             for bucket in allowance.buckets
             if bucket.bundle.service == service and not tags.isdisjoint(bucket.bundle.covers)
         ]
+        # These would give more to the same usage another time.
+        self.withheld = (
+            [
+                bucket.counter
+                for bucket, left in self.buckets
+                if bucket.unpaid
+                or (left is not None and reserved.get(bucket.counter, 0) > own.get(bucket.counter, 0))
+            ]
+            if self.buckets
+            else ()
+        )
         self.blocks = any(bucket.bundle.when_empty == "block" for bucket, _ in self.buckets) and not (
             allowance.line and allowance.line.pay_after_bundle
         )
-        self.own_nanos = own.get(BALANCE, 0)
+        # The balance holds tax where a price may not, so its figures are brought to the plan's basis.
+        taxing, own_nanos = allowance.taxing, own.get(BALANCE, 0)
+        self.own_nanos = taxing.within(own_nanos) if taxing else own_nanos
         self.room_nanos: int | None = None
         self.shortage = LIMIT_REACHED
         if floor_nanos is not None:
             free_nanos = counters.get(BALANCE, 0) - floor_nanos - reserved.get(BALANCE, 0)
-            self.room_nanos = self.own_nanos + max(0, free_nanos)
+            room_nanos = own_nanos + max(0, free_nanos - counters.get(ACCRUED, 0))
+            self.room_nanos = taxing.within(room_nanos) if taxing else room_nanos
             self.shortage = LIMIT_REACHED if floor_nanos else NO_CREDIT
         self.limits = [
             (limit, left(limit.counter, limit.cap.amount_nanos))
@@ -112,6 +136,9 @@ class Meter:
                 return Cost(price(self.match, quantity, max(covered, billed))[0], covered, takes, False)
         return Cost(*price(self.match, quantity, covered), takes, self.blocks)
 
+    def tax_on(self, amount_nanos: int) -> int:
+        return self.allowance.taxing.tax_on(amount_nanos) if self.allowance.taxing else 0
+
     def affords(self, cost: Cost) -> bool:
         return not cost.blocked and (self.room_nanos is None or cost.amount_nanos <= self.room_nanos)
 
@@ -135,7 +162,7 @@ class Meter:
             if bucket.counter in cost.takes
         }
         if cost.amount_nanos:
-            amounts[BALANCE] = cost.amount_nanos
+            amounts[BALANCE] = cost.amount_nanos + self.tax_on(cost.amount_nanos)
             for limit, _ in self.limits:
                 amounts[limit.counter] = cost.amount_nanos
         return amounts

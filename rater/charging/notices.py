@@ -11,7 +11,7 @@ from rater.charging.meter import Meter
 from rater.charging.reasons import NO_CREDIT
 from rater.ledger.account import Account
 from rater.ledger.entries import Alert
-from rater.ledger.wallet import Wallet
+from rater.ledger.wallet import ACCRUED, Wallet
 from rater.rating.cdr import Cdr
 from rater.units.money import format_amount
 from rater.units.times import SECOND_US, to_datetime
@@ -68,7 +68,7 @@ def check_use(wallet: Wallet, account: Account, meter: Meter, takes: dict[str, i
     # Last month's rest and this month's allowance are one bundle to the customer.
     bundles: dict[str, list[Bucket]] = {}
     for bucket, left in meter.buckets:
-        if left is not None:
+        if left is not None and bucket.size:
             bundles.setdefault(bucket.bundle.name, []).append(bucket)
     for name, buckets in bundles.items():
         if not any(bucket.counter in takes for bucket in buckets):
@@ -130,7 +130,7 @@ def _is_low(wallet: Wallet, account: Account, default_low_nanos: int) -> bool:
 def _limit_level(wallet: Wallet, account: Account) -> int:
     if account.floor_nanos is None:
         return 0
-    return _level(-wallet.balance_nanos, -account.floor_nanos)
+    return _level(wallet.counters.get(ACCRUED, 0) - wallet.balance_nanos, -account.floor_nanos)
 
 
 def _tell_limit(wallet: Wallet, account: Account, level: int, at_us: int) -> None:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 
+from rater.billing.settings import BillingSettings
 from rater.charging.allowance import allowance_of
 from rater.charging.fraud import FraudWatch
 from rater.charging.meter import Meter
@@ -43,10 +44,12 @@ class Rules:
         accounts: Mapping[str, Account],
         settings: ChargingSettings,
         fraud: FraudSettings,
+        billing: BillingSettings,
     ) -> None:
         self.accounts = accounts  # as last seen, for what is decided without the store
         self.catalog = catalog
         self.settings = settings
+        self.billing = billing
         self.fraud = FraudWatch(fraud)
         self.low_balance_nanos = parse_amount(settings.low_balance)
 
@@ -96,7 +99,7 @@ class Rules:
         if account is None:
             raise NoPriceError("no account was found to pay for it")
         try:
-            allowance = allowance_of(wallet, account, line, usage.start_us, self.catalog)
+            allowance = allowance_of(wallet, account, line, usage.start_us, self.catalog, self.billing)
         except RaterError as error:
             raise UnusablePlanError(f"the plan cannot be used: {error}") from None
         key = (usage.start_us, usage.number, allowance.plan, allowance.addons)

@@ -1,6 +1,7 @@
-"""`rater account`: adding, changing and showing accounts, and paying into them."""
+"""`rater account`: adding, changing and showing accounts."""
 
 import asyncio
+from decimal import Decimal
 from typing import Annotated, Any
 
 import typer
@@ -10,10 +11,9 @@ from rater.accounts import accounts, views
 from rater.accounts.accounts import AccountChange, CapTerms, NewAccount
 from rater.cli.account_import import import_accounts
 from rater.cli.output import AsJson, counted, print_json, print_table, say
+from rater.cli.payments import add_payment_commands
 from rater.cli.session import with_runtime
 from rater.errors import FieldError
-from rater.finance import payments
-from rater.finance.payments import Payment
 from rater.ledger.entries import JournalEntry
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
@@ -38,13 +38,19 @@ Bars = Annotated[
 ]
 Email = Annotated[str | None, typer.Option(help="Where the customer's alerts go.")]
 Address = Annotated[str | None, typer.Option(help="For invoices.")]
-Reference = Annotated[
-    str, typer.Option("--reference", "--ref", help="Such as a payment id. Makes a repeat harmless.")
+LegalName = Annotated[str | None, typer.Option(help="The customer's name on invoices.")]
+Country = Annotated[str | None, typer.Option(metavar="CODE", help="The customer's country, like DE.")]
+VatNumber = Annotated[str | None, typer.Option(help="The customer's VAT or tax number.")]
+Discount = Annotated[str | None, typer.Option(metavar="PERCENT", help="Off each invoice's net sum.")]
+Taxes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--tax",
+        metavar="NAME=PERCENT",
+        help="In place of the plan's: up to two, or exempt, reverse-charge or plan.",
+    ),
 ]
-Note = Annotated[str, typer.Option(help="For the journal.")]
 Override = Annotated[bool, typer.Option("--override", help="Set the price list's minimum terms aside.")]
-# So that -5.00 is an amount, not an option.
-_SIGNED = {"ignore_unknown_options": True}
 
 
 def listed(values: list[str] | None) -> Any:
@@ -63,26 +69,20 @@ def _cap(text: str) -> CapTerms:
     return CapTerms(amount=amount, period="day" if period == "day" else "month", tag=tag)
 
 
-def _terms(
-    credit_limit: str | None,
-    low_balance: str | None,
-    max_calls: str | None,
-    caps: list[str] | None,
-    bars: list[str] | None,
-    email: str | None,
-    address: str | None,
-) -> dict[str, Any]:
-    most = _limit(max_calls)
+def _terms(options: dict[str, Any]) -> dict[str, Any]:
+    """The fields of an `AccountChange`, from the options that `add` and `set` share."""
+    most, caps, taxes = _limit(options["max_calls"]), options["caps"], options["taxes"]
     if isinstance(most, str) and not (most.isdecimal() and len(most) < 10):
         raise FieldError("--max-calls", f"{most!r} must be a whole number, or none.")
+    texts = ("email", "address", "legal_name", "country", "vat_number", "discount")
     return {
-        "credit_limit": _limit(credit_limit),
-        "low_balance": _limit(low_balance),
+        "credit_limit": _limit(options["credit_limit"]),
+        "low_balance": _limit(options["low_balance"]),
         "max_calls": int(most) if isinstance(most, str) else most,
         "caps": [_cap(text) for text in listed(caps)] if caps else UNSET,
-        "bars": listed(bars),
-        "email": UNSET if email is None else email,
-        "address": UNSET if address is None else address,
+        "bars": listed(options["bars"]),
+        "taxes": [] if taxes == ["plan"] else taxes or UNSET,
+        **{name: UNSET if options[name] is None else options[name] for name in texts},
     }
 
 
@@ -100,9 +100,14 @@ def add(
     bars: Bars = None,
     email: Email = None,
     address: Address = None,
+    legal_name: LegalName = None,
+    country: Country = None,
+    vat_number: VatNumber = None,
+    discount: Discount = None,
+    taxes: Taxes = None,
 ) -> None:
     """Add an account. With no --prepaid and no --credit-limit, nothing limits it."""
-    terms = _terms(credit_limit, low_balance, max_calls, caps, bars, email, address)
+    terms = _terms(locals())
     new = NewAccount(name=name, plan=plan, prepaid=prepaid, start=start, **terms)
     account = with_runtime(lambda runtime: accounts.add_account(runtime, new))
     hint = (
@@ -123,9 +128,14 @@ def change(
     bars: Bars = None,
     email: Email = None,
     address: Address = None,
+    legal_name: LegalName = None,
+    country: Country = None,
+    vat_number: VatNumber = None,
+    discount: Discount = None,
+    taxes: Taxes = None,
 ) -> None:
-    """Change an account's limits. --cap and --bar replace those that it has."""
-    terms = _terms(credit_limit, low_balance, max_calls, caps, bars, email, address)
+    """Change an account's limits and invoice details. --cap, --bar and --tax replace those that it has."""
+    terms = _terms(locals())
     wanted = AccountChange(prepaid=UNSET if prepaid is None else prepaid, **terms)
     if wanted == AccountChange():
         raise FieldError("account set", "give an option to change; --help lists them.")
@@ -155,22 +165,6 @@ def resume(name: Name) -> None:
     """Lift a suspension."""
     with_runtime(lambda runtime: accounts.change_account(runtime, name, AccountChange(suspended="")))
     say(f"Resumed {name}.")
-
-
-def _tell_payment(name: str, payment: Payment) -> None:
-    if payment.repeated:
-        say("That reference was booked before, so nothing changed.")
-    print(f"{name}: balance {format_amount(payment.balance_nanos)}")
-
-
-def topup(name: Name, amount: str, reference: Reference = "", note: Note = "") -> None:
-    """Pay into an account, in its plan's currency and VAT basis."""
-    _tell_payment(name, with_runtime(lambda runtime: payments.top_up(runtime, name, amount, reference, note)))
-
-
-def adjust(name: Name, amount: str, reference: Reference = "", note: Note = "") -> None:
-    """Correct a balance up or down, as for a refund or a mistaken top-up."""
-    _tell_payment(name, with_runtime(lambda runtime: payments.adjust(runtime, name, amount, reference, note)))
 
 
 def list_all(as_json: AsJson = False) -> None:
@@ -213,6 +207,11 @@ def show(
         "Problem": view.problem,
         "Suspended": view.suspended,
         "Balance": f"{view.balance} {view.currency}",
+        "Owed": Decimal(view.owed) and f"{view.owed} of closed invoices",
+        "Fees waiting": Decimal(view.waiting_fees) and f"{view.waiting_fees}, which a top-up pays",
+        "Fees accrued": Decimal(view.accrued_fees) and f"{view.accrued_fees}, not yet invoiced",
+        "Discount": Decimal(view.discount) and f"{view.discount}%",
+        "Tax": ", ".join(view.taxes),
         "Credit limit": view.credit_limit,
         "Reserved": view.live_calls and f"{view.reserved} for {counted(view.live_calls, 'live call')}",
         "Available": view.available or "no limit",
@@ -295,12 +294,11 @@ def journal(
 def register(app: typer.Typer) -> None:
     group = typer.Typer(no_args_is_help=True, help="Add, change and show accounts, and pay into them.")
     group.command()(add)
-    group.command(context_settings=_SIGNED)(topup)
     group.command()(show)
     group.command("list")(list_all)
     group.command("import")(import_accounts)
     group.command("set")(change)
     for command in (plan, suspend, resume, journal):
         group.command()(command)
-    group.command(context_settings=_SIGNED)(adjust)
+    add_payment_commands(group)
     app.add_typer(group, name="account")

@@ -6,8 +6,9 @@ import typer
 
 from rater.accounts import addons
 from rater.accounts.accounts import current_tariff
-from rater.cli.account import Name, Override, Reference
+from rater.cli.account import Name, Override
 from rater.cli.output import print_table, say
+from rater.cli.payments import Reference
 from rater.cli.session import with_runtime
 from rater.ledger.account import Subscription
 from rater.units.money import format_amount

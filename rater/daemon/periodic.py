@@ -8,6 +8,7 @@ from rater.charging.charger import Charger
 from rater.charging.reminders import remind
 from rater.errors import RaterError, StoreDownError
 from rater.finance.fair_use import alert_once, fair_use_plans, fair_use_report
+from rater.finance.receivables import catch_up_all
 from rater.ledger.store import PartlyDownError
 from rater.offline.cdr_file import CdrFileFollower
 from rater.runtime.runtime import Runtime
@@ -38,7 +39,11 @@ class PeriodicJobs:
         ]
 
     def for_accounts(self) -> list[Coroutine[None, None, None]]:
-        return [self._every(60, self._remind), self._every(3600, self._check_fair_use)]
+        return [
+            self._every(60, self._remind),
+            self._every(3600, self._check_fair_use),
+            self._every(3600, self._catch_up),
+        ]
 
     async def _every(
         self,
@@ -105,6 +110,10 @@ class PeriodicJobs:
             await remind(self._runtime.ledger, self._runtime.catalog, account, now_us())
             if number % 200 == 0:
                 await asyncio.sleep(0)
+
+    async def _catch_up(self) -> None:
+        """Fees, overdue invoices and their alerts, for the accounts that no call or command has touched."""
+        await catch_up_all(self._runtime)
 
     async def _check_fair_use(self) -> None:
         for plan in await fair_use_plans(self._runtime, list(self._runtime.directory.accounts.values())):

@@ -1,17 +1,19 @@
-"""Proving that balances, the journal and the CDRs agree. Safe while calls go on."""
+"""Proving that balances, the journal, the CDRs and the invoices agree. Safe while calls go on."""
 
 import asyncio
 from collections import Counter
 from dataclasses import dataclass, field
 
+from rater.accounts.catching_up import catch_up, invoicing
+from rater.billing.standing import load_standing
+from rater.charging.allowance import subscriptions
+from rater.ledger.entries import ON_USAGE, PAYMENTS, JournalEntry
 from rater.ledger.wallet import Wallet
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
 from rater.units.times import DAY_US, format_time, now_us
-
-_CHARGES = ("usage", "correction")
 
 
 @dataclass
@@ -27,6 +29,8 @@ class Audit:
 async def audit(runtime: Runtime) -> Audit:
     report = Audit()
     names = sorted({*await runtime.ledger.names(), *await runtime.ledger.names("open")})
+    for name in await runtime.ledger.names():
+        await catch_up(runtime, name)  # an invoice may be closed and, after a crash, not yet booked
     wallets = await asyncio.gather(*(runtime.ledger.do(name, Wallet.copy) for name in names))
     # After this the archive holds at least all that led to those balances.
     await runtime.exporter.drain()
@@ -36,6 +40,7 @@ async def audit(runtime: Runtime) -> Audit:
             report.accounts += 1
             await _check_nothing_lost(runtime, wallet, report)
             doubtful = await asyncio.to_thread(_check_account, runtime.archive, wallet, report)
+            await asyncio.to_thread(_check_invoices, runtime, wallet, report)
             if doubtful:
                 # Newer CDRs and their entries may have been archived a moment apart.
                 await runtime.exporter.drain()
@@ -53,7 +58,7 @@ def _check_account(archive: Archive, wallet: Wallet, report: Audit) -> dict[str,
     charged: Counter[str] = Counter()
     seq = total = 0
     for entry in archive.journal(name):
-        if entry.kind in _CHARGES:
+        if _is_for_usage(entry):
             charged[entry.reference] -= entry.amount_nanos
         if entry.seq > last_seq:
             continue
@@ -78,13 +83,71 @@ def _check_account(archive: Archive, wallet: Wallet, report: Audit) -> dict[str,
     for cdr in archive.cdrs(CdrFilter(account=name)):
         report.cdrs += 1
         debit = charged.pop(cdr.id, 0)
-        if debit != (cdr.amount_nanos or 0):
+        if debit != (cdr.amount_nanos or 0) + cdr.tax_nanos:
             wrong[cdr.id] = (
                 f"{name}: CDR {cdr.id} is {cdr.amount or 'unrated'}, and {format_amount(debit)} was debited."
             )
     for cdr_id, debit in charged.items():
         wrong[cdr_id] = f"{name}: {format_amount(debit)} was debited for {cdr_id}, which has no CDR."
     return wrong
+
+
+def _is_for_usage(entry: JournalEntry) -> bool:
+    return entry.kind in ("usage", "correction") or (entry.kind, entry.note) == ("tax", ON_USAGE)
+
+
+def _check_invoices(runtime: Runtime, wallet: Wallet, report: Audit) -> None:
+    """The balance is the payments, less the invoices, less what is not yet invoiced."""
+    name, account, standing, billing = (
+        wallet.name,
+        wallet.existing(),
+        load_standing(wallet),
+        invoicing(runtime),
+    )
+    if standing is None:
+        return
+    last_seq, paid_in, uninvoiced = wallet.counters.get("seq", 0), 0, 0
+    for entry in runtime.archive.journal(name):
+        if entry.seq <= last_seq:
+            paid_in += entry.amount_nanos if entry.kind in PAYMENTS else 0
+            uninvoiced -= entry.amount_nanos if _is_for_usage(entry) else 0
+    uninvoiced += sum(each.paid_nanos + each.tax_nanos for _, each in subscriptions(account))
+    uninvoiced += sum(item.amount_nanos + item.tax_nanos for item in standing.extras)
+    uninvoiced += sum(map(sum, standing.uninvoiced_fees.values()))
+
+    documents, invoiced = {each.number: each for each in billing.documents(name)}, 0
+    for number in standing.credit_notes + [each.number for each in standing.invoices]:
+        if number not in documents:
+            report.faults.append(f"{name}: invoice {number} is on the balance, and not in the archive.")
+            return
+    for n, booked in enumerate(standing.invoices):
+        invoice = documents[booked.number]
+        notes = [
+            documents[each] for each in standing.credit_notes if documents[each].credits == booked.number
+        ]
+        total = sum(each.totals.total_nanos for each in (invoice, *notes))
+        if total != booked.total_nanos - booked.credited_nanos:
+            report.faults.append(
+                f"{name}: invoice {booked.number} is {format_amount(total)}, and was booked otherwise."
+            )
+        # Only a part is booked if fees were not yet posted, or a prepaid balance could not bear it.
+        invoiced += total if booked.posted and booked.booked_nanos >= total else booked.booked_nanos
+        for charge in billing.charges(invoice):
+            if charge.amount_nanos:
+                uninvoiced -= charge.amount_nanos + charge.cdr.tax_nanos * (
+                    -1 if charge.kind == "withdrawn" else 1
+                )
+        bought = [item for item in invoice.items if item.key and item.from_balance and not item.prepaid_fee]
+        uninvoiced -= sum(item.amount_nanos + item.tax_nanos for item in bought)
+        if n == 0:
+            # Months before the first invoice were billed elsewhere; only their fees have left the count.
+            fees = invoice.taken.fees if invoice.taken else {}
+            uninvoiced += sum(sum(pair) for month, pair in fees.items() if month < invoice.month)
+    if paid_in != standing.paid_in_nanos or wallet.balance_nanos != paid_in - invoiced - uninvoiced:
+        report.faults.append(
+            f"{name}: the balance is {format_amount(wallet.balance_nanos)}, but {format_amount(paid_in)} was "
+            f"paid in, {format_amount(invoiced)} is invoiced, and {format_amount(uninvoiced)} is not yet."
+        )
 
 
 async def _check_nothing_lost(runtime: Runtime, wallet: Wallet, report: Audit) -> None:

@@ -159,7 +159,9 @@ async def back_bill_excess(
         for old in batch:
             taken = sum(units for key, units in old.bundles.items() if bundle_name(key) == report.rule.bundle)
             if taken > free and old.source != BACK_BILL:
-                step = partial(back_bill, old=old, tariff=tariff, free_units=free, now_us=now_us())
+                step = partial(
+                    back_bill, rules=runtime.rules, old=old, tariff=tariff, free_units=free, now_us=now_us()
+                )
                 if new := step(scratch) if dry_run else await runtime.ledger.do(name, step):
                     calls += 1
                     amount_nanos += (new.amount_nanos or 0) - (old.amount_nanos or 0)

@@ -1,13 +1,25 @@
 """Invoices, as the command line and the HTTP API ask for them. The work is done off the event loop."""
 
 import asyncio
+import secrets
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import suppress
 from typing import TextIO
 
+from msgspec.structs import replace
+
+from rater.accounts import fields
 from rater.accounts.accounts import get_account
+from rater.accounts.catching_up import catch_up, invoicing
 from rater.billing.documents import write_invoice
+from rater.billing.draft import Funds
 from rater.billing.invoice import Invoice
-from rater.billing.invoicing import Invoicing
+from rater.billing.invoicing import OutdatedFundsError
 from rater.billing.months import Month
+from rater.billing.standing import Standing, load_standing
+from rater.ledger.account import Account
+from rater.ledger.wallet import Wallet
 from rater.runtime.runtime import Runtime
 from rater.units.times import now_us
 
@@ -15,10 +27,10 @@ from rater.units.times import now_us
 async def show_invoice(runtime: Runtime, account: str, month: str, *, drain: bool = True) -> Invoice:
     """The closed invoice, or else a draft with all that has been charged so far."""
     wanted = Month.parse(month)
-    found = await get_account(runtime, account)
-    if drain:
-        await runtime.exporter.drain()
-    return await asyncio.to_thread(_invoicing(runtime).show, found, wanted)
+    found, wallet = await _with_funds(
+        runtime, account, drain, lambda holder, funds: invoicing(runtime).show(holder, wanted, funds)
+    )
+    return _as_settled([found], wallet)[0]
 
 
 async def close_invoice(
@@ -30,29 +42,80 @@ async def close_invoice(
     first: bool = False,
     drain: bool = True,
 ) -> Invoice:
-    """Number and freeze a month; see `Invoicing.close`."""
+    """Number and freeze a month, and put it on the balance; see `Invoicing.close`."""
     wanted = Month.parse(month)
-    found = await get_account(runtime, account)
-    if drain:
-        await runtime.exporter.drain()
-    return await asyncio.to_thread(
-        _invoicing(runtime).close, found, wanted, now_us(), early=early, first=first
+
+    def close(holder: Account, funds: Funds) -> Invoice:
+        return invoicing(runtime).close(holder, wanted, now_us(), funds, early=early, first=first)
+
+    closed, _ = await _with_funds(runtime, account, drain, close)
+    return _as_settled([closed], await catch_up(runtime, account))[0]
+
+
+async def credit_invoice(
+    runtime: Runtime, account: str, number: str, amount: str = "", reason: str = "", reference: str = ""
+) -> Invoice:
+    """Issue a credit note for an amount with tax, or else for all of the invoice that is left."""
+    nanos = fields.positive_amount(amount, "amount") if amount else None
+    reason = fields.check_text(reason, "reason")
+    reference = fields.check_text(reference, "reference") or secrets.token_hex(12)
+    await catch_up(runtime, account)
+    note = await asyncio.to_thread(
+        invoicing(runtime).credit, account, number, nanos, reason, reference, now_us()
     )
+    return _as_settled([note], await catch_up(runtime, account))[0]
 
 
 async def list_invoices(
     runtime: Runtime, account: str | None = None, month: str | None = None
 ) -> list[Invoice]:
-    """The closed invoices, by month and number."""
+    """The closed invoices and credit notes, by month and number."""
     wanted = None if month is None else Month.parse(month)
     if account is not None:
         await get_account(runtime, account)
-    return await asyncio.to_thread(_invoicing(runtime).closed, account, wanted)
+    found = await asyncio.to_thread(invoicing(runtime).documents, account, wanted)
+    by_account: dict[str, list[Invoice]] = defaultdict(list)
+    for invoice in found:
+        by_account[invoice.account].append(invoice)
+    settled: dict[str, Invoice] = {}
+    for name in by_account.keys() & await runtime.ledger.names():
+        settled |= {
+            each.number: each for each in _as_settled(by_account[name], await catch_up(runtime, name))
+        }
+    return [settled.get(invoice.number, invoice) for invoice in found]
 
 
 async def print_invoice(runtime: Runtime, invoice: Invoice, file_format: str, stream: TextIO) -> None:
-    await asyncio.to_thread(write_invoice, stream, invoice, _invoicing(runtime).charges(invoice), file_format)
+    await asyncio.to_thread(write_invoice, stream, invoice, invoicing(runtime).charges(invoice), file_format)
 
 
-def _invoicing(runtime: Runtime) -> Invoicing:
-    return Invoicing(runtime.archive, runtime.catalog.get, runtime.settings.invoice)
+async def _with_funds(
+    runtime: Runtime, name: str, drain: bool, work: Callable[[Account, Funds], Invoice]
+) -> tuple[Invoice, Wallet]:
+    while True:
+        wallet = await catch_up(runtime, name)
+        if drain:
+            await runtime.exporter.drain()
+        funds = Funds(load_standing(wallet) or Standing(), wallet.unreserved_nanos)
+        with suppress(OutdatedFundsError):
+            return await asyncio.to_thread(work, wallet.existing(), funds), wallet
+
+
+def _as_settled(invoices: list[Invoice], wallet: Wallet) -> list[Invoice]:
+    """With what is paid and due now. Drafts, and the invoices that release 1 closed, stay as they are."""
+    now = {each.invoice.number: each for each in (load_standing(wallet) or Standing()).settle()[0]}
+
+    def settled(invoice: Invoice) -> Invoice:
+        if invoice.credits:
+            return replace(invoice, state="paid")
+        if not (invoice.taken and (found := now.get(invoice.number))):
+            return invoice
+        totals = replace(
+            invoice.totals,
+            paid_nanos=found.paid_nanos,
+            credited_nanos=found.credited_nanos,
+            due_nanos=found.due_nanos,
+        )
+        return replace(invoice, totals=totals, state=found.state(now_us()))
+
+    return list(map(settled, invoices))

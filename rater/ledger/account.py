@@ -8,6 +8,8 @@ import msgspec
 
 from rater.tariff.terms import Cap
 
+TaxStatus = Literal["", "exempt", "reverse-charge"]
+
 
 class Subscription(msgspec.Struct, kw_only=True, omit_defaults=True):
     """An add-on held from one moment to another, or bought once."""
@@ -75,7 +77,7 @@ class Account(msgspec.Struct, kw_only=True, omit_defaults=True):
     country: str = ""  # ISO code
     vat_number: str = ""
     discount_percent: Decimal = Decimal(0)  # off each invoice's net sum
-    tax_status: Literal["", "exempt", "reverse-charge"] = ""
+    tax_status: TaxStatus = ""
     taxes: list[Tax] = []  # in place of the plan's
     lines: dict[str, Line] = {}
     addons: list[Subscription] = []

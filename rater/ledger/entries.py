@@ -2,6 +2,9 @@
 
 import msgspec
 
+PAYMENTS = ("topup", "adjustment", "reversal")  # the kinds of entry that are money paid in or back
+ON_USAGE = "On usage"  # the note of a tax entry whose reference is a CDR
+
 
 class JournalEntry(msgspec.Struct, array_like=True, gc=False):
     """One change of a balance. An account's entries are numbered from 1, with no gaps."""
@@ -9,11 +12,12 @@ class JournalEntry(msgspec.Struct, array_like=True, gc=False):
     account: str
     seq: int
     at_us: int
-    kind: str  # usage, topup, purchase, correction or adjustment
+    kind: str  # docs/payments.md lists them
     amount_nanos: int  # added to the balance
     balance_nanos: int  # after it
     reference: str  # the CDR's id for usage and corrections
     note: str = ""
+    invoice: str = ""  # that a payment names
 
 
 class Alert(msgspec.Struct, kw_only=True):

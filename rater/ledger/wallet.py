@@ -1,6 +1,6 @@
 """One account's state in memory, and the changes to it that are not yet committed.
 
-In Redis it is one hash: `version`, `account` (msgpack), `n:<name>` for each counter (decimal text) and
+In Redis it is one hash: `version`, `account` (msgpack), `standing`, `n:<name>` for each counter (as text) and
 `h:<id>` for each reservation (msgpack). What is reserved is always summed from those, so it cannot drift.
 """
 
@@ -17,6 +17,7 @@ from rater.rating.cdr import Cdr, encode_cdr
 from rater.units.money import MAX_NANOS, NANOS
 
 BALANCE = "balance"
+ACCRUED = "accrued"  # fees and their tax that count against the limit, and are not yet on the balance
 
 
 _encode = msgspec.msgpack.Encoder().encode
@@ -29,6 +30,7 @@ class Wallet:
         self.name = name
         self.version = ""
         self.account: Account | None = None
+        self.standing = b""  # its payments, fees and invoices, as `billing.standing` packs them
         self.counters: dict[str, int] = {}
         self.reservations: dict[str, Reservation] = {}
         self.authorisations: dict[str, Reservation] = {}
@@ -44,6 +46,8 @@ class Wallet:
                 self.counters[field[2:].decode()] = int(value)
             elif field == b"account":
                 self.account = decode_account(value)
+            elif field == b"standing":
+                self.standing = value
             elif field == b"version":
                 self.version = value.decode()
 
@@ -55,6 +59,16 @@ class Wallet:
     def reserved_nanos(self) -> int:
         return self.reserved.get(BALANCE, 0)
 
+    @property
+    def unreserved_nanos(self) -> int:
+        """What can be taken before the floor is reached, for an account that has one."""
+        return max(0, self.balance_nanos - self.reserved_nanos - (self.existing().floor_nanos or 0))
+
+    @property
+    def available_nanos(self) -> int:
+        """What is left of that for new spending."""
+        return max(0, self.unreserved_nanos - self.counters.get(ACCRUED, 0))
+
     def existing(self) -> Account:
         if self.account is None:
             raise NotFoundError(f"there is no account {self.name!r}. `rater account list` shows them all.")
@@ -63,7 +77,7 @@ class Wallet:
     def copy(self) -> "Wallet":
         """A scratch copy, to try steps on without committing them."""
         copy = Wallet(self.name)
-        copy.account = self.account
+        copy.account, copy.standing = self.account, self.standing
         copy.counters = dict(self.counters)
         for reservation in self.reservations.values():
             copy._index(reservation)
@@ -74,11 +88,18 @@ class Wallet:
         self.memo.clear()
         self._reconfigured = True
 
+    def set_standing(self, standing: bytes) -> None:
+        if standing != self.standing:
+            self.standing, self._restated = standing, True
+            self.memo.clear()
+
     def set_counter(self, name: str, value: int) -> None:
+        if value == self.counters.get(name, 0):
+            return
         if value:
             self.counters[name] = value
-        elif self.counters.pop(name, None) is None:
-            return
+        else:
+            del self.counters[name]
         self._changed_counters.add(name)
 
     def add(self, name: str, change: int) -> int:
@@ -86,7 +107,9 @@ class Wallet:
         self.set_counter(name, value)
         return value
 
-    def post(self, kind: str, amount_nanos: int, reference: str, at_us: int, note: str = "") -> None:
+    def post(
+        self, kind: str, amount_nanos: int, reference: str, at_us: int, note: str = "", invoice: str = ""
+    ) -> None:
         """The only way to change the balance."""
         if not amount_nanos:
             return
@@ -95,7 +118,7 @@ class Wallet:
         balance = self.add(BALANCE, amount_nanos)
         seq = self.add("seq", 1)
         self._entries.append(
-            JournalEntry(self.name, seq, at_us, kind, amount_nanos, balance, reference, note)
+            JournalEntry(self.name, seq, at_us, kind, amount_nanos, balance, reference, note, invoice)
         )
 
     def reserve(self, reservation: Reservation) -> None:
@@ -141,6 +164,8 @@ class Wallet:
                 write += ("h:" + call_id, _encode(flatten(self.reservations[call_id])))
             else:
                 erase.append("h:" + call_id)
+        if self._restated:
+            write += ("standing", self.standing)
         if self._reconfigured:
             write += ("account", _encode(self.account))
         if not (write or erase or self._marks or self._kept_marks or self.cdrs or self.alerts):
@@ -161,7 +186,7 @@ class Wallet:
         self._entries: list[JournalEntry] = []
         self._changed_counters: set[str] = set()
         self._changed_reservations: set[str] = set()
-        self._reconfigured = False
+        self._reconfigured = self._restated = False
         self.repeats = set()
         self._marked: set[str] = set()
         self._unseen: list[str] = []

@@ -12,14 +12,22 @@ class InvoiceRegister:
 
     def find(self, account: str | None = None, month: str | None = None) -> list[bytes]:
         """By month, and then by number."""
-        tests = {"account = ?": account and sql_key(account), "month = ?": month}
+        tests = {"account = ?": account and sql_key(account), "substr(month, 1, 7) = ?": month}
         wanted = {test: value for test, value in tests.items() if value is not None}
         where = " AND ".join(wanted) or "1 = 1"
         sql = f"SELECT body FROM invoices WHERE {where} ORDER BY month, series, serial"
         return [body for (body,) in self._database.read(sql, list(wanted.values()))]
 
+    def count(self, account: str) -> int:
+        [(count,)] = self._database.read(
+            "SELECT count(*) FROM invoices WHERE account = ?", [sql_key(account)]
+        )
+        return int(count)
+
     def add(self, account: str, month: str, series: str, earlier: int, write: Callable[[int], bytes]) -> None:
         """Store what `write` makes of the next serial number in a series.
+
+        A credit note's `month` is its invoice's, with something after it that makes it unique.
 
         The invoice was worked out when the account had `earlier` closed ones. If that no longer holds,
         nothing is stored and no number is used.

@@ -34,7 +34,9 @@ class Runtime:
         self.costs = Costs(self.catalog, settings.switch, settings.exchange_rate)
         self.published = Published(store, self.catalog, settings.data_dir, self.costs.plans)
         self.publisher = Publisher(self.published, self.directory)
-        self.rules = Rules(self.catalog, self.directory.accounts, settings.charging, settings.fraud)
+        self.rules = Rules(
+            self.catalog, self.directory.accounts, settings.charging, settings.fraud, settings.billing
+        )
         self.payers = Payers(self.directory, self.catalog, settings.charging)
         self.archive = Archive(settings.records, settings.data_dir)
         self.exporter = Exporter(store.redis, self.archive, settings.records, settings.data_dir)

@@ -7,7 +7,7 @@ from typing import Literal
 import msgspec
 
 from rater.alerts.settings import AlertSettings
-from rater.billing.settings import InvoiceSettings
+from rater.billing.settings import BillingSettings, InvoiceSettings
 from rater.carriers.exchange import ExchangeRates, ExchangeRateSettings
 from rater.charging.settings import ChargingSettings, FraudSettings
 from rater.errors import FieldError, RaterError
@@ -48,6 +48,7 @@ class Settings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     fraud: FraudSettings = msgspec.field(default_factory=FraudSettings)
     records: RecordsSettings = msgspec.field(default_factory=RecordsSettings)
     alerts: AlertSettings = msgspec.field(default_factory=AlertSettings)
+    billing: BillingSettings = msgspec.field(default_factory=BillingSettings)
     invoice: InvoiceSettings = msgspec.field(default_factory=InvoiceSettings)
     http: HttpSettings = msgspec.field(default_factory=HttpSettings)
     log: LogSettings = msgspec.field(default_factory=LogSettings)

@@ -48,6 +48,7 @@ async def examine(path: Path, test_alert: bool = False) -> AsyncIterator[Result]
             ("settings", _check_file(path)),
             ("data", _check_data(settings, stack)),
             *((f"switch {switch.name}", _check_switch(switch)) for switch in settings.switch),
+            ("billing", _check_billing(settings)),
             ("alerts", _check_alerts(settings, test_alert)),
             ("daemon", _check_daemon(settings)),
         ]
@@ -153,6 +154,16 @@ async def _check_switch(switch: SwitchSettings) -> AsyncIterator[Result]:
         else:
             level: Level = "fail" if not finding.ok else "warning" if finding.mend else "ok"
             yield Result(check, level, finding.detail, finding.mend)
+
+
+async def _check_billing(settings: Settings) -> AsyncIterator[Result]:
+    if first := settings.billing.post_fees_from:
+        yield passed(
+            "billing", "fees and tax go on the balance" + ("" if first == "always" else f" from {first}")
+        )
+    else:
+        detail = "fees and tax stay off the balance, as [billing] post_fees_from is not set"
+        yield warned("billing", detail, "`rater post-fees --dry-run` shows what setting it would change.")
 
 
 async def _check_alerts(settings: Settings, send: bool) -> AsyncIterator[Result]:

@@ -4,7 +4,9 @@ import pytest
 
 from rater.billing.changes import add_addon, change_plan, end_line, resize_addon
 from rater.billing.documents import invoice_object
+from rater.billing.draft import Funds
 from rater.billing.months import Month
+from rater.billing.standing import Standing
 from rater.errors import ConflictError, FieldError
 from rater.ledger.account import Line
 from rater.units.money import NANOS
@@ -169,14 +171,17 @@ def test_the_month_is_the_tariffs_not_utcs(archive, shown):
     assert amounts(shown(customer(TELFORT)), "usage") == ["6.00"]
 
 
-def test_a_prepaid_account_owes_only_what_was_not_taken_from_its_credit(archive, shown):
+@pytest.mark.parametrize(("paid_in", "paid", "due"), [(50, "12.10", "14.52"), (10, "10.00", "16.62")])
+def test_with_fees_off_the_balance_prepaid_credit_pays_usage_as_far_as_it_was_paid_in(
+    archive, invoicing, paid_in, paid, due
+):
     account = customer(TELFORT, lines="a", prepaid=True)
     take(account, "bel-weekbundel").paid_nanos = 4 * NANOS
     add(archive, make_cdr("a", "6.00"))
-    invoice = shown(account)
-    assert (invoice["total"], invoice["paid"], invoice["due"]) == ("26.62", "12.10", "14.52")
-    account.prepaid = False
-    assert (shown(account)["paid"], shown(account)["due"]) == ("0.00", "26.62")
+    invoice = invoice_object(
+        invoicing.show(account, Month(2026, 3), Funds(Standing(paid_in_nanos=paid_in * NANOS)))
+    )
+    assert (invoice["total"], invoice["paid"], invoice["due"]) == ("26.62", paid, due)
 
 
 def test_what_cannot_be_billed_is_counted_and_not_summed(archive, shown):
