@@ -33,7 +33,7 @@ async def test_a_doubtful_top_up_is_refused(runtime, text):
 async def test_a_top_up_with_a_reference_is_booked_once_and_without_one_each_time(runtime):
     await add_account(runtime, PLAN)
     paid = await asyncio.gather(*(payments.top_up(runtime, "acme", "10", "bank-1") for _ in range(5)))
-    assert [payment.repeated for payment in paid] == [False, True, True, True, True]
+    assert sorted(payment.repeated for payment in paid) == [False, True, True, True, True]
     await asyncio.gather(*(payments.top_up(runtime, "acme", "0,50") for _ in range(2)))
     with pytest.raises(ConflictError, match="another amount"):
         await payments.top_up(runtime, "acme", "11", "bank-1")

@@ -23,7 +23,10 @@ async def test_sound_books_pass(runtime, cdr):
 
 async def test_a_balance_changed_behind_the_journal_is_found(runtime, cdr):
     await runtime.store.redis.hset(account_key("acme"), mapping={"n:balance": 11 * 10**9, "version": "x"})
-    assert (await audit(runtime)).faults == ["acme: the balance is 11.00, and the journal sums to 9.90."]
+    assert (await audit(runtime)).faults == [
+        "acme: the balance is 11.00, and the journal sums to 9.90.",
+        "acme: the balance is 11.00, but 10.00 was paid in, 0.00 is invoiced, and 0.10 is not yet.",
+    ]
 
 
 @pytest.mark.parametrize(

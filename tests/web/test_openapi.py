@@ -27,7 +27,7 @@ async def test_the_description_is_valid_openapi(api):
 
 
 def test_the_manual_lists_every_route_and_no_other():
-    listed = re.findall(r"`(GET|POST|PATCH|DELETE) (/[\w/{}]+)`", (ROOT / "docs" / "api.md").read_text())
+    listed = re.findall(r"`(GET|POST|PATCH|DELETE) (/[\w/{}-]+)`", (ROOT / "docs" / "api.md").read_text())
     assert set(listed) == {(route.method, route.path) for route in ROUTES}
 
 

@@ -82,7 +82,9 @@ class Invoices(Step):
 
 
 async def _closed(runtime, name, month):
-    return await _printed(runtime, await close_invoice(runtime, name, month, early=month == LAST_MONTH))
+    """Without what follows the payments."""
+    printed = await _printed(runtime, await close_invoice(runtime, name, month, early=month == LAST_MONTH))
+    return {key: value for key, value in printed.items() if key not in ("paid", "credited", "due", "state")}
 
 
 async def _printed(runtime, invoice):
