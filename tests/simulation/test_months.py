@@ -148,7 +148,7 @@ class Months:
         printed = []
         for invoice in await list_invoices(self.world.runtime, name):
             await print_invoice(self.world.runtime, invoice, "json", text := io.StringIO())
-            printed.append(json.loads(text.getvalue()))
+            printed.append(json.loads(text.getvalue()) | {"credits": invoice.credits})
         return printed
 
     async def faults(self, open_month):
