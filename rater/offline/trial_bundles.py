@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from rater.billing.settings import BillingSettings
 from rater.charging.allowance import allowance_of
 from rater.charging.meter import Meter
 from rater.ledger.account import Account, Line, PlanPeriod
@@ -42,7 +43,7 @@ def amounts_in_turn(catalog: Catalog, tariff: Tariff, in_order: Sequence[LineUsa
         )
     for account, line, usage in in_order:
         wallet = wallets[account]
-        allowance = allowance_of(wallet, wallet.existing(), line, usage.start_us, catalog)
+        allowance = allowance_of(wallet, wallet.existing(), line, usage.start_us, catalog, BillingSettings())
         cost = Meter(wallet, None, allowance, match(tariff, usage), usage.service, {}).cost(usage.quantity)
         for counter, units in cost.takes.items():
             wallet.counters[counter] = wallet.counters.get(counter, 0) + units
