@@ -110,6 +110,17 @@ async def test_the_party_that_acted_pays_unless_the_dialplan_chose_a_code(office
         assert await paid(lambda: None) == ("globex", "1002", "0205550104", "forwarded")
 
 
+@pytest.mark.parametrize("old", [(), ("rater.conf", "freepbx.conf"), ("manager.conf",)], ids=str)
+async def test_a_freepbx_extension_pays_for_its_forward_but_not_for_being_rung(office, old):
+    office.use_release_1(*old)
+    office.start()
+    office.phone("1002", on_call=lambda call: call.reject())
+    async with watch(office) as (_, log):
+        leg = await answered_out(log, lambda: office.desk.call("51"))
+    assert payer(log.legs[0]) == ACME
+    assert payer(leg) == payer(log.requests[0]) == ("globex", "1002", "")
+
+
 async def test_whoever_got_the_call_by_pickup_or_attended_transfer_pays_for_sending_it_on(office):
     office.start()
     ringing, colleague = office.phone("1004", on_call=None), office.phone("1002")

@@ -74,6 +74,7 @@ class Channel:
     forward: "tuple[str, Channel] | None" = None  # where a phone that it rang sends it, and that phone
     extension = ""  # the FreePBX extension that it is calling, which pays if the call goes out instead
     extension_code = ""
+    callers_code: str | None = None  # the code that it had then, until the dialplan sets another
     held_in = ""  # the call that it last put on hold or paged from
     held_code = ""  # its account code then
     paging = False
@@ -118,7 +119,3 @@ class Channel:
         if self.code_set or not (code in self.inherited or (pair and code in pair.inherited)):
             return code
         return ""
-
-    def changes_hands(self, code: str) -> None:
-        """Another party decides where it goes next, and `code` is from before that."""
-        self.inherited, self.code_set, self.peer_code_set = (code,), False, False

@@ -76,8 +76,7 @@ class Dialplan:
 
     def _set(self, channel: Channel, name: str, value: str, event: str) -> None:
         if name.endswith("(accountcode)"):
-            channel.code_set = True
-            channel.code_now = value
+            channel.code_set, channel.code_now, channel.callers_code = True, value, None
         elif name.endswith("(peeraccount)"):
             channel.peer_code_set = True
         elif name.endswith("(absolute)"):
@@ -89,8 +88,7 @@ class Dialplan:
         """FreePBX forwards on the caller's own channel, so the extension is noted before it is rung."""
         if extension.isalnum() and extension != channel.extension:
             channel.extension, channel.extension_code = extension, ""
-            channel.code_now = code
-            channel.changes_hands(code)
+            channel.code_now = channel.callers_code = code
             if self._reports.live:
                 self._reports.live.find_extension_code(channel)
 

@@ -1,9 +1,12 @@
 """DialBegin and DialEnd: which channel made which, and who answered or forwarded."""
 
+from functools import partial
+
 from rater.rating.parties import Action
 from rater.switch.asterisk.channel_table import ChannelTable
 from rater.switch.asterisk.channels import Channel, LocalPair, Payer
 from rater.switch.asterisk.messages import field, number_field
+from rater.switch.asterisk.names import dialled_number
 from rater.switch.asterisk.reports import Reports
 from rater.switch.asterisk.sources import Source, as_extension, as_sender, code_for_callee, find_source
 
@@ -126,16 +129,13 @@ class Dials:
         if live and dest.dialling:
             live.find_emergency(dialler)
         dialler.just_asked = False
-        source = find_source(dialler)
-        if source.certain or (forwarder and not dialler.lookups):
-            report(source)
+        rings_phone = dest.dialling is None and not _names_a_number(dest, event)
+        source = partial(find_source, dialler, rings_phone)
+        found = source()
+        if found.certain or (forwarder and not dialler.lookups):
+            report(found)
         else:
-            self._waiting.add(
-                dest.id,
-                lambda: report(find_source(dialler)),
-                lambda: find_source(dialler).certain,
-                dialler.id,
-            )
+            self._waiting.add(dest.id, lambda: report(source()), lambda: source().certain, dialler.id)
 
     def forwarded(self, event: str, target: str) -> None:
         dest = self._table.meet(event, "Dest")
@@ -185,6 +185,15 @@ class Dials:
             dialler.pair.answered_by, dialler.pair.emergency = dest, False
         if dialler.inbound and not dialler.answered_us:
             self._reports.answer(dialler, answered_us)  # Dial answers it next
+
+
+def _names_a_number(dest: Channel, event: str) -> bool:
+    """Whether a Dial sends a number to the endpoint, as it does to a tie line and not to a phone."""
+    dial_string = field(event, "\nDialString: ")
+    return "sip:" not in dial_string and dialled_number(dial_string, dest.technology) not in (
+        "",
+        dest.endpoint,
+    )
 
 
 def _forwarded(pair: LocalPair, sender: Channel) -> None:

@@ -4,6 +4,7 @@ Each question counts in `Channel.lookups`, and a report that depends on it waits
 """
 
 import asyncio
+import logging
 from collections.abc import Callable
 from functools import partial
 from itertools import count
@@ -18,6 +19,8 @@ from rater.switch.asterisk.pickup import EMERGENCY, MARKS, TO_HEADER, was_passed
 from rater.switch.asterisk.sources import find_source
 from rater.switch.asterisk.tracker import LOOKUP_ID, Tracker
 from rater.switch.asterisk.waiting import RACE_SECONDS
+
+log = logging.getLogger(__name__)
 
 _MOST_UNANSWERED = 10_000
 # With these, a trunk that redirects gives a new channel, and with it an event.
@@ -45,6 +48,7 @@ class Lookups:
         self._asked: dict[str, tuple[Channel, Callable[[str], None]]] = {}
         self._settings: dict[str, str] = {}  # of endpoints, by the function that reads them
         self._doubted: list[Channel] = []
+        self._warned: set[str] = set()
 
     def forget_settings(self) -> None:
         # Asterisk 16 cannot tell a redirect_method, and logs a warning each time that it is asked.
@@ -118,7 +122,15 @@ class Lookups:
         elif channel.dialling and dialler and dialler.wants_note:
             self._set(channel, "CHANNEL(hangup_handler_push)", "rater-note,s,1")
         if channel.dialling and channel.technology == "PJSIP":
-            self._setting(channel, _redirect_method(channel), lambda _: None)
+            self._setting(channel, _redirect_method(channel), partial(self._warn_of_redirects, channel))
+
+    def _warn_of_redirects(self, trunk: Channel, method: str) -> None:
+        if method == "uri_pjsip" and trunk.endpoint not in self._warned:
+            self._warned.add(trunk.endpoint)
+            log.warning(
+                "a call that this trunk redirects may be priced wrongly; set redirect_method = uri_core",
+                extra={"switch": self._tracker.reports.switch, "trunk": trunk.endpoint},
+            )
 
     def emergency_answered(self, dialler: Channel) -> None:
         self._set(dialler, f"__{EMERGENCY}", "")  # or its next call would inherit the mark

@@ -91,8 +91,9 @@ async def call_request(agi: AgiRequest, switch: str, tracker: Tracker, is_heard:
     senders = Senders(agi["arg_3"], agi["arg_4"], agi["arg_5"])
     # The trunk comes as "trunk", or from FreePBX as "SIP/trunk" or "PJSIP@trunk".
     trunk_technology, _, trunk = agi["arg_2"].replace("@", "/").rpartition("/")
-    has_history = trunk_technology or tracker.table.trunk(endpoint, technology)
-    if is_heard and (senders.last or technology == "Local" or (has_history and tracker.dialplan.is_heard)):
+    from_freepbx = agi["arg_7"] or (trunk_technology and tracker.dialplan.is_heard)
+    is_phone = technology != "Local" and not tracker.table.trunk(endpoint, technology)
+    if is_heard and (senders.last or from_freepbx or not is_phone):
         await _catch_up(agi, senders, tracker)
 
     channel = tracker.table.channels.get(agi["uniqueid"])
@@ -101,7 +102,7 @@ async def call_request(agi: AgiRequest, switch: str, tracker: Tracker, is_heard:
         channel.asked = channel.just_asked = True
         channel.watched = channel.dialling is not None
         channel.code_now, channel.wants_note = agi["accountcode"], agi["arg_7"] == "note"
-        if not (tracker.dialplan.is_heard or senders.last):
+        if agi["arg_6"] and not senders.last and _has_not_moved(channel):
             tracker.dialplan.calls_extension(channel, as_number(agi["arg_6"]), agi["accountcode"])
             await _wait(lambda: _DUE_SECONDS if channel.lookups else 0)
     if agi["network_script"] == "incoming":
@@ -111,6 +112,13 @@ async def call_request(agi: AgiRequest, switch: str, tracker: Tracker, is_heard:
             tracker.reports.settle_arrival(channel)  # so that its own credit is reserved first
         parties = _outgoing(agi, channel, senders, tracker, trunk, trunk_technology)
     return CallRequest(switch=switch, origin=agi["uniqueid"], parties=parties)
+
+
+def _has_not_moved(channel: Channel) -> bool:
+    """The hook's extension stays on a channel for good, so it counts only for a call's first stretch."""
+    source = find_source(channel)
+    has_talked = channel.peer or channel.called or (channel.pair and channel.pair.after_talk)
+    return not has_talked and source.payer.action in (Action.DIALLED, Action.CALLED)
 
 
 def _outgoing(

@@ -52,7 +52,8 @@ def as_extension(channel: Channel) -> Payer | None:
     return Payer(Action.FORWARDED, channel.extension_code, channel.extension)
 
 
-def find_source(dialler: Channel) -> Source:
+def find_source(dialler: Channel, rings_phone: bool = False) -> Source:
+    """With `rings_phone`, a call to a FreePBX extension has reached it, and is not being forwarded."""
     channel: Channel | None = dialler
     payer: Payer | None = None
     code = action = ""
@@ -65,9 +66,11 @@ def find_source(dialler: Channel) -> Source:
         incomplete |= channel.lookups > 0
         emergency |= same_call and channel.emergency
         same_call &= channel.paid_by is None
-        if payer is None:
-            code = code or channel.chosen_code
-            payer = as_extension(channel) or channel.paid_by
+        if payer is None and channel.extension and not rings_phone:
+            payer = as_extension(channel)
+            code = code or ("" if channel.code_now == channel.callers_code else channel.code_now)
+        elif payer is None:
+            code, payer = code or channel.chosen_code, channel.paid_by
         pair = channel.pair
         if pair is None:
             break

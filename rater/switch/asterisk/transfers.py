@@ -72,7 +72,8 @@ class Transfers:
             transferee.transferable = False
             if payer:
                 transferee.paid_by = payer
-                transferee.changes_hands(field(event, "\nTransfereeAccountCode: "))
+                transferee.inherited = (field(event, "\nTransfereeAccountCode: "),)
+                transferee.code_set = transferee.peer_code_set = False
         return transferee
 
 
