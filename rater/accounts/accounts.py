@@ -13,9 +13,10 @@ from rater.billing import changes
 from rater.charging.fee_posting import post_due_fees, post_fees
 from rater.charging.notices import rearm_balance
 from rater.errors import ConflictError, FieldError
-from rater.ledger.account import Account, PlanPeriod
+from rater.ledger.account import Account, PlanPeriod, plans_of
 from rater.ledger.wallet import Wallet
 from rater.runtime.runtime import Runtime
+from rater.tariff.catalog import resolve_plan
 from rater.tariff.compiled import Tariff
 from rater.tariff.terms import Cap
 from rater.units.times import midnight_us, now_us, parse_time, to_datetime
@@ -129,10 +130,18 @@ async def change_account(runtime: Runtime, name: str, change: AccountChange) -> 
     await edit_account(runtime, name, lambda account, wallet: apply_change(account, change, tariff))
 
 
-async def change_plan(
-    runtime: Runtime, name: str, plan: str, start: str = "", override: bool = False
-) -> None:
+async def change_plan(runtime: Runtime, name: str, plan: str, start: str = "", override: bool = False) -> str:
+    """Gives a sentence if the account was mended rather than moved."""
+    given = resolve_plan(plan)
     plan, tariff = await open_plan(runtime, plan)
+    account, published = await get_account(runtime, name), runtime.published
+    lost = {each for each in plans_of([account]) - published.in_force.keys() if not published.source(each)}
+    last = account.plans[-1].plan
+    if lost and (last in lost or last == plan):
+        await edit_account(runtime, name, lambda account, wallet: _replace_lost(account, lost, plan, tariff))
+        return f"{name} has {plan} in place of {', '.join(sorted(lost))}, whose file is gone."
+    if last == plan != given:
+        return f"{name} stays on {plan}, whose file is now {given}."
     at_us = parse_time(start, "start", tariff.zone) if start else now_us()
     await edit_account(
         runtime,
@@ -141,6 +150,16 @@ async def change_plan(
             account, runtime.catalog.get, plan, at_us=at_us, override=override
         ),
     )
+    return ""
+
+
+def _replace_lost(account: Account, lost: set[str], plan: str, tariff: Tariff) -> None:
+    """Also for the past, which could not be invoiced or re-rated otherwise."""
+    if tariff.currency != account.currency:
+        raise ConflictError(f"the balance is in {account.currency}, and {plan} is in {tariff.currency}.")
+    for period in account.plans:
+        if period.plan in lost:
+            period.plan, period.billed_as = plan, period.billed_as or period.plan
 
 
 def apply_change(account: Account, change: AccountChange, tariff: Tariff | None) -> None:

@@ -8,7 +8,7 @@ CustomerKind = Literal[
     "low-balance", "limit", "cap", "bundle", "bundle-ending", "bundle-ended", "call-cut", "fair-use",
     "spending-spike", "costly-calls", "fee-due", "fee-unpaid", "overdue",
 ]  # fmt: skip
-Kind = Literal[CustomerKind, "unrated", "unlisted-trunk"]
+Kind = Literal[CustomerKind, "unrated", "unlisted-trunk", "sold-at-a-loss"]
 
 # Sent by `rater doctor --test-alert`, and never stored.
 TEST = "test"
@@ -29,6 +29,7 @@ TITLES: dict[str, str] = {
     "overdue": "An invoice is overdue",
     "unrated": "Unrated usage",
     "unlisted-trunk": "A call left by a trunk that is not listed",
+    "sold-at-a-loss": "A call was sold below its cost",
 }
 
 

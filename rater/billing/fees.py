@@ -146,8 +146,15 @@ class MonthFees:
             last_day=first + timedelta(days[-1]),
             units=stretch.units,
             amount_nanos=round_nanos(stretch.monthly_nanos * share, self._places),
-            key=self._key(stretch.line, stretch.addon, stretch.plan, stretch.units, days[0], days[-1]),
+            key=self._key(
+                stretch.line, stretch.addon, self._billed_as(stretch), stretch.units, days[0], days[-1]
+            ),
         )
+
+    def _billed_as(self, stretch: _Stretch) -> str:
+        periods = [period for period in self._account.plans if period.plan == stretch.plan]
+        begun = [period for period in periods if period.start_us <= self._day_end_us(stretch.days[-1])]
+        return (begun[-1] if begun else periods[0]).billed_as or stretch.plan
 
     def _yearly(self) -> Iterator[Item]:
         until_us = min(self._end_us, self._begun_by_us)

@@ -39,11 +39,25 @@ def charges(archive: Archive, account: str, currency: str, coverage: Coverage) -
     if coverage.since is None:
         return
     earlier = CdrFilter(account=account, to_us=coverage.start_us)
+    # A revision that changes only what the carrier charges us is nothing to the customer.
+    costed = {
+        cdr.id: _as_billed(cdr)
+        for cdr in archive.added(earlier, coverage.since, coverage.as_of)
+        if cdr.revision and cdr.cost
+    }
+    unchanged = set()
     for cdr in archive.withdrawn(earlier, coverage.since, coverage.as_of):
-        if (withdrawn := charge("withdrawn", cdr)).amount_nanos is not None:
+        if costed.get(cdr.id) == _as_billed(cdr):
+            unchanged.add(cdr.id)
+        elif (withdrawn := charge("withdrawn", cdr)).amount_nanos is not None:
             yield withdrawn
     for cdr in archive.added(earlier, coverage.since, coverage.as_of):
-        yield charge("corrected" if cdr.revision else "late", cdr)
+        if cdr.id not in unchanged:
+            yield charge("corrected" if cdr.revision else "late", cdr)
+
+
+def _as_billed(cdr: Cdr) -> tuple[int | None, int, int]:
+    return cdr.amount_nanos, cdr.tax_nanos, cdr.quantity
 
 
 def usage_items(billed: Iterable[Charge], month: str) -> tuple[list[Item], int]:

@@ -106,17 +106,39 @@ class Costs:
         """Cost a finished CDR by the seconds that were really talked, or note why that cannot be done."""
         if not self.plans:
             return
-        seller = None
-        if cdr.plan:
-            with suppress(RaterError):
-                seller = self._catalog.get(cdr.plan)
-        if seller and cdr.amount_nanos:
-            cdr.included_vat_nanos = included_vat_nanos(seller, cdr.amount_nanos, cdr.answer_us)
+        seller = self._note_vat(cdr)
         usage = Usage(
             cdr.answer_us, cdr.dialled or cdr.number, cdr.quantity, cdr.service, cdr.direction, cdr.caller,
             cdr.roaming, emergency=cdr.rule == "Emergency" and cdr.destination_class == "emergency",
         )  # fmt: skip
         cdr.cost, cdr.cost_reason = self.find(cdr.switch, cdr.trunk, usage, seller, cdr.currency)
+
+    def redo(self, old: Cdr, new: Cdr) -> bool:
+        """Cost the revision `new`, and say if its cost differs. One that cannot be found now is not lost."""
+        new.cost = None
+        self.write_to(new)
+        was, now = old.cost, new.cost
+        if now:
+            return was is None or (was.nanos, was.currency, was.net_nanos) != (
+                now.nanos,
+                now.currency,
+                now.net_nanos,
+            )
+        if was and old.quantity == new.quantity and new.currency in ("", was.currency):
+            new.cost, new.cost_reason = was, ""
+            self._note_vat(new)
+        return False
+
+    def seller(self, plan: str) -> Tariff | None:
+        """The customer's plan, if it can be used."""
+        with suppress(RaterError):
+            return self._catalog.get(plan) if plan else None
+        return None
+
+    def _note_vat(self, cdr: Cdr) -> Tariff | None:
+        if (seller := self.seller(cdr.plan)) and cdr.amount_nanos is not None:
+            cdr.included_vat_nanos = included_vat_nanos(seller, cdr.amount_nanos, cdr.answer_us)
+        return seller
 
     def _find_plans(self, switch: str, trunk: str) -> list[str]:
         switches = [self._switches[switch]] if switch in self._switches else self._switches.values()

@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, tzinfo
 from decimal import Decimal
@@ -13,11 +12,8 @@ from typing import Literal
 
 import msgspec
 
-from rater.carriers.costs import included_vat_nanos
-from rater.errors import RaterError
+from rater.carriers.costs import Costs, included_vat_nanos
 from rater.rating.cdr import Cdr
-from rater.tariff.catalog import Catalog
-from rater.tariff.compiled import Tariff
 from rater.units.money import format_amount
 from rater.units.times import to_datetime
 
@@ -87,13 +83,8 @@ class _Sums:
         )  # fmt: skip
 
 
-def margin_report(cdrs: Iterable[Cdr], by: Grouping, catalog: Catalog, zone: tzinfo = UTC) -> MarginReport:
-    @cache
-    def seller(plan: str) -> Tariff | None:
-        with suppress(RaterError):
-            return catalog.get(plan)
-        return None
-
+def margin_report(cdrs: Iterable[Cdr], by: Grouping, costs: Costs, zone: tzinfo = UTC) -> MarginReport:
+    seller = cache(costs.seller)
     name_of: Callable[[Cdr], str] = (
         (lambda cdr: str(to_datetime(cdr.answer_us, zone).date())) if by == "day" else attrgetter(by)
     )

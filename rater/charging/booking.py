@@ -79,6 +79,7 @@ def enter(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: i
     if cdr.tax_nanos:
         wallet.post("tax", -cdr.tax_nanos, cdr.id, now_us, ON_USAGE)
     wallet.mark(cdr.id)
+    rules.costs.write_to(cdr)
     record(wallet, rules, cdr, meter, now_us)
     if meter and now_us // DAY_US > wallet.counters.get("tidied-day", 0):
         _prune(wallet, rules, now_us)
@@ -87,6 +88,8 @@ def enter(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: i
 def record(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
     """Append a CDR, count its use and raise the alerts that follow."""
     wallet.cdrs.append(cdr)
+    if cdr.cost and cdr.sold_at_a_loss and rules.losses.is_news(cdr, now_us):
+        notices.tell_loss(wallet, cdr, cdr.cost, now_us)
     if cdr.amount_nanos is None:
         notices.tell_unrated(wallet, cdr, now_us)
     elif meter and wallet.account:

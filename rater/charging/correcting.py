@@ -59,6 +59,16 @@ def rerate(wallet: Wallet, rules: Rules, old: Cdr, now_us: int) -> Cdr | None:
     return _correct(wallet, rules, old, old, lambda usage, meter: reported_cdr(old.id, usage, meter), now_us)
 
 
+def recost(wallet: Wallet, rules: Rules, old: Cdr, now_us: int) -> Cdr | None:
+    """Give a CDR the cost that today's cost plan and exchange rates give it. Its price stays."""
+    new = msgspec.structs.replace(old)
+    if not rules.costs.redo(old, new) or _taken(wallet, old):
+        return None
+    _post_difference(wallet, old, new, now_us)
+    wallet.cdrs.append(new)
+    return new
+
+
 def correct_times(
     wallet: Wallet, rules: Rules, old: Cdr, answer_us: int, end_us: int, now_us: int
 ) -> Cdr | None:
@@ -79,7 +89,7 @@ def correct_times(
         return _correct(wallet, rules, old, true, priced, now_us)
     except NoPriceError:
         # Without a price only the times can be put right, and only if no amount rests on the old ones.
-        return None if old.amount_nanos or _taken(wallet, old) else _revise(wallet, old, true, now_us)
+        return None if old.amount_nanos or _taken(wallet, old) else _revise(wallet, rules, old, true, now_us)
 
 
 def back_bill(
@@ -95,7 +105,7 @@ def back_bill(
         wallet, wallet.existing(), old.line, old.answer_us, rules.catalog, rules.billing
     ).taxing
     new.tax_nanos = taxing.tax_on(new.amount_nanos or 0) if taxing else 0
-    return None if _taken(wallet, old) else _revise(wallet, old, new, now_us)
+    return None if _taken(wallet, old) else _revise(wallet, rules, old, new, now_us)
 
 
 def usage_in(cdr: Cdr) -> Usage:
@@ -135,6 +145,7 @@ def _correct(
     )
     if unchanged or _taken(wallet, old):
         return None
+    rules.costs.redo(old, new)
     _post_difference(wallet, old, new, now_us)
     if old.amount_nanos is not None:
         count(wallet, old, meter, -1)
@@ -155,7 +166,8 @@ def _keep_to_what_it_had(wallet: Wallet, meter: Meter, old: Cdr, own: dict[str, 
             meter.limits[n] = (limit, old.amount_nanos or 0)
 
 
-def _revise(wallet: Wallet, old: Cdr, new: Cdr, now_us: int) -> Cdr:
+def _revise(wallet: Wallet, rules: Rules, old: Cdr, new: Cdr, now_us: int) -> Cdr:
+    rules.costs.redo(old, new)
     _post_difference(wallet, old, new, now_us)
     wallet.cdrs.append(new)
     return new

@@ -164,7 +164,7 @@ class LiveCall:
         if (
             incoming
             and not self.grant
-            and self._rules.is_ignored(self.call.parties, self.call.answered_us or now_us)
+            and self._rules.is_ignored(self.call.parties, self.call.answered_us or now_us, self.call.switch)
         ):
             self.grant = Grant()
             return self.close()  # and it begins anew at its next event, when a band may have a price

@@ -12,7 +12,7 @@ from rater.charging.reasons import NO_CREDIT
 from rater.ledger.account import Account
 from rater.ledger.entries import Alert
 from rater.ledger.wallet import ACCRUED, Wallet
-from rater.rating.cdr import Cdr
+from rater.rating.cdr import Cdr, Cost
 from rater.units.money import format_amount
 from rater.units.times import SECOND_US, to_datetime
 
@@ -114,6 +114,20 @@ def tell_unlisted(wallet: Wallet, cdr: Cdr, now_us: int) -> None:
             "Add it to that switch's `trunks`, or to a line's endpoints, or close that route."
         )
         raise_alert(wallet, "unlisted-trunk", now_us, message, cdr.line, cdr=cdr.id, trunk=cdr.trunk)
+
+
+def tell_loss(wallet: Wallet, cdr: Cdr, cost: Cost, now_us: int) -> None:
+    # The counter also keeps a restarted daemon, or a second one, from telling it again.
+    if crossed(wallet, f"told|loss|{cdr.trunk[:80]}|{cdr.destination[:80]}|{to_datetime(now_us).date()}", 1):
+        revenue, paid = format_amount(cdr.net_nanos), format_amount(cost.net_nanos)
+        message = (
+            f"{cdr.destination} is sold at a loss on {cdr.plan}: {cdr.number} brought in {revenue} "
+            f"and cost {paid} {cost.currency} on {cdr.trunk}, net of VAT."
+        )
+        raise_alert(
+            wallet, "sold-at-a-loss", now_us, message, cdr.line, cdr=cdr.id, trunk=cdr.trunk,
+            destination=cdr.destination, revenue=revenue, cost=paid, currency=cost.currency,
+        )  # fmt: skip
 
 
 def _level(used: int, size: int) -> int:

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from contextlib import suppress
 
 from rater.billing.settings import BillingSettings
+from rater.carriers.costs import Costs
+from rater.carriers.losses import LossWatch
 from rater.charging.allowance import allowance_of
 from rater.charging.fraud import FraudWatch
 from rater.charging.meter import Meter
@@ -45,11 +47,14 @@ class Rules:
         settings: ChargingSettings,
         fraud: FraudSettings,
         billing: BillingSettings,
+        costs: Costs,
     ) -> None:
         self.accounts = accounts  # as last seen, for what is decided without the store
         self.catalog = catalog
         self.settings = settings
         self.billing = billing
+        self.costs = costs
+        self.losses = LossWatch()
         self.fraud = FraudWatch(fraud)
         self.low_balance_nanos = parse_amount(settings.low_balance)
 
@@ -80,8 +85,10 @@ class Rules:
             for code in self.settings.emergency_numbers
         )
 
-    def is_ignored(self, parties: Parties, at_us: int) -> bool:
+    def is_ignored(self, parties: Parties, at_us: int, switch: str) -> bool:
         """An incoming call that is none of our business: nobody's, or free with no CDR asked for."""
+        if self.carrier_charges(parties, at_us, switch):
+            return False
         if not parties.account or not self.settings.free_incoming_cdrs:
             wallet = Wallet(parties.account)
             wallet.account = self.accounts.get(parties.account)
@@ -90,6 +97,14 @@ class Rules:
             except NoPriceError as error:
                 return not isinstance(error, UnusablePlanError)
         return False
+
+    def carrier_charges(self, parties: Parties, at_us: int, switch: str) -> bool:
+        """Whether an account's call costs us money, and so needs a CDR even if it is free for the account."""
+        account = self.accounts.get(parties.account) if self.costs.plans else None
+        if account is None:
+            return False
+        seller = self.costs.seller(account.plan_at(at_us))
+        return self.costs.charges_for(switch, parties.trunk, parties.usage(at_us), seller)
 
     def meter(
         self, wallet: Wallet, line: str, usage: Usage, own: dict[str, int], pinned: PinnedPrice | None = None

@@ -62,7 +62,11 @@ def settle(
         )
     except NoPriceError as error:
         meter, cdr = None, unpriced_cdr(wallet, rules, call.id, usage, error)
-    if not ended.cut and is_unwanted(rules, cdr, meter):
+    if (
+        not ended.cut
+        and is_unwanted(rules, cdr, meter)
+        and not rules.carrier_charges(call.parties, answered_us, call.switch)
+    ):
         wallet.release(call.id)
         return Settled.UNCHARGED
 

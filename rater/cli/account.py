@@ -150,8 +150,8 @@ def plan(
     override: Override = False,
 ) -> None:
     """Move an account to another plan."""
-    with_runtime(lambda runtime: accounts.change_plan(runtime, name, plan, start, override))
-    say(f"{name} is on {plan} from {start or 'now'}.")
+    mended = with_runtime(lambda runtime: accounts.change_plan(runtime, name, plan, start, override))
+    say(mended or f"{name} is on {plan} from {start or 'now'}.")
 
 
 def suspend(name: Name, reason: Annotated[str, typer.Option()] = "by the operator") -> None:

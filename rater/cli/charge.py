@@ -179,6 +179,9 @@ def rerate(
     to_time: Annotated[str, typer.Option("--to", metavar="TIME", help="Answered before then.")] = "",
     unrated: Annotated[bool, typer.Option("--unrated", help="Only CDRs that have no price yet.")] = False,
     everything: Annotated[bool, typer.Option("--all", help="Every CDR there is.")] = False,
+    costs_only: Annotated[
+        bool, typer.Option("--costs-only", "--costs", help="Redo what carriers charge, and no price.")
+    ] = False,
     dry_run: DryRun = False,
 ) -> None:
     """Price CDRs again by the tariffs and accounts as they are now, and book the differences."""
@@ -197,13 +200,14 @@ def rerate(
         looked = changed = 0
         problems: Counter[str] = Counter()
         amounts: Counter[str] = Counter()
-        async for old, new, problem in rerate_cdrs(runtime, wanted, dry_run):
+        async for old, new, problem in rerate_cdrs(runtime, wanted, dry_run, costs_only):
             looked += 1
             if problem:
                 problems[problem if len(problems) < 20 or problem in problems else "other reasons"] += 1
-            elif new:
+            if new:
                 changed += 1
-                amounts[new.currency] += (new.amount_nanos or 0) - (old.amount_nanos or 0)
+                if new.amount_nanos is not None:
+                    amounts[new.currency] += new.amount_nanos - (old.amount_nanos or 0)
                 writer.row(_change_row(old, new))
         for problem, count in problems.items():
             say(f"{count:,} left as they are: {problem}")

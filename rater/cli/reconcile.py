@@ -132,7 +132,7 @@ def reconcile(
     options = flags.usage_options(read, lambda *_: UTC, timezone, ["*"], number_format, technical_prefix)
     gc.set_threshold(200_000)  # rows make no cycles
     with ExitStack() as stack:
-        reconciler = Reconciler(stack)
+        reconciler = Reconciler(stack, bool(timezone))
         with open_usage(file, options) as usage:
             statement = Statement(usage, price_column)
             rejected = _read(statement, reconciler)
@@ -157,7 +157,7 @@ def reconcile(
     else:
         titles = Group.__struct_fields__
         print_table(titles, map(msgspec.structs.astuple, found.groups), numbers=titles[1:])
-    _tell(found, reconciler.has_local_times and not timezone)
+    _tell(found, reconciler.guesses_zone)
     if not (out or as_csv) and any(group.calls for group in found.groups[1:]):
         say("--out FILE writes the calls that differ, as CSV to send to the carrier.")
     if rejected:

@@ -4,18 +4,22 @@ import asyncio
 import errno
 from collections import Counter
 from dataclasses import dataclass
+from decimal import Decimal
 
 from rich.console import Console
 
 from rater.accounts.views import list_accounts
+from rater.carriers.margin import margin_report
 from rater.demo.customers import CUSTOMERS, Cue
 from rater.finance.audit import audit
 from rater.rating.cdr import Cdr, bundle_name
 from rater.records.archive import Archive
+from rater.records.search import CdrFilter
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
 
 _ROW = "  {:<9}{:<16}{:<23.22}{:>6}{:>12}{:>10}  {}"
+_MARGIN = "  {:<9}{:>7}{:>14}{:>14}{:>14}{:>10}{:>9}"
 _TOTAL = "  {:<9}{:<24}{:>7}{:>10}{:>16}{:>12}"
 _ROWS_ON_A_SCREEN = 20
 _NEXT_STEPS = """\
@@ -110,6 +114,7 @@ class Narrator:
             charged = f"{format_amount(own.amount_nanos)} {account.currency}"
             length = _length(own.seconds)
             self.say(_TOTAL.format(account.name, account.plan, own.calls, length, charged, account.balance))
+        await self._margins(after_seq)
         for fault in report.faults:
             self.say(fault, "red")
         verdict = (
@@ -121,6 +126,20 @@ class Narrator:
     def farewell(self) -> None:
         self.say("\nTo attach a real PBX:", "bold")
         self.say(_NEXT_STEPS)
+
+    async def _margins(self, after_seq: int) -> None:
+        archive, costs = self._runtime.archive, self._runtime.costs
+        report = await asyncio.to_thread(
+            lambda: margin_report(archive.added(CdrFilter(), after_seq, archive.last_seq()), "account", costs)
+        )
+        self.say("\nMargins over the carrier's cost, net of VAT and without monthly fees:", "bold")
+        self.say(
+            _MARGIN.format("account", "calls", "revenue", "cost", "margin", "currency", "bundled"), "bold"
+        )
+        for row in report.rows:
+            if row.cdrs:
+                sums = (f"{Decimal(text or 0):.4f}" for text in (row.revenue, row.cost, row.margin))
+                self.say(_MARGIN.format(row.name or "-", row.cdrs, *sums, row.currency, row.bundled))
 
     async def _alerts(self) -> None:
         await self._runtime.exporter.drain()

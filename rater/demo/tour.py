@@ -11,12 +11,14 @@ from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
 import uvloop
+from msgspec.structs import replace
 
 from rater.charging.reasons import LIMIT_REACHED, NO_CREDIT
 from rater.daemon.daemon import Daemon
 from rater.daemon.logs import set_up_logging
 from rater.demo import customers
 from rater.demo.asterisk import SimulatedAsterisk
+from rater.demo.carrier import EXCHANGE_RATES, carrier_trunk
 from rater.demo.customers import CUSTOMERS, KIOSK, POSTPAID, Cue
 from rater.demo.narrator import Narrator
 from rater.demo.phones import SWITCH, Phones
@@ -55,7 +57,8 @@ async def _demo(calls: int | None, listen: str) -> bool:
         settings = Settings(
             data_dir=folder / "state",
             tariffs_dir=folder / "tariffs",
-            switch=[pbx.settings(SWITCH)],
+            switch=[replace(pbx.settings(SWITCH), trunk=[carrier_trunk(folder)])],
+            exchange_rate=EXCHANGE_RATES,
             http=HttpSettings(listen=listen),
             log=LogSettings(level="error"),
         )

@@ -26,5 +26,5 @@ async def margins(
     wanted = CdrFilter(account=account, from_us=from_us, to_us=to_us)
     await runtime.exporter.drain()
     return await asyncio.to_thread(
-        lambda: margin_report(runtime.archive.cdrs(wanted), by, runtime.catalog, days)
+        lambda: margin_report(runtime.archive.cdrs(wanted), by, runtime.costs, days)
     )

@@ -53,9 +53,10 @@ class Tax(msgspec.Struct, frozen=True):
     percent: Decimal
 
 
-class PlanPeriod(msgspec.Struct):
+class PlanPeriod(msgspec.Struct, omit_defaults=True):
     plan: str  # a built-in name or an absolute path
     start_us: int
+    billed_as: str = ""  # the lost plan that this one replaced, by which its fees are still known
 
 
 class Account(msgspec.Struct, kw_only=True, omit_defaults=True):

@@ -149,7 +149,7 @@ class ReportedUsage:
         usage, rules = record.usage, self._runtime.rules
         if usage.start_us > now_us() + DAY_US:
             return Outcome(Fate.REJECTED, problem="its start is in the future. Check the date and its order.")
-        if record.only_if_priced and rules.is_ignored(parties, usage.start_us):
+        if record.only_if_priced and rules.is_ignored(parties, usage.start_us, self._switch):
             return Outcome(Fate.FREE)
         duplicate = known.get(cdr_id) or known.get(record.id)
         if duplicate is None and usage.service == "call" and (usage.direction == "out" or not usage.roaming):

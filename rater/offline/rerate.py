@@ -1,13 +1,14 @@
 """Pricing archived CDRs again, after a tariff was mended or a missing account was added."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
 import msgspec
 
-from rater.charging.correcting import BACK_BILL, rerate
+from rater.charging.correcting import BACK_BILL, recost, rerate
+from rater.charging.rules import Rules
 from rater.errors import NoPriceError
 from rater.ledger.wallet import Wallet
 from rater.rating.cdr import Cdr
@@ -32,28 +33,38 @@ async def fresh_batches(runtime: Runtime, cdrs: Iterator[Cdr]) -> AsyncIterator[
         yield [latest[cdr_id] for cdr_id in some]
 
 
-async def rerate_cdrs(runtime: Runtime, wanted: CdrFilter, dry_run: bool) -> AsyncIterator[Rerated]:
+async def rerate_cdrs(
+    runtime: Runtime, wanted: CdrFilter, dry_run: bool, costs_only: bool = False
+) -> AsyncIterator[Rerated]:
     await runtime.directory.sync()
     await runtime.exporter.drain()
     scratch: dict[str, Wallet] = {}
 
+    def payer(facts: Cdr) -> str:
+        return facts.account if facts.account in runtime.directory.accounts else ""
+
+    async def run(step: Callable[[Wallet, Rules, Cdr, int], Cdr | None], name: str, cdr: Cdr) -> Cdr | None:
+        if dry_run:
+            return step(scratch[name], runtime.rules, cdr, now_us())
+        return await runtime.ledger.do(name, lambda wallet: step(wallet, runtime.rules, cdr, now_us()))
+
     async def one(old: Cdr, facts: Cdr) -> Rerated:
-        try:
-            if facts.account not in runtime.directory.accounts:
-                raise NoPriceError("no account was found to pay for it")
-            if dry_run:
-                return Rerated(old, rerate(scratch[facts.account], runtime.rules, facts, now_us()))
-            new = await runtime.ledger.do(
-                facts.account, lambda wallet: rerate(wallet, runtime.rules, facts, now_us())
-            )
-        except NoPriceError as error:
-            return Rerated(old, None, str(error))
-        return Rerated(old, new)
+        new, problem = None, ""
+        # A back-billed call is priced by another plan than its account's, on purpose.
+        if not costs_only and old.source != BACK_BILL:
+            try:
+                if not payer(facts):
+                    raise NoPriceError("no account was found to pay for it")
+                new = await run(rerate, facts.account, facts)
+            except NoPriceError as error:
+                problem = str(error)
+        if new is None and runtime.costs.plans:
+            new = await run(recost, payer(facts), old)
+        return Rerated(old, new, problem)
 
     async for batch in fresh_batches(runtime, await asyncio.to_thread(runtime.archive.cdrs, wanted)):
-        # A back-billed call is priced by another plan than its account's, on purpose.
-        pairs = [(cdr, _with_payer(runtime, cdr)) for cdr in batch if cdr.source != BACK_BILL]
-        for name in {facts.account for _, facts in pairs} - scratch.keys() if dry_run else ():
+        pairs = [(cdr, _with_payer(runtime, cdr)) for cdr in batch]
+        for name in {payer(facts) for _, facts in pairs} - scratch.keys() if dry_run else ():
             scratch[name] = await runtime.ledger.do(name, Wallet.copy)
         for result in await asyncio.gather(*(one(*pair) for pair in pairs)):
             yield result

@@ -35,7 +35,12 @@ class Runtime:
         self.published = Published(store, self.catalog, settings.data_dir, self.costs.plans)
         self.publisher = Publisher(self.published, self.directory)
         self.rules = Rules(
-            self.catalog, self.directory.accounts, settings.charging, settings.fraud, settings.billing
+            self.catalog,
+            self.directory.accounts,
+            settings.charging,
+            settings.fraud,
+            settings.billing,
+            self.costs,
         )
         self.payers = Payers(self.directory, self.catalog, settings.charging)
         self.archive = Archive(settings.records, settings.data_dir)

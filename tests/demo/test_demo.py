@@ -36,6 +36,10 @@ def test_off_a_terminal_the_tour_shows_each_thing_and_ends_by_itself(scratch):
         r"newcomer .* unrated",
         r"alert \(low-balance\)",
         r"20 calls in the archive; 19 rated, 1 unrated, 1 cut",
+        r"alert \(sold-at-a-loss\)",
+        r"Margins over the carrier's cost",
+        # 0.77 and 4.21, against 600 s at 0.02 and 54 s at 4.20 dollars a minute, of 0.90 each.
+        r"kiosk +2 +4.9800 +3.5820 +1.3980 +EUR",
         r"Audit: clean",
         r"(?s)rater init.*rater doctor.*rater run.*\n\Z",
     ):

@@ -10,6 +10,7 @@ import pytest
 from rater.daemon.daemon import Daemon
 from rater.ledger.account import Account, PlanPeriod
 from rater.ledger.embedded import server_program
+from rater.ledger.keys import shared_key
 from rater.ledger.settings import StoreSettings
 from rater.publishing import revisions
 from rater.runtime.runtime import Runtime
@@ -199,3 +200,19 @@ async def test_a_published_plan_has_the_version_and_terms_of_its_files(runtime, 
     published, own = await runtime.tariff(plan), Catalog().get(plan)
     assert (published.name, published.version_at(0), published.terms) == (plan, own.version_at(0), own.terms)
     assert runtime.published.in_force[plan].revision.short == own.header.digest
+
+
+@pytest.mark.parametrize("was_published", [False, True])
+async def test_account_plan_mends_a_moved_plan_and_bills_no_month_again(site, tmp_path, was_published):
+    plan = set_price(tmp_path / "old", "0.40")
+    Path(plan).write_text(f"{Path(plan).read_text()}[contract]\nin_advance = true\n")
+    await add_as_release_1(site, "early", plan)
+    await rater("invoice", "early", "--month", "2026-01", "--close")
+    before = (await rater("invoice", "early", "--month", "2026-02", "--json")).stdout
+    assert [item["month"] for item in json.loads(before)["items"]] == ["2026-03"]
+    (tmp_path / "old").rename(tmp_path / "new")
+    if not was_published:
+        await site.store.run([("HDEL", shared_key("tariffs"), plan)])
+    assert "whose file is" in (await rater("account", "plan", "early", "new/plan.toml")).stderr
+    after = (await rater("invoice", "early", "--month", "2026-02", "--json")).stdout
+    assert json.loads(after)["items"] == json.loads(before)["items"]

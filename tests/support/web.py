@@ -83,10 +83,10 @@ def _http():
 
 
 @asynccontextmanager
-async def serving(folder):
+async def serving(folder, **tables):
     """The server alone, with no switch and no exporter."""
     async with (
-        Runtime.open(_settings(folder)) as runtime,
+        Runtime.open(_settings(folder, **tables)) as runtime,
         serve_http(runtime, Daemon(runtime)) as url,
         _http() as http,
     ):

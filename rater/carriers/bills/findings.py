@@ -62,6 +62,7 @@ class Findings:
     def __init__(
         self, tariff: Tariff | None, currency: str, write: Callable[[list[str]], None] | None
     ) -> None:
+        self.their_zone_is_known = True
         self._tariff = tariff
         self._places = tariff.places if tariff else 2
         self._currency = currency
@@ -129,6 +130,8 @@ class Findings:
                 else [""] * 4
                 for side in (their, our)
             ]
+            if not self.their_zone_is_known:
+                sides[0][1] = sides[0][1].removesuffix("+00:00")
             line = str(their.line) if their else ""
             self._write(
                 [

@@ -45,19 +45,20 @@ class Reconciliation(msgspec.Struct, kw_only=True):
 class Reconciler:
     """`add` the parts of the file, then `check` it once."""
 
-    def __init__(self, stack: ExitStack) -> None:
+    def __init__(self, stack: ExitStack, zone_was_given: bool) -> None:
+        self._zone_was_given = zone_was_given
         self._stack = stack
         self._theirs = self._on_disk()
         self._sample = Sample()
         self._edges: list[tuple[int, int]] = []
-        self.has_local_times = False
+        self.guesses_zone = False  # some times have no offset, and were read as UTC
 
     def add(self, part: Part) -> None:
         self._theirs.extend(part.calls)
         self._sample.extend(part.calls)
         if edges := self._edges + part.edges:
             self._edges = [min(edges), max(edges)]
-        self.has_local_times |= part.has_local_times
+        self.guesses_zone |= part.has_local_times and not self._zone_was_given
 
     def check(
         self,
@@ -78,8 +79,9 @@ class Reconciler:
         offset_us = first_us or 0
         forms = NumberForms(vote.numbers(offset_us))
         findings = Findings(tariff, currency, write)
+        findings.their_zone_is_known = not self.guesses_zone
         theirs, ours = self._sweep(self._theirs, ours, offset_us, forms, findings)
-        for hour_us in (_HOUR_US, -_HOUR_US) if self.has_local_times and offsets else ():
+        for hour_us in (_HOUR_US, -_HOUR_US) if self.guesses_zone and offsets else ():
             if (other_us := _offset_near(theirs, ours, offset_us + hour_us)) is not None:
                 offsets.append(other_us)
                 theirs, ours = self._sweep(theirs, ours, other_us, forms, findings)
