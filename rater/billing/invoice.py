@@ -32,6 +32,9 @@ class Item(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     first_day: date | None = None
     last_day: date | None = None
     units: int = 1  # of an add-on, or records of usage
+    service: str = ""  # of usage, with its seconds, parts or bytes, and how many of them each bundle gave
+    used: int = 0
+    bundles: tuple[tuple[str, int], ...] = ()
     from_balance: bool = False  # the ledger has already debited it
     tax_nanos: int = 0  # and this with it
     prepaid_fee: bool = False  # it did so as the fee fell due; `Taken.fees` has those sums

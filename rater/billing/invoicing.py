@@ -60,10 +60,12 @@ class Invoicing:
         *,
         early: bool = False,
         first: bool = False,
+        dry_run: bool = False,
     ) -> Invoice:
         """Number and freeze a month. Closing it again gives the same invoice.
 
         `early` allows a month that is not over. `first` says that earlier months were billed elsewhere.
+        `dry_run` makes the same checks, and gives the draft.
         """
         while True:
             documents = self.documents(account.name)
@@ -79,6 +81,8 @@ class Invoicing:
                 )
             if closed or not first:
                 self._check_nothing_is_skipped(account, draft, closed)
+            if dry_run:
+                return draft
             if draft.taken and not closed:
                 draft.taken = replace(draft.taken, elsewhere_nanos=self._debited_before(draft))
             self._store(draft, draft.month, len(documents), now_us)

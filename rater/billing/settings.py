@@ -1,9 +1,11 @@
 """The [invoice] and [billing] tables of the settings."""
 
 import re
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
+
+Itemise = Literal["full", "masked", "none"]
 
 
 class InvoiceSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -13,12 +15,23 @@ class InvoiceSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     address: str = ""
     email: str = ""
     vat_number: str = ""
+    country: str = ""  # ISO code
+    registration: str = ""  # in the trade register
     bank_account: str = ""
     footer: str = ""
     payment_days: Annotated[int, msgspec.Meta(ge=0, le=365)] = 14
     number_prefix: str = "{year}-"  # each prefix counts from 1; {year} is the year of issue
+    exempt_note: str = "This supply is exempt from tax."
+    reverse_charge_note: str = "Reverse charge: the customer accounts for the VAT."
+
+    # These two are taken from the settings of today, and not from the copy.
+    itemise: Itemise = "full"  # in HTML and PDF
+    font_file: str = ""  # for a script that the PDF's own fonts lack
 
     def __post_init__(self) -> None:
+        self.country = self.country.upper()
+        if not re.fullmatch("([A-Z]{2})?", self.country):
+            raise ValueError('country must be a code of two letters, like "NL".')
         # A final digit would run into the count, and two series could then give the same number.
         if not re.fullmatch(r"((\{year\}|[\w./ -]){0,30}(?<![0-9}]))", self.number_prefix):
             raise ValueError(

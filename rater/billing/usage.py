@@ -1,12 +1,13 @@
 """The CDRs that an invoice bills."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal, NamedTuple
 
 from rater.billing.invoice import Coverage, Item, ItemKind
-from rater.rating.cdr import Cdr
+from rater.rating.cdr import Cdr, bundle_name
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
 
@@ -60,9 +61,18 @@ def _as_billed(cdr: Cdr) -> tuple[int | None, int, int]:
     return cdr.amount_nanos, cdr.tax_nanos, cdr.quantity
 
 
+@dataclass(slots=True)
+class _Sum:
+    records: int = 0
+    nanos: int = 0
+    service: str = ""
+    used: int = 0
+    bundles: Counter[str] = field(default_factory=Counter)
+
+
 def usage_items(billed: Iterable[Charge], month: str) -> tuple[list[Item], int]:
     """The exact sums by line and kind of usage, and how many records are unrated."""
-    sums: dict[tuple[ItemKind, str, str], list[int]] = defaultdict(lambda: [0, 0])
+    sums: dict[tuple[ItemKind, str, str], _Sum] = defaultdict(_Sum)
     unrated = 0
     for kind, cdr, amount_nanos, _ in billed:
         if amount_nanos is None:
@@ -70,23 +80,30 @@ def usage_items(billed: Iterable[Charge], month: str) -> tuple[list[Item], int]:
             continue
         if kind == "usage":
             total = sums["usage", cdr.line, _describe(cdr.service, cdr.destination_class, bool(cdr.roaming))]
+            total.service = cdr.service
+            total.used += cdr.quantity
+            for key, units in cdr.bundles.items():
+                total.bundles[bundle_name(key)] += units
         elif kind == "late":
             total = sums["late-usage", cdr.line, "Usage of earlier months"]
         else:
             total = sums["correction", cdr.line, "Corrections to earlier invoices"]
-        total[0] += 1
-        total[1] += amount_nanos
+        total.records += 1
+        total.nanos += amount_nanos
     items = [
         Item(
             kind=kind,
             description=text,
             month=month,
             line=line,
-            units=n,
-            amount_nanos=nanos,
+            units=total.records,
+            service=total.service,
+            used=total.used,
+            bundles=tuple(sorted(total.bundles.items())),
+            amount_nanos=total.nanos,
             from_balance=True,
         )
-        for (kind, line, text), (n, nanos) in sorted(sums.items())
+        for (kind, line, text), total in sorted(sums.items())
     ]
     return sorted(items, key=lambda item: item.kind != "usage"), unrated
 

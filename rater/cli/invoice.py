@@ -1,180 +1,213 @@
-"""`rater invoice`: showing, closing and listing invoices."""
+"""`rater invoice`: showing, closing, mailing and listing invoices."""
 
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 from urllib.parse import quote
 
 import typer
 
-from rater.cli.output import print_json, print_table, say
-from rater.errors import FieldError, RaterError, StoreDownError
+from rater.cli.invoice_tables import print_list, print_summary
+from rater.cli.output import say
+from rater.errors import ConflictError, FieldError, RaterError, StoreDownError
 
 if TYPE_CHECKING:
     from rater.billing.invoice import Invoice
+    from rater.billing.settings import Itemise
     from rater.runtime.runtime import Runtime
 
-_FORMATS = ("json", "csv", "html")
+_FORMATS = ("json", "csv", "html", "pdf")
 
 
 def register(app: typer.Typer) -> None:
     app.command("invoice")(invoice)
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Order:
     month: str
+    number: str
     file_format: str  # empty for a summary in words
+    itemise: "Itemise | None"
     close: bool
     early: bool
     first: bool
+    mail: bool
+    again: bool
+    dry_run: bool
 
 
 def invoice(
     account: Annotated[str | None, typer.Argument(help="Leave it out with --all or --list.")] = None,
     month: Annotated[str | None, typer.Option(help="Like 2026-03.")] = None,
+    number: Annotated[str, typer.Option(help="A closed invoice or a credit note, in place of --month.")] = "",
     as_json: Annotated[bool, typer.Option("--json", help="JSON, with the calls.")] = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="CSV, with the calls.")] = False,
-    as_html: Annotated[bool, typer.Option("--html", help="A page to print or save as PDF.")] = False,
+    as_html: Annotated[bool, typer.Option("--html", help="A page for a browser.")] = False,
+    as_pdf: Annotated[bool, typer.Option("--pdf", help="A PDF; --out FILE.pdf implies it.")] = False,
     out: Annotated[Path | None, typer.Option(help="Write to this file; with --all, a folder.")] = None,
+    itemise: Annotated[
+        Literal["full", "masked", "none"] | None,
+        typer.Option(help="List the calls, hide their last three digits, or leave them out."),
+    ] = None,
     close: Annotated[bool, typer.Option("--close", help="Number and freeze it. This is final.")] = False,
     early: Annotated[bool, typer.Option("--early", help="Close a month that is not over.")] = False,
     first: Annotated[bool, typer.Option("--first", help="Earlier months were billed elsewhere.")] = False,
+    mail: Annotated[bool, typer.Option("--mail", help="Mail the PDF, unless it was mailed before.")] = False,
+    again: Annotated[bool, typer.Option("--again", help="Mail one account's even if it was.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show what --close and --mail would do.")
+    ] = False,
     everyone: Annotated[bool, typer.Option("--all", help="Every account with something to bill.")] = False,
     listing: Annotated[bool, typer.Option("--list", help="List the closed invoices.")] = False,
 ) -> None:
-    """Show or close an account's invoice for a month."""
+    """Show, close or mail an account's invoice for a month."""
     from rater.billing.months import Month
     from rater.cli.session import with_runtime
     from rater.finance.invoices import list_invoices
 
-    chosen = [name for name, flag in zip(_FORMATS, (as_json, as_csv, as_html), strict=True) if flag]
+    chosen = [name for name, flag in zip(_FORMATS, (as_json, as_csv, as_html, as_pdf), strict=True) if flag]
     if len(chosen) > 1:
-        raise RaterError("give only one of --json, --csv and --html.")
+        raise RaterError("give only one of --json, --csv, --html and --pdf.")
     if (early or first) and not close:
         raise RaterError("--early and --first go with --close.")
+    if dry_run and not (close or mail):
+        raise RaterError("--dry-run goes with --close or --mail.")
+    if again and (everyone or not mail):
+        raise RaterError("--again goes with --mail and one account.")
     if listing:
-        if close or everyone or out or as_csv or as_html:
+        if close or mail or number or itemise or everyone or out or chosen not in ([], ["json"]):
             raise RaterError("--list takes only an account, --month and --json.")
-        _print_list(with_runtime(lambda runtime: list_invoices(runtime, account, month)), as_json)
+        print_list(with_runtime(lambda runtime: list_invoices(runtime, account, month)), as_json)
         return
-    if month is None:
+    if number and (month or close or everyone):
+        raise RaterError("--number names a closed invoice, so it goes without --month, --close and --all.")
+    if month is None and not number:
         raise FieldError("--month", "is missing. Write it like --month 2026-03.")
     if everyone == (account is not None):
         raise RaterError("give either an account or --all.")
-    if everyone and not out and (as_csv or as_html):
+    if everyone and not out and chosen not in ([], ["json"]):
         raise FieldError("--out", "is missing. With --all, name a folder for the files.")
+    if as_pdf and not out and sys.stdout.isatty():
+        raise FieldError("--out", "is missing. Name a file for the PDF.")
+    if out and not everyone and (out.is_dir() or not out.parent.is_dir()):
+        raise FieldError("--out", f"{out} must be a file in a folder that exists.")
 
     if out and not chosen:
         chosen = [suffix if (suffix := out.suffix[1:].lower()) in _FORMATS and not everyone else "html"]
-    order = _Order(str(Month.parse(month)), "".join(chosen), close, early, first)
-    if account is not None:
-        with_runtime(lambda runtime: _one(runtime, account, order, out))
-    elif with_runtime(lambda runtime: _all(runtime, order, out)):
+    order = _Order(
+        month="" if month is None else str(Month.parse(month)), number=number, file_format="".join(chosen),
+        itemise=itemise, close=close, early=early, first=first, mail=mail, again=again, dry_run=dry_run,
+    )  # fmt: skip
+
+    async def run(runtime: "Runtime") -> bool:
+        work = _Run(runtime, order)
+        await (work.all(out) if account is None else work.one(account, out))
+        return work.failed
+
+    failed = with_runtime(run)
+    if dry_run:
+        say("This was a dry run: nothing was closed or mailed.")
+    if failed:
         raise typer.Exit(1)
 
 
-async def _fetch(runtime: "Runtime", account: str, order: _Order, drain: bool = True) -> "Invoice":
-    from rater.finance.invoices import close_invoice, show_invoice
+class _Run:
+    def __init__(self, runtime: "Runtime", order: _Order) -> None:
+        self.failed = False
+        self._runtime, self._order = runtime, order
+        self._warned: set[str] = set()
+        self._mailed: dict[str, str] = {}
+        self._mailer = None
+        if order.mail:
+            from rater.finance.invoice_mail import InvoiceMailer
 
-    if not order.close:
-        return await show_invoice(runtime, account, order.month, drain=drain)
-    return await close_invoice(
-        runtime, account, order.month, early=order.early, first=order.first, drain=drain
-    )
+            self._mailer = InvoiceMailer(runtime, order.itemise, dry_run=order.dry_run, again=order.again)
 
+    async def one(self, account: str, out: Path | None) -> None:
+        from rater.finance.invoice_files import make_pdf, print_invoice, save_invoice
 
-async def _one(runtime: "Runtime", account: str, order: _Order, out: Path | None) -> None:
-    from rater.finance.invoices import print_invoice
+        runtime, order = self._runtime, self._order
+        found = await self._fetch(account, drain=True)
+        if out:
+            self._warn(*await save_invoice(runtime, found, order.file_format, out, order.itemise))
+            say(f"Wrote {out}.")
+        elif order.file_format == "pdf":
+            pdf = await make_pdf(runtime, found, order.itemise)
+            sys.stdout.buffer.write(pdf.content)
+            self._warn(*pdf.warnings)
+        elif order.file_format:
+            await print_invoice(runtime, found, order.file_format, sys.stdout, order.itemise)
+        else:
+            print_summary(found)
+        await self._mail(found)
 
-    if out and (out.is_dir() or not out.parent.is_dir()):
-        raise FieldError("--out", f"{out} must be a file in a folder that exists.")
-    found = await _fetch(runtime, account, order)
-    if out:
-        await _save(runtime, found, order.file_format, out)
-        say(f"Wrote {out}.")
-    elif order.file_format:
-        await print_invoice(runtime, found, order.file_format, sys.stdout)
-    else:
-        _print_summary(found)
-    _warn_of_unrated(found)
+    async def all(self, folder: Path | None) -> None:
+        """An account that fails costs no other."""
+        from rater.billing.invoicing import SkippedMonthError
+        from rater.finance.invoice_files import save_invoice
+        from rater.finance.invoices import show_invoice
 
-
-async def _all(runtime: "Runtime", order: _Order, folder: Path | None) -> bool:
-    """Returns whether any account failed. One that does costs no other."""
-    from rater.billing.invoicing import SkippedMonthError
-    from rater.finance.invoices import show_invoice
-
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
-    await runtime.exporter.drain()
-    invoices, failed = [], False
-    for account in sorted(await runtime.ledger.names()):
-        try:
-            found = await show_invoice(runtime, account, order.month, drain=False)
-            if not (found.number or found.unrated or any(item.is_shown for item in found.items)):
-                continue
-            if order.close:
-                found = await _fetch(runtime, account, order, drain=False)
-        except SkippedMonthError:
-            continue
-        except StoreDownError:
-            raise
-        except RaterError as error:
-            say(f"rater: {account}: {error}")
-            failed = True
-            continue
+        runtime, order = self._runtime, self._order
         if folder:
-            name = f"{order.month}-{quote(account, safe='')}.{order.file_format}"
-            await _save(runtime, found, order.file_format, folder / name)
-        _warn_of_unrated(found)
-        invoices.append(found)
-    _print_list(invoices, order.file_format == "json")
-    return failed
+            folder.mkdir(parents=True, exist_ok=True)
+        await runtime.exporter.drain()
+        invoices = []
+        for account in sorted(await runtime.ledger.names()):
+            try:
+                found = await show_invoice(runtime, account, order.month, drain=False)
+                if not (found.number or found.unrated or any(item.is_shown for item in found.items)):
+                    continue
+                invoices.append(found := await self._fetch(account, drain=False, shown=found))
+                if folder:
+                    path = folder / f"{order.month}-{quote(account, safe='')}.{order.file_format}"
+                    self._warn(*await save_invoice(runtime, found, order.file_format, path, order.itemise))
+                await self._mail(found)
+            except SkippedMonthError:
+                continue
+            except StoreDownError:
+                raise
+            except RaterError as error:
+                say(f"rater: {account}: {error}")
+                self.failed = True
+        print_list(invoices, order.file_format == "json", self._mailed)
 
+    async def _fetch(self, account: str, drain: bool, shown: "Invoice | None" = None) -> "Invoice":
+        from rater.billing.particulars import missing_particulars
+        from rater.finance.invoices import close_invoice, find_invoice, show_invoice
 
-async def _save(runtime: "Runtime", found: "Invoice", file_format: str, path: Path) -> None:
-    from rater.finance.invoices import print_invoice
+        runtime, order = self._runtime, self._order
+        if order.number:
+            found = await find_invoice(runtime, account, order.number)
+        elif order.close:
+            found = await close_invoice(
+                runtime, account, order.month,
+                early=order.early, first=order.first, drain=drain, dry_run=order.dry_run,
+            )  # fmt: skip
+            self._warn(*missing_particulars(found))
+        else:
+            found = shown or await show_invoice(runtime, account, order.month, drain=drain)
+        if order.mail and not (found.number or order.close):
+            raise ConflictError(f"{order.month} is open, and a draft is not mailed. Add --close.")
+        if found.unrated:
+            say(
+                f"{found.account} has {found.unrated} unrated record(s), which are not in the total. "
+                "`rater rerate` prices them."
+            )
+        return found
 
-    with path.open("w", encoding="utf-8", newline="") as file:
-        await print_invoice(runtime, found, file_format, file)
+    async def _mail(self, found: "Invoice") -> None:
+        if self._mailer is None:
+            return
+        mailed = await self._mailer.mail(found)
+        self._mailed[found.number or found.account] = mailed.outcome
+        self._warn(*mailed.warnings)
+        say(f"Mail of {found.number or 'invoice'} for {found.account}: {mailed.outcome} ({mailed.detail}).")
+        self.failed |= mailed.outcome in ("failed", "unconfirmed")
 
-
-def _warn_of_unrated(found: "Invoice") -> None:
-    if found.unrated:
-        say(
-            f"{found.account} has {found.unrated} unrated record(s), which are not in the total. "
-            "`rater rerate` prices them."
-        )
-
-
-def _print_list(invoices: "list[Invoice]", as_json: bool) -> None:
-    from rater.billing.documents import invoice_object
-
-    shown = [invoice_object(found) for found in invoices]
-    if as_json:
-        print_json(shown)
-    elif shown:
-        columns = ["month", "account", "total", "currency"]
-        rows = ([one["number"] or "open", *(one[column] for column in columns)] for one in shown)
-        print_table(["number", *columns], rows, numbers=["total"])
-    else:
-        say("There are no invoices.")
-
-
-def _print_summary(found: "Invoice") -> None:
-    from rater.billing.documents import invoice_object
-
-    shown = invoice_object(found)
-    title = f"Invoice {found.number} of {found.issued}" if found.number else "Draft invoice"
-    basis = "include" if found.prices_include_vat else "exclude"
-    print(f"{title} for {found.account}, {found.month}. Items {basis} VAT.\n")
-    columns = ["month", "line", "description", "quantity"]
-    rows = [[*(item[column] for column in columns), item["amount"]] for item in shown["items"]]
-    totals = {"rounding": "Rounding"} if found.totals.rounding_nanos else {}
-    totals |= {"net": "Net", "vat": f"VAT {found.vat_percent}%", "total": "Total"}
-    if found.prepaid:
-        totals |= {"paid": "Already paid from credit", "due": "Still to pay"}
-    rows += [["", "", label, "", shown[key]] for key, label in totals.items()]
-    print_table([*columns, found.currency], rows, numbers=["quantity", found.currency])
+    def _warn(self, *warnings: str) -> None:
+        for warning in warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                say(f"Warning: {warning}")

@@ -5,19 +5,18 @@ import secrets
 from collections import defaultdict
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TextIO
 
 from msgspec.structs import replace
 
 from rater.accounts import fields
 from rater.accounts.accounts import get_account
 from rater.accounts.catching_up import catch_up, invoicing
-from rater.billing.documents import write_invoice
 from rater.billing.draft import Funds
 from rater.billing.invoice import Invoice
 from rater.billing.invoicing import OutdatedFundsError
 from rater.billing.months import Month
 from rater.billing.standing import Standing, load_standing
+from rater.errors import NotFoundError
 from rater.ledger.account import Account
 from rater.ledger.wallet import Wallet
 from rater.runtime.runtime import Runtime
@@ -40,13 +39,16 @@ async def close_invoice(
     *,
     early: bool = False,
     first: bool = False,
+    dry_run: bool = False,
     drain: bool = True,
 ) -> Invoice:
     """Number and freeze a month, and put it on the balance; see `Invoicing.close`."""
     wanted = Month.parse(month)
 
     def close(holder: Account, funds: Funds) -> Invoice:
-        return invoicing(runtime).close(holder, wanted, now_us(), funds, early=early, first=first)
+        return invoicing(runtime).close(
+            holder, wanted, now_us(), funds, early=early, first=first, dry_run=dry_run
+        )
 
     closed, _ = await _with_funds(runtime, account, drain, close)
     return _as_settled([closed], await catch_up(runtime, account))[0]
@@ -85,8 +87,12 @@ async def list_invoices(
     return [settled.get(invoice.number, invoice) for invoice in found]
 
 
-async def print_invoice(runtime: Runtime, invoice: Invoice, file_format: str, stream: TextIO) -> None:
-    await asyncio.to_thread(write_invoice, stream, invoice, invoicing(runtime).charges(invoice), file_format)
+async def find_invoice(runtime: Runtime, account: str, number: str, month: str | None = None) -> Invoice:
+    """A closed invoice or a credit note."""
+    for invoice in await list_invoices(runtime, account, month):
+        if invoice.number == number:
+            return invoice
+    raise NotFoundError(f"{account} has no invoice {number[:60]!r}" + (f" for {month}." if month else "."))
 
 
 async def _with_funds(

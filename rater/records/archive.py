@@ -17,6 +17,7 @@ from rater.records.copying import copy_tables
 from rater.records.database import Database
 from rater.records.driver import Driver, Row, sql_key
 from rater.records.intake import AsideKind, Batch, decode_entry, write_batch
+from rater.records.mailings import Mailings
 from rater.records.outbox import Outbox
 from rater.records.register import InvoiceRegister
 from rater.records.schema import read_meta, write_meta
@@ -67,6 +68,7 @@ class Archive:
         self.name = self._database.driver.name
         self.alerts = Outbox(self._database)
         self.invoices = InvoiceRegister(self._database)
+        self.mailings = Mailings(self._database)
 
     def close(self) -> None:
         self._database.close()

@@ -128,7 +128,7 @@ def _fill_in(table: msgspec.Struct, folder: Path, place: list[str]) -> None:
             for number, item in enumerate(value, 1):
                 if isinstance(item, msgspec.Struct):
                     _fill_in(item, folder, [*place, f"{name} #{number}"])
-        elif name in ("tls_ca_file", "cdr_file") and value:
+        elif name in ("tls_ca_file", "cdr_file", "font_file") and value:
             setattr(table, name, str(folder / value))
         elif f"{name}_env" in names:
             file, variable = getattr(table, f"{name}_file"), getattr(table, f"{name}_env")

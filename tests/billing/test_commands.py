@@ -4,6 +4,7 @@ import csv
 import json
 
 import pytest
+from pypdf import PdfReader
 
 from tests.support.postgres import postgres  # noqa: F401
 from tests.support.programs import run_rater
@@ -38,6 +39,10 @@ def test_from_a_new_account_to_a_closed_invoice(rater, tmp_path):
     assert "Example Telecom" in (tmp_path / "invoices/2026-03-x.html").read_text()
     [closed] = json.loads(rater("invoice --list --json"))
     assert (closed["account"], closed["total"], closed["number"][-5:]) == ("x", "56.04", "00001")
+    rater(f"invoice x --number {closed['number']} --itemise masked --out x.pdf")
+    assert "+48221234xxx" in PdfReader(tmp_path / "x.pdf").pages[1].extract_text()
+    assert rater("invoice --list").split()[5:8] == ["state", "paid", "due"]
+    assert "Add [alerts.email]" in rater("invoice x --month 2026-04 --close --early --mail", status=1)
     assert rater("invoice x --month 2026-04").split()[-2:] == ["Total", "37.81"]
 
 

@@ -18,7 +18,8 @@ import pytest
 from rater.errors import ConflictError, StoreDownError
 from rater.finance import payments
 from rater.finance.audit import audit
-from rater.finance.invoices import close_invoice, credit_invoice, list_invoices, print_invoice
+from rater.finance.invoice_files import print_invoice
+from rater.finance.invoices import close_invoice, credit_invoice, list_invoices
 from rater.runtime.runtime import Runtime
 from rater.units.times import SECOND_US, now_us, parse_time
 from tests.simulation.auditor import Books

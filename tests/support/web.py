@@ -37,7 +37,8 @@ class Client:
         headers = ({"Authorization": f"Bearer {token}"} if token else {}) | (headers or {})
         url = f"{self.url}{path}" if path.startswith("/") else f"{self.url}/api/v1/{path}"
         async with self.http.request(method, url, json=body, data=data, params=query, headers=headers) as got:
-            content = await (got.json() if got.content_type == "application/json" else got.text())
+            readers = {"application/json": got.json, "application/pdf": got.read}
+            content = await readers.get(got.content_type, got.text)()
             return Reply(got.status, content, got.headers)
 
     async def ok(self, method, path, body=None, **more):

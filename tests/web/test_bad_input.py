@@ -62,7 +62,7 @@ WRONG = [
     ("GET", "accounts/a%00", None, "account"),
     ("GET", "revenue?zone=Europe", None, "zone"),
     ("GET", "revenue?zone=../x", None, "zone"),
-    ("GET", "accounts/acme/invoices/2026-03?format=pdf", None, "format"),
+    ("GET", "accounts/acme/invoices/2026-03?format=doc", None, "format"),
 ]
 
 

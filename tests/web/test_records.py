@@ -2,6 +2,8 @@ import csv
 import io
 from urllib.parse import quote
 
+from pypdf import PdfReader
+
 from rater.rating.cdr import COLUMNS
 from tests.support.runtimes import add_account, write_plan
 
@@ -106,9 +108,14 @@ async def test_invoices_are_shown_closed_once_and_listed(api):
     assert page.body.rstrip().endswith("</html>")
     assert "script-src" not in page.headers["Content-Security-Policy"]
 
+    pdf = await api.get(f"{path}/2026-03", format="pdf", itemise="none")
+    assert name in PdfReader(io.BytesIO(pdf)).pages[0].extract_text()
+    assert (await api("GET", f"{path}/2026-03", number="2026-00009")).status == 404
+
     assert (await api("POST", f"{path}/2026-04/close", {"early": True})).status == 409
     closed = [await api.post(f"{path}/2026-{month}/close", early=True) for month in ("03", "03", "04")]
     assert closed[0] == closed[1]
+    assert "the law requires your name" in closed[0]["warnings"][0]
     first = await api.get("invoices", limit=1)
     rest = await api.get("invoices", limit=1, cursor=first["cursor"])
     assert [each["total"] for each in first["invoices"] + rest["invoices"]] == ["55.94", "37.70"]

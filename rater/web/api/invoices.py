@@ -1,9 +1,12 @@
 """Invoices. They are worked out in the back office, as one may cover a million calls."""
 
 import asyncio
+import logging
+import os
 import tempfile
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Annotated, Any, Literal
 from urllib.parse import quote
 
@@ -13,13 +16,17 @@ from msgspec import Meta
 
 from rater.accounts.accounts import get_account
 from rater.billing.documents import MEDIA_TYPES, invoice_object
-from rater.billing.invoice import Invoice
+from rater.billing.invoice import Invoice, State
 from rater.billing.months import Month
+from rater.billing.particulars import missing_particulars
+from rater.billing.settings import Itemise
 from rater.errors import FieldError
 from rater.finance import invoices
+from rater.finance.invoice_files import save_invoice
 from rater.runtime.runtime import Runtime
 from rater.web.routes import Desk, PageSize, Query, Routes
 
+log = logging.getLogger(__name__)
 routes = Routes("Invoices")
 
 # The printable invoice brings its own style, and may do nothing else.
@@ -31,7 +38,9 @@ class InvoiceSummary(msgspec.Struct, kw_only=True):
     """`total` includes VAT. An open invoice is a draft, and has no number."""
 
     status: Literal["open", "closed"]
+    state: Annotated[State | None, Meta(description="Whether a closed invoice is paid.")]
     number: str | None
+    credits: Annotated[str | None, Meta(description="Of a credit note: the invoice that it corrects.")]
     account: str
     month: str
     issued: str | None
@@ -41,13 +50,20 @@ class InvoiceSummary(msgspec.Struct, kw_only=True):
     vat: str
     total: str
     paid: str
+    credited: str
     due: str
     unrated: int
+
+
+class ClosedInvoice(InvoiceSummary, kw_only=True):
+    warnings: Annotated[list[str], Meta(description="What the law requires, and the invoice lacks.")]
 
 
 class InvoiceDocument(InvoiceSummary, kw_only=True):
     """As `rater invoice --json` prints it."""
 
+    taxes: list[dict[str, str]]
+    summary: list[dict[str, Any]]
     items: list[dict[str, Any]]
     calls: list[dict[str, Any]]
 
@@ -65,7 +81,9 @@ class InvoicePage(msgspec.Struct):
 
 
 class InvoiceQuery(Query, kw_only=True):
-    format: Literal["json", "csv", "html"] = "json"
+    format: Literal["json", "csv", "html", "pdf"] = "json"
+    itemise: Annotated[Itemise | None, Meta(description="`masked` hides the last three digits.")] = None
+    number: Annotated[str, Meta(description="A credit note of this month, in place of its invoice.")] = ""
 
 
 class Closing(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -82,7 +100,12 @@ async def list_invoices(desk: Desk, query: InvoicesQuery) -> InvoicePage:
 @routes(
     "GET",
     "/accounts/{account}/invoices/{month}",
-    documents={"application/json": InvoiceDocument, "text/csv": str, "text/html": str},
+    documents={
+        "application/json": InvoiceDocument,
+        "text/csv": str,
+        "text/html": str,
+        "application/pdf": bytes,
+    },
 )
 async def show_invoice(
     desk: Desk, account: str, month: str, query: InvoiceQuery, request: web.Request
@@ -90,14 +113,17 @@ async def show_invoice(
     """Show a month's invoice with its calls: the closed one, or else a draft."""
     month = await _checked(desk, account, month)
     reply = web.StreamResponse(headers={"Content-Security-Policy": _DOCUMENT_POLICY})
-    reply.content_type, reply.charset = MEDIA_TYPES[query.format], "utf-8"
-    if query.format == "csv":
-        name = quote(f"{account}-{month}.csv", safe="")
+    reply.content_type = MEDIA_TYPES[query.format]
+    if query.format != "pdf":
+        reply.charset = "utf-8"
+    if query.format in ("csv", "pdf"):
+        name = quote(f"{account}-{query.number or month}.{query.format}", safe="")
         reply.headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{name}"
     with tempfile.NamedTemporaryFile(prefix="rater-invoice-") as file:
-        reply.content_length = await desk.workers.run(
-            partial(_print, account, month, query.format, file.name)
-        )
+        for warning in await desk.workers.run(partial(_print, account, month, query, Path(file.name))):
+            log.warning("An invoice's PDF lacks something", extra={"account": account, "why": warning})
+            reply.headers.add("Rater-Warning", ascii(warning)[1:-1])
+        reply.content_length = os.fstat(file.fileno()).st_size
         with suppress(ConnectionError):
             await reply.prepare(request)
             while request.method != "HEAD" and (chunk := file.read(_CHUNK_BYTES)):
@@ -107,7 +133,7 @@ async def show_invoice(
 
 
 @routes("POST", "/accounts/{account}/invoices/{month}/close")
-async def close_invoice(desk: Desk, account: str, month: str, body: Closing) -> InvoiceSummary:
+async def close_invoice(desk: Desk, account: str, month: str, body: Closing) -> ClosedInvoice:
     """Number and freeze a month's invoice. Closing it again gives the same one."""
     return await desk.workers.run(partial(_close, account, await _checked(desk, account, month), body))
 
@@ -130,15 +156,19 @@ async def _list(query: InvoicesQuery, runtime: Runtime) -> InvoicePage:
     return InvoicePage(list(map(_summary, page)), page[-1].number if len(found) > query.limit else None)
 
 
-async def _print(account: str, month: str, file_format: str, path: str, runtime: Runtime) -> int:
-    invoice = await invoices.show_invoice(runtime, account, month)
-    with open(path, "r+", encoding="utf-8", newline="") as file:
-        await invoices.print_invoice(runtime, invoice, file_format, file)
-        return file.tell()
+async def _print(account: str, month: str, query: InvoiceQuery, path: Path, runtime: Runtime) -> list[str]:
+    if query.number:
+        invoice = await invoices.find_invoice(runtime, account, query.number, month)
+    else:
+        invoice = await invoices.show_invoice(runtime, account, month)
+    return await save_invoice(runtime, invoice, query.format, path, query.itemise)
 
 
-async def _close(account: str, month: str, how: Closing, runtime: Runtime) -> InvoiceSummary:
-    return _summary(await invoices.close_invoice(runtime, account, month, early=how.early, first=how.first))
+async def _close(account: str, month: str, how: Closing, runtime: Runtime) -> ClosedInvoice:
+    invoice = await invoices.close_invoice(runtime, account, month, early=how.early, first=how.first)
+    return msgspec.convert(
+        invoice_object(invoice) | {"warnings": missing_particulars(invoice)}, ClosedInvoice
+    )
 
 
 def _summary(invoice: Invoice) -> InvoiceSummary:

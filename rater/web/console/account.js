@@ -156,6 +156,7 @@ function invoiceForm(path) {
     paint(
       links,
       h("a.button", { href: href("html"), target: "_blank" }, "Open to print"),
+      h("a.button", { href: href("pdf") }, "Download PDF"),
       h("a.button", { href: href("csv") }, "Download CSV"),
     );
   };

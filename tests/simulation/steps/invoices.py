@@ -7,7 +7,8 @@ from collections import Counter
 from fractions import Fraction
 from functools import partial
 
-from rater.finance.invoices import close_invoice, print_invoice, show_invoice
+from rater.finance.invoice_files import print_invoice
+from rater.finance.invoices import close_invoice, show_invoice
 from rater.units.times import now_us
 from tests.simulation.auditor import day_of
 from tests.simulation.price_list import ACCOUNTS, NANOS, VAT_PERCENT, nanos
