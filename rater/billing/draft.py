@@ -21,6 +21,7 @@ from rater.billing.settings import BillingSettings, InvoiceSettings
 from rater.billing.standing import Standing
 from rater.billing.taxes import Taxing
 from rater.billing.usage import Charge, usage_items
+from rater.billing.yearly import as_billed
 from rater.errors import RaterError
 from rater.ledger.account import Account
 from rater.units.money import NANOS
@@ -182,7 +183,8 @@ def _fees(
             prepaid or not plan.terms.in_advance or (account.prepaid and billing.posts(name))
         ):
             return {}
-        items = MonthFees(account, plans, paid_month, places, invoiced_in.end_us(plan.zone)).items()
+        fees = MonthFees(account, plans, paid_month, places, invoiced_in.end_us(plan.zone))
+        items = [as_billed(item, billed, places) for item in fees.items(as_release_1=name <= release_1_until)]
         paid = standing.fees.get(name)
         if paid is None:
             paid = {key: item for key, item in billed.items() if item.month == name}
@@ -194,6 +196,7 @@ def _fees(
             if prepaid or (item.prepaid_fee and item.kind == "one-off")
         }
 
+    release_1_until = max((invoice.month for invoice in closed if invoice.taken is None), default="")
     billed: _Fees = {}
     for item in (item for invoice in closed for item in [*invoice.assumed, *invoice.items] if item.key):
         if item.reversal:

@@ -60,7 +60,8 @@ class MonthFees:
             if held.start_us < begun_by_us
         ]
 
-    def items(self) -> list[Item]:
+    def items(self, as_release_1: bool = False) -> list[Item]:
+        """Release 1 knew neither rent for numbers nor yearly fees, so the months that it billed have none."""
         stretches = [stretch for name, days in self._plan_days() for stretch in self._stretches(name, days)]
         monthly = [(stretch, self._monthly(stretch)) for stretch in self._payable(stretches)]
         by_addon = defaultdict(list)
@@ -68,8 +69,9 @@ class MonthFees:
             if stretch.addon and not stretch.addon.startswith(NUMBER):
                 by_addon[stretch.plan, stretch.addon].append(item)
         discounts = [self._discount(plan, addon, items) for (plan, addon), items in by_addon.items()]
-        recurring = sorted([*(item for _, item in monthly), *self._yearly()], key=lambda item: item.line)
-        return [*recurring, *discounts, *self._once()]
+        recurring = [*(item for _, item in monthly), *(() if as_release_1 else self._yearly())]
+        items = [*sorted(recurring, key=lambda item: item.line), *discounts, *self._once()]
+        return [item for item in items if not (as_release_1 and item.addon.startswith(NUMBER))]
 
     def _plan_days(self) -> Iterator[tuple[str, range]]:
         periods = self._account.plans
@@ -162,9 +164,11 @@ class MonthFees:
             label = (
                 f"{fee.label} {fee.addon.removeprefix(NUMBER)}" if fee.addon.startswith(NUMBER) else fee.label
             )
+            year = "year", fee.line, fee.addon, fee.units, fee.start_us
+            paid_in = Month.at(fee.start_us, self._zone)
             yield Item(
                 kind="addon" if fee.addon else "subscription",
-                description=label + (", unused part of the year" if fee.is_credit else ", one year"),
+                description=label + (", unused part of the year" if fee.ended_us else ", one year"),
                 month=str(self._month),
                 line=fee.line,
                 addon=fee.addon,
@@ -172,7 +176,8 @@ class MonthFees:
                 last_day=fee.next_year - timedelta(1),
                 units=fee.units,
                 amount_nanos=round_nanos(fee.nanos, self._places),
-                key=self._key("year", fee.line, fee.addon, fee.units, *fee.facts),
+                key=self._key(*year, fee.ended_us) if fee.ended_us else _key(paid_in, *year),
+                refund_of=_key(paid_in, *year) if fee.ended_us else "",
             )
 
     def _discount(self, plan: str, name: str, fees: list[Item]) -> Item:
@@ -280,7 +285,11 @@ class MonthFees:
         return self._month.days if at_us >= self._end_us else to_datetime(at_us, self._zone).day - 1
 
     def _key(self, *facts: str | int) -> str:
-        return hashlib.blake2b(ascii((str(self._month), *facts)).encode(), digest_size=12).hexdigest()
+        return _key(self._month, *facts)
+
+
+def _key(month: Month, *facts: str | int) -> str:
+    return hashlib.blake2b(ascii((str(month), *facts)).encode(), digest_size=12).hexdigest()
 
 
 def plan_of_month(account: Account, plans: Plans, month: Month) -> Tariff:

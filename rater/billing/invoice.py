@@ -40,6 +40,7 @@ class Item(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     prepaid_fee: bool = False  # it did so as the fee fell due; `Taken.fees` has those sums
     # For fees: what was held and when, but not its price. A fee is billed once for each key.
     key: str = ""
+    refund_of: str = ""  # the key of the yearly fee whose unused days it credits
     reversal: bool = False  # takes back an earlier invoice's item with this key
 
     @property

@@ -44,7 +44,7 @@ class Typesetter:
     def __init__(self, folder: Path, font_file: str) -> None:
         self.pdf = FPDF(format="A4", enforce_compliance=DocumentCompliance.PDFA_3B)
         self.pdf.set_auto_page_break(False)
-        self.pdf.alias_nb_pages(None)  # type: ignore[arg-type]  # or "{nb}" in a name would be replaced
+        self.pdf.alias_nb_pages("")  # or "{nb}" in a name would be replaced
         self.pdf.c_margin = 0
         self.lacking: set[str] = set()
         self._folder, self._font_file = folder, font_file
@@ -113,7 +113,7 @@ class Typesetter:
             return thousandths * style.points * _MM_PER_POINT / 1000
         self._use(style)
         self.pdf.set_text_shaping(True)
-        width = self.pdf.get_string_width(text)
+        width: float = self.pdf.get_string_width(text)
         self.pdf.set_text_shaping(False)
         return width
 

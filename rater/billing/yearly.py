@@ -4,14 +4,17 @@ A change of plan or of size starts a new year, and the days left of the old one 
 of something that ends, unless the plan has no pro rata.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date
 from fractions import Fraction
 from functools import partial
 from itertools import count
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from rater.billing.holders import Plans, holders, line_fee, payers
+from rater.billing.invoice import Item, round_nanos
 from rater.billing.months import months_later_us
 from rater.billing.numbers import NUMBER, held_numbers, number_fee
 from rater.ledger.account import Account
@@ -30,8 +33,8 @@ class YearFee(NamedTuple):
     first_day: date
     next_year: date  # the first day that it is not for
     nanos: Fraction
-    is_credit: bool
-    facts: tuple[str | int, ...]  # that tell it from the thing's other yearly fees
+    start_us: int  # of the year
+    ended_us: int | None = None  # makes it the credit for the days after this
 
 
 class _Held(NamedTuple):
@@ -58,6 +61,23 @@ def yearly_fees(account: Account, plans: Plans, from_us: int, until_us: int) -> 
             )
             if on_plan.end_us >= from_us:
                 yield from _due(on_plan, plans(period.plan), from_us, until_us)
+
+
+def moments_due(account: Account, plans: Plans, from_us: int, until_us: int) -> Iterator[int]:
+    """When a year begins, or a number comes or goes, although no line or add-on may change then."""
+    yield from (fee.start_us for fee in yearly_fees(account, plans, from_us, until_us) if fee.nanos > 0)
+    for line in account.lines.values():
+        for held in line.number_history:
+            yield from (held.start_us, held.end_us or NEVER_US)
+
+
+def as_billed(item: Item, billed: Mapping[str, Item], places: int) -> Item:
+    """The credit for a year's unused days goes by what was billed for it, and not by the tariff of today."""
+    year = billed.get(item.refund_of)
+    if not (year and year.first_day and year.last_day and item.first_day):
+        return item
+    left, whole = ((year.last_day - day).days + 1 for day in (item.first_day, year.first_day))
+    return replace(item, amount_nanos=-round_nanos(Fraction(year.amount_nanos * left, whole), places))
 
 
 def _held(account: Account) -> Iterator[_Held]:
@@ -95,13 +115,10 @@ def _due(held: _Held, plan: Tariff, from_us: int, until_us: int) -> Iterator[Yea
             continue
         first_day, next_year = (to_datetime(at_us, plan.zone).date() for at_us in (start_us, end_us))
         nanos = Fraction(fee.yearly_nanos * held.units)
-        whole = YearFee(
-            held.line, held.addon, fee.label, held.units, first_day, next_year, nanos, False, (start_us,)
-        )
+        whole = YearFee(held.line, held.addon, fee.label, held.units, first_day, next_year, nanos, start_us)
         if start_us >= from_us:
             yield whole
         if from_us <= held.end_us < min(until_us, end_us) and (held.is_replaced or plan.terms.pro_rata):
             last = to_datetime(held.end_us, plan.zone).date()
             if left := Fraction((next_year - last).days, (next_year - first_day).days):
-                facts = start_us, held.end_us
-                yield whole._replace(first_day=last, nanos=-nanos * left, is_credit=True, facts=facts)
+                yield whole._replace(first_day=last, nanos=-nanos * left, ended_us=held.end_us)

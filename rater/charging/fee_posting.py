@@ -19,6 +19,7 @@ from rater.billing.invoice import Item
 from rater.billing.months import Month
 from rater.billing.standing import Standing, load_standing, save_standing
 from rater.billing.taxes import Taxing
+from rater.billing.yearly import moments_due
 from rater.charging import notices
 from rater.charging.allowance import moments_of_change, unpaid_counter
 from rater.charging.invoice_posting import post_invoice_rests
@@ -83,7 +84,8 @@ class _Poster:
             notices.check_balance(wallet, self._account, self._rules.low_balance_nanos, self._now_us)
         if self._account.prepaid:
             self._warn()
-        coming = [at_us for at_us in moments_of_change(self._account) if at_us > self._now_us]
+        due = moments_due(self._account, self._plans, self._now_us, month.end_us(self._zone))
+        coming = [at_us for at_us in (*moments_of_change(self._account), *due) if at_us > self._now_us]
         if 0 < standing.waiting_nanos <= wallet.balance_nanos - (self._account.floor_nanos or 0):
             coming.append(self._now_us + _RETRY_US)  # running calls have reserved the money
         return min([month.end_us(self._zone), *coming])

@@ -3,11 +3,15 @@
 from decimal import Decimal
 
 import pytest
+from msgspec.structs import replace
 
 from rater.billing.changes import add_addon, change_plan, end_line, resize_addon
 from rater.billing.fees import MonthFees
+from rater.billing.invoice import encode_invoice
+from rater.billing.invoicing import Invoicing
 from rater.billing.months import Month
 from rater.billing.numbers import set_numbers
+from rater.billing.settings import InvoiceSettings
 from rater.billing.taxes import plan_tax
 from rater.charging.allowance import work_out
 from rater.errors import RaterError
@@ -116,6 +120,28 @@ def test_a_change_of_plan_or_size_starts_a_new_year_and_no_day_is_paid_twice(tar
     )
     assert fees(account, "2026-12") == [("", "-31.00"), ("fax", "-67.00"), ("", "500.00"), ("fax", "73.00")]
     assert fees(account, "2027-01") == []
+
+
+def invoiced(invoice):
+    return [(item.month, format_amount(item.amount_nanos)) for item in invoice.items if item.amount_nanos]
+
+
+def test_a_year_is_credited_at_the_price_that_was_billed(tariff, archive, invoicing):
+    account = customer(tariff('line_fee.default.yearly = "365"'), "2026-01-01", "a")
+    invoicing.close(account, Month(2026, 1), local("2026-02-01"))
+    dearer = plans(tariff('line_fee.default.yearly = "730"', "dearer"))
+    end_line(account, plans, "a", at_us=local("2026-02-01"))
+    february = Invoicing(archive, lambda _: dearer, InvoiceSettings()).show(account, Month(2026, 2))
+    assert invoiced(february) == [("2026-02", "-334.00")]
+
+
+def test_new_kinds_of_fee_are_not_backdated_into_a_month_that_release_1_closed(tariff, archive, invoicing):
+    account = customer(tariff(RENT + 'line_fee.default.monthly = "10"'), "2026-03-01", "a")
+    march = invoicing.show(account, Month(2026, 3))
+    old = replace(march, number="2026-00001", taken=None, items=march.items[:1])
+    archive.invoices.add("acme", "2026-03", "2026-", 0, lambda _: encode_invoice(old))
+    account.lines["a"].numbers = [FIXED]
+    assert invoiced(invoicing.show(account, Month(2026, 4))) == [("2026-04", "10.00"), ("2026-04", "3.00")]
 
 
 def test_a_version_that_brings_in_a_yearly_fee_starts_the_year(tariff):

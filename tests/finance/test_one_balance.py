@@ -103,6 +103,25 @@ async def test_a_prepaid_account_pays_its_fees_as_they_fall_due(world, contract)
 
 
 @in_world
+async def test_a_prepaid_account_pays_a_numbers_year_on_its_day_and_gets_unused_days_back(world):
+    tariff = plan(world, "0", vat=0, more='[number_fee.default]\nyearly = "36.50"\n')
+    runtime = await customer(world, tariff, credit="100")
+    await add_line(runtime, "a")
+    await lines.change_line(runtime, "acme", "a", lines.LineChange(numbers=[FIXED], numbers_at="2026-03-10"))
+    for day, left in (
+        ("2026-03-09", 99),
+        ("2026-03-10", "61.50"),
+        ("2027-03-09", "60.50"),
+        ("2027-03-10", 23),
+    ):
+        await go_to(day)
+        await talk(runtime, 60)
+        assert await runtime.ledger.do("acme", lambda wallet: wallet.balance_nanos) == D(left) * NANOS
+    await lines.change_line(runtime, "acme", "a", lines.LineChange(numbers=[]))
+    assert await position(runtime) == (D("59.50"), 0)
+
+
+@in_world
 async def test_on_net_prices_prepaid_credit_buys_calls_and_their_tax(world):
     runtime = await customer(world, plan(world, "0"), credit="12.10")
     await world.start()
