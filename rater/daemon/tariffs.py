@@ -4,7 +4,6 @@ import asyncio
 import logging
 import threading
 from collections.abc import Coroutine
-from contextlib import suppress
 
 from rater.daemon.tasks import cancel_all
 from rater.errors import RaterError, StoreDownError
@@ -39,13 +38,18 @@ class DaemonTariffs:
 
     async def follow(self) -> None:
         """Each new revision loads by itself, so that a large deck does not hold up another plan."""
-        published = self._runtime.published
+        published, problem = self._runtime.published, ""
         try:
             while True:
                 await asyncio.sleep(_FOLLOW_SECONDS)
-                with suppress(StoreDownError):  # which the daemon tells once
+                try:
                     for plan in [] if self._runtime.ledger.outage else await published.news():
                         self._in_background(plan, self._take(plan))
+                except StoreDownError:
+                    continue  # which the daemon tells once
+                except RaterError as error:
+                    if problem != (problem := str(error)):
+                        log.error("new tariffs cannot be read; the old ones stay", extra={"error": problem})
         finally:
             self._runtime.catalog.calls_thread = None
             await cancel_all(list(self._background))
@@ -62,18 +66,21 @@ class DaemonTariffs:
 
     async def _reload(self) -> None:
         refused = await self._publish_changed()
+        await asyncio.to_thread(self._runtime.catalog.forget_changed_files)
         log.info("tariffs reloaded", extra={"refused": refused})
 
     async def _publish_changed(self) -> int:
         publisher, refused = self._runtime.publisher, 0
-        changes = await publisher.publish_changed(await publisher.plans_in_use())
+        in_use = await publisher.plans_in_use()
+        changes = await publisher.publish_changed({*in_use, *self._runtime.published.in_force})
         for plan in changes.published:
             revision = self._runtime.published.in_force[plan].revision
             log.info("tariff published", extra={"plan": plan, "revision": revision.short})
         for plan, error in changes.refused.items():
             details = {"plan": plan, "error": str(error)}
             if isinstance(error, MissingFileError):
-                log.warning("a tariff has no file here; its revision stays in force", extra=details)
+                if plan in in_use:
+                    log.warning("a tariff has no file here; its revision stays in force", extra=details)
                 continue
             refused += 1
             self._metrics.tariff_reload_failures.inc()

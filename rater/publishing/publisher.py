@@ -24,6 +24,8 @@ from rater.tariff.revision import Copy, read_revision
 from rater.tariff.sources import load_sources, plan_file
 from rater.units.times import now_us
 
+_ROLLED_BACK = "rolled back"
+
 
 class MissingFileError(NotFoundError):
     """A published plan's own file is not on this machine."""
@@ -158,19 +160,14 @@ class Publisher:
         """Put an earlier revision in force: by default, the one that came before this one."""
         published = self._published
         current = published.in_force[plan].revision.digest
-        if not digest:
-            digests = list(
-                dict.fromkeys(each.revision.digest for each in await published.stored.history(plan))
-            )
-            if current not in digests[1:]:
-                raise NotFoundError(f"{plan} has no revision before {current[:8]}.")
-            digest = digests[digests.index(current) - 1]
-        earlier = await published.find(plan, digest)
+        earlier = await published.find(
+            plan, digest or _one_before(plan, await published.stored.history(plan))
+        )
         if earlier.revision.digest == current:
             raise ConflictError(f"revision {earlier.revision.short} of {plan} is in force already.")
         copy = await published.copy(earlier.revision)
         await self._put_in_force(
-            plan, copy, await self.check(plan, copy), published.in_force[plan].source, "rolled back"
+            plan, copy, await self.check(plan, copy), published.in_force[plan].source, _ROLLED_BACK
         )
         return earlier
 
@@ -264,3 +261,18 @@ class Publisher:
                 fingerprints=draft.fingerprints,
             )
             self._published.local.note(plan, seen)
+
+
+def _one_before(plan: str, history: list[Publication]) -> str:
+    """As undo goes: a revision that was rolled back is not one to return to."""
+    digests: list[str] = []
+    for each in history:
+        digest = each.revision.digest
+        if each.how == _ROLLED_BACK and digest in digests:
+            while digests[-1] != digest:
+                digests.pop()
+        elif digests[-1:] != [digest]:
+            digests.append(digest)
+    if len(digests) < 2:
+        raise NotFoundError(f"{plan} has no revision before this one. `rater tariff history` lists them all.")
+    return digests[-2]

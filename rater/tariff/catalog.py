@@ -73,6 +73,14 @@ class Catalog:
             self._copies[plan] = folder
             self._opened.update({name: new for name, was in self._opened.items() if was is old})
 
+    def forget_changed_files(self) -> None:
+        """A plan that is not published, and whose files have changed, is opened anew at its next use."""
+        self._broken = {plan: broken for plan, broken in self._broken.copy().items() if broken[1] == math.inf}
+        for name, tariff in self._opened.copy().items():
+            if tariff.name not in self._copies and not tariff.is_current():
+                with self._swapping:
+                    self._opened.pop(name, None)
+
     def refuse(self, plan: str, error: RaterError) -> None:
         """Its revision cannot be had, and its file must not stand in for that."""
         self._broken[plan] = (error, math.inf)

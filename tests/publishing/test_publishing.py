@@ -117,8 +117,24 @@ async def test_a_rollback_holds_until_the_file_is_edited_and_each_cdr_keeps_its_
     assert cost(Catalog().get("old/plan.toml"), FIXED) == "9"
     set_price(tmp_path / "t", "0.90")
     assert (await charged(3))["amount"] == "0.90"
-    set_price(tmp_path / "t", "0.10")
+    await rater("tariff", "rollback", "t/plan.toml")
     assert (await charged(4))["amount"] == "0.10"
+
+
+async def test_an_edit_that_is_undone_is_published_too(site, tmp_path):
+    for minute, price in enumerate(["0.20", "0.10"]):
+        set_price(tmp_path / "t", price)
+        assert (await charged(minute))["amount"] == price
+
+
+async def test_a_reload_also_renews_a_plan_that_was_only_quoted(site, tmp_path):
+    daemon, plan = Daemon(site), set_price(tmp_path / "draft", "1")
+    async with daemon.running():
+        assert cost(site.catalog.get(plan), FIXED) == "1"
+        set_price(tmp_path / "draft", "2")
+        daemon.reload_tariffs()
+        await eventually(lambda: cost(site.catalog.get(plan), FIXED) == "2")
+    assert plan not in site.published.in_force
 
 
 async def test_a_moved_file_is_the_same_plan(site, tmp_path):
