@@ -172,6 +172,10 @@ class Charger:
             return self._begin(key, leg, self.switches.get(leg.switch))
         it.leg = leg  # a new object after a reconnect
         if leg.parties != it.reported and not leg.picked_up and it.life.work is not FIND_PAYER:
+            if it.life.state is RINGING and leg.parties.endpoint != it.reported.endpoint:
+                # Another party has sent it on, and pays for it from here.
+                self._run(it, (Command.RELEASE, *it.life.close()))
+                return self._begin(key, leg, it.switch)
             it.reported = leg.parties
             it.life.redirected(self._payers.keep(it.life.call, leg.parties))
         return it

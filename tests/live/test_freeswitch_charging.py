@@ -80,6 +80,29 @@ def test_a_call_by_a_host_that_is_not_listed_gives_a_cdr_and_an_alert(office, de
     )
 
 
+def test_a_phone_that_redirects_to_another_host_pays_and_is_cut_at_its_own_credit(office, desk):
+    start(office, desk, "10.00")
+    desk.add_prepaid("0.30", name="globex")
+    office.b.on_call = lambda call: call.redirect(
+        f"sip:{MOBILE}@127.0.0.3:{office.carrier.port};maddr=127.0.0.1"
+    )
+    office.a.call("2002")
+    [call], [cdr] = office.pbx.wait_for_ends(), desk.cdrs(1)
+    assert call.seconds == pytest.approx(3, abs=1.1)
+    assert (cdr["account"], cdr["number"], cdr["trunk"]) == ("globex", "+31612345678", "127.0.0.3")
+    assert desk.balance() == Decimal("10.00")
+
+
+def test_a_guest_that_a_conference_dials_is_cut_at_the_credit_of_who_began_it(office, desk):
+    start(office, desk, "0.30")
+    office.a.call("7006").wait_for("answered")
+    wait_until(lambda: "2001" in office.pbx.api("conference room list"))
+    office.carrier.ring_seconds = 1
+    office.pbx.api(f"conference room bgdial sofia/gateway/trunk/{MOBILE}")
+    [call], [cdr] = office.pbx.wait_for_ends(), desk.cdrs(1)
+    assert (cdr["account"], call.seconds) == ("acme", pytest.approx(3, abs=1.1))
+
+
 def test_a_call_that_ends_while_the_daemon_is_dead_is_charged_its_true_seconds(office, desk):
     start(office, desk, "10.00")
     office.a.call(MOBILE)
