@@ -15,7 +15,7 @@ from pathlib import Path
 import pytest
 import uvloop
 
-from benchmarks import authorising, calls_up, failover, flatness, pricing, reconcile, whole_calls
+from benchmarks import authorising, calls_up, failover, flatness, pricing, reconcile, routing, whole_calls
 from benchmarks.bench import Bench
 from rater.errors import RaterError
 from tests.support.namespace import loopback_only
@@ -25,6 +25,7 @@ ROWS = {
     "quote": pricing.quote,
     "file": pricing.file,
     "reconcile": reconcile.row,
+    "routing": routing.row,
     "calls": whole_calls.calls,
     "authorise": authorising.authorise,
     "calls-up": calls_up.calls_up,

@@ -173,14 +173,14 @@ class Charger:
         it.leg = leg  # a new object after a reconnect
         if leg.parties != it.reported and not leg.picked_up and it.life.work is not FIND_PAYER:
             if it.life.state is RINGING and leg.parties.endpoint != it.reported.endpoint:
-                # Another party has sent it on, and pays for it from here.
-                self._run(it, (Command.RELEASE, *it.life.close()))
-                return self._begin(key, leg, it.switch)
+                self._run(it, it.life.sent_on())
+                return self._begin(key, leg, it.switch, it.life)
             it.reported = leg.parties
             it.life.redirected(self._payers.keep(it.life.call, leg.parties))
+            self._count_on_trunk(it.life.call)
         return it
 
-    def _begin(self, key: str, leg: Leg, switch: Switch | None) -> _Driven:
+    def _begin(self, key: str, leg: Leg, switch: Switch | None, before: LiveCall | None = None) -> _Driven:
         dialled_us = leg.dialled_us or leg.answered_us
         call = Call(
             id=key,
@@ -199,10 +199,17 @@ class Charger:
         )
         it = self._driven[key] = _Driven(life, leg, switch)
         self.calls[key] = life
-        self._run(it, life.begin())
+        self._count_on_trunk(life.call)
+        self._run(it, life.begin(before))
         if not life.work:
             self._enrol(it)
         return it
+
+    def _count_on_trunk(self, call: Call) -> None:
+        router = self._rules.router
+        if router and router.limited and call.parties.direction == "out":
+            router.occupy(authorisation_id(call.switch, call.origin), "")
+            router.occupy(call.id, call.parties.trunk)
 
     def _enrol(self, it: _Driven) -> None:
         if it.life.watched and it.life.state is not ASKED:
@@ -319,6 +326,9 @@ class Charger:
         self._run(it, it.life.woke(it.now_us(), it.link))
 
     def _reply(self, it: _Driven) -> None:
+        router, life = self._rules.router, it.life
+        if router and router.limited and not life.call.parties.trunk and life.verdict.routes:
+            router.occupy(life.call.id, life.verdict.routes[0].trunk)  # until its leg says where it went
         while it.askers:
             if not (asker := it.askers.pop()).done():
                 asker.set_result(it.life.verdict)
@@ -347,6 +357,8 @@ class Charger:
         del self._driven[call.id], self.calls[call.id]
         self.recovery.unsettled.pop(call.id, None)
         self._awaiting_store.pop(it, None)
+        if self._rules.router:
+            self._rules.router.occupy(call.id, "")
         if it.alarm:
             it.alarm.cancel()
         peers = self._by_account.get(call.parties.account)

@@ -10,6 +10,7 @@ from rater.charging.meter import LONGEST_CALL_SECONDS, Cost, Meter
 from rater.charging.reasons import (
     BARRED,
     LIMIT_REACHED,
+    LOW_MARGIN,
     NO_CREDIT,
     NO_PRICE,
     STORE_DOWN,
@@ -22,6 +23,7 @@ from rater.errors import NoPriceError
 from rater.ledger.account import Account
 from rater.ledger.calls import Call, Reservation, authorisation_id, call_id
 from rater.ledger.wallet import Wallet
+from rater.switch.legs import Route
 from rater.units.times import started_seconds
 
 # Shorter slices could not be renewed in time.
@@ -38,6 +40,7 @@ class Grant(NamedTuple):
     had_timer: bool = False  # the dialplan or an earlier run gave the switch a deadline
     reserved: Collection[str] = ()  # the counters that it has reserved from
     lacks: frozenset[str] = frozenset()  # those that ran short
+    routes: tuple[Route, ...] | None = None
 
 
 def grant(
@@ -86,6 +89,28 @@ def grant(
         if refusal := _refusal(wallet, rules, meter, incoming, old is None and not picked_up, counts):
             return Grant(refusal=refusal)
 
+    routes = None
+    asks = undialled or (call.source == "api" and not call.answered_us)
+    if (
+        (router := rules.router)
+        and not (incoming or call.parties.called_endpoint)
+        and (asks or (router.guards_margin and not earlier and not picked_up))
+    ):
+        if always_passes:
+            routes = router.emergency_routes(call.switch, usage.number)
+        else:
+            in_bundle = meter is not None and any(left != 0 for _, left in meter.buckets)
+            routing = router.routes(
+                call.switch,
+                usage,
+                meter.match if meter else None,
+                guard_margin=not in_bundle,
+                call_id=call.id,
+            )
+            if router.loses_money(routing, call.parties.trunk):
+                return Grant(refusal=LOW_MARGIN)
+            routes = routing.routes
+
     seconds, amounts, shortage, max_seconds = None, {}, "", None
     if meter and not always_passes and meter.guarded:
         elapsed = started_seconds(call.answered_us, now_us) if call.answered_us else 0
@@ -99,7 +124,7 @@ def grant(
         if not seconds or (seconds < elapsed and ran_unlimited(old)):
             if calls == 1:
                 notices.ran_out(wallet, wallet.existing(), meter, now_us)
-            return Grant(refusal=shortage)
+            return Grant(refusal=shortage, routes=routes)
         if undialled or incoming or call.source == "api":
             max_seconds = meter.longest(LONGEST_CALL_SECONDS)
 
@@ -117,20 +142,22 @@ def grant(
         wallet.reserve(new)
     had_timer = earlier is not None and earlier.granted is not None
     lacks = meter.lacks if meter and shortage else frozenset()
-    return Grant(seconds, "", shortage, call.answered_us, False, max_seconds, had_timer, amounts, lacks)
+    return Grant(
+        seconds, "", shortage, call.answered_us, False, max_seconds, had_timer, amounts, lacks, routes
+    )
 
 
-def grant_offline(rules: Rules, call: Call, now_us: int, picked_up: bool) -> Grant:
+def grant_offline(rules: Rules, call: Call, now_us: int, picked_up: bool, undialled: bool) -> Grant:
     """Decide with the store down, on the account as last seen. `shortage` marks a call that needs credit."""
     wallet = Wallet(call.parties.account)
     wallet.account = rules.accounts.get(wallet.name)
-    found = grant(wallet, rules, call, now_us, picked_up=picked_up)
+    found = grant(wallet, rules, call, now_us, picked_up=picked_up, undialled=undialled)
     if found.seconds is None and found.refusal not in (NO_CREDIT, LIMIT_REACHED):
         return found
     if rules.settings.store_down == "refuse":
         return Grant(refusal=STORE_DOWN, shortage=STORE_DOWN)
     elapsed = started_seconds(call.answered_us, now_us) if call.answered_us else 0
-    return Grant(elapsed + rules.settings.slice_seconds, shortage=STORE_DOWN)
+    return Grant(elapsed + rules.settings.slice_seconds, shortage=STORE_DOWN, routes=found.routes)
 
 
 def ran_unlimited(reservation: Reservation | None) -> bool:

@@ -134,12 +134,16 @@ class LiveCall:
     def verdict(self) -> Verdict:
         if self.end or self.reason or self.grant is None:
             return Verdict(False, "" if self.end else self.reason)
-        return Verdict(True, self.grant.shortage, self.grant.seconds, self.grant.max_seconds)
+        return Verdict(
+            True, self.grant.shortage, self.grant.seconds, self.grant.max_seconds, self.grant.routes
+        )
 
     # What the switch says.
 
-    def begin(self) -> Commands:
+    def begin(self, before: "LiveCall | None") -> Commands:
         """Only a lookup finds a brand-new account, or who paid before we were restarted."""
+        if before and before.deadline_us:
+            self._timer = UNKNOWN
         if self.call.parties.account and self.watched and not self._picked_up:
             return ()
         return self._start(FIND_PAYER)
@@ -148,7 +152,10 @@ class LiveCall:
         """The switch waits for a verdict. `link` numbers its connection, and is None while that is down."""
         self._asking, self._link = True, link
         if self.state is not ENDED and self._rules.is_emergency(self.call):
-            self.grant = Grant()
+            router, call = self._rules.router, self.call
+            self.grant = Grant(
+                routes=router.emergency_routes(call.switch, call.parties.number) if router else None
+            )
             return self.close()  # it waits for nothing, not even the store
         if self.state is ASKED:
             patience_us = int(self._rules.settings.authorise_deadline_seconds * SECOND_US)
@@ -177,6 +184,10 @@ class LiveCall:
         """Its answer, which follows, prices it anew."""
         if not self.call.answered_us:
             self.call = replace(self.call, parties=parties)
+
+    def sent_on(self) -> Commands:
+        """By another party, who pays from here. It begins anew, with this call as its `before`."""
+        return (RELEASE, *self.close())
 
     def answered(self, now_us: int, answered_us: int, picked_up: bool) -> Commands:
         """After a gap (`picked_up`) our grant may be stale, so the timer then waits for the step."""
@@ -354,7 +365,7 @@ class LiveCall:
         reservation, and the call is owed in full. Either way its end goes to disk (SPOOL) if the store is
         still down then.
         """
-        given = grant_offline(self._rules, self.call, now_us, self._picked_up)
+        given = grant_offline(self._rules, self.call, now_us, self._picked_up, self.state is ASKED)
         await_store: Commands = (AWAIT_STORE,) if self.watched and self.state is not ASKED else ()
         if given.shortage and self.grant:
             self.grant = self.grant._replace(shortage=given.shortage)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from rater.billing.settings import BillingSettings
 from rater.carriers.costs import Costs
 from rater.carriers.losses import LossWatch
+from rater.carriers.routes import Router
 from rater.charging.allowance import allowance_of
 from rater.charging.fraud import FraudWatch
 from rater.charging.meter import Meter
@@ -48,6 +49,7 @@ class Rules:
         fraud: FraudSettings,
         billing: BillingSettings,
         costs: Costs,
+        router: Router,
     ) -> None:
         self.accounts = accounts  # as last seen, for what is decided without the store
         self.catalog = catalog
@@ -55,6 +57,7 @@ class Rules:
         self.billing = billing
         self.costs = costs
         self.losses = LossWatch()
+        self.router = router if router.trunks else None
         self.fraud = FraudWatch(fraud)
         self.low_balance_nanos = parse_amount(settings.low_balance)
 

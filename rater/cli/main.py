@@ -29,6 +29,7 @@ COMMANDS = {
     "charge": "charge",
     "rerate": "charge",
     "margin": "margin",
+    "route": "route",
     "reconcile": "reconcile",
     "audit": "audit",
     "invoice": "invoice",

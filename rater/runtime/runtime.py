@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager, suppress
 from typing import Self
 
 from rater.carriers.costs import Costs
+from rater.carriers.routes import Router
 from rater.charging.late import LateCalls
 from rater.charging.payers import Payers
 from rater.charging.rules import Rules
@@ -34,6 +35,7 @@ class Runtime:
         self.costs = Costs(self.catalog, settings.switch, settings.exchange_rate)
         self.published = Published(store, self.catalog, settings.data_dir, self.costs.plans)
         self.publisher = Publisher(self.published, self.directory)
+        self.router = Router(self.costs, settings.switch, settings.routing)
         self.rules = Rules(
             self.catalog,
             self.directory.accounts,
@@ -41,6 +43,7 @@ class Runtime:
             settings.fraud,
             settings.billing,
             self.costs,
+            self.router,
         )
         self.payers = Payers(self.directory, self.catalog, settings.charging)
         self.archive = Archive(settings.records, settings.data_dir)

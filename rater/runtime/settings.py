@@ -9,6 +9,7 @@ import msgspec
 from rater.alerts.settings import AlertSettings
 from rater.billing.settings import BillingSettings, InvoiceSettings
 from rater.carriers.exchange import ExchangeRates, ExchangeRateSettings
+from rater.carriers.routes import RoutingSettings
 from rater.charging.settings import ChargingSettings, FraudSettings
 from rater.errors import FieldError, RaterError
 from rater.ledger.settings import StoreSettings
@@ -46,6 +47,7 @@ class Settings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     store: StoreSettings = msgspec.field(default_factory=StoreSettings)
     charging: ChargingSettings = msgspec.field(default_factory=ChargingSettings)
     fraud: FraudSettings = msgspec.field(default_factory=FraudSettings)
+    routing: RoutingSettings = msgspec.field(default_factory=RoutingSettings)
     records: RecordsSettings = msgspec.field(default_factory=RecordsSettings)
     alerts: AlertSettings = msgspec.field(default_factory=AlertSettings)
     billing: BillingSettings = msgspec.field(default_factory=BillingSettings)

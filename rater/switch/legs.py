@@ -97,13 +97,25 @@ class CallRequest(msgspec.Struct, kw_only=True, gc=False):
     parties: Parties
 
 
+class Route(msgspec.Struct, frozen=True, gc=False):
+    trunk: str
+    technology: str  # where the settings name one, as in "IAX2/carrier"
+    number: str  # as this trunk wants it
+    switch: str
+    cost_nanos: int | None = None  # of the reference call; unknown for an emergency call
+    currency: str = ""
+    places: int = 2
+    prefix: str = ""
+
+
 class Verdict(msgspec.Struct, frozen=True, gc=False):
     allowed: bool
     # When refused: no-credit, limit-reached, suspended, barred, too-many-calls, no-price,
-    # unknown-account, or store-down (credit cannot be checked or charged now).
+    # unknown-account, low-margin, or store-down (credit cannot be checked or charged now).
     reason: str = ""
     grant_seconds: int | None = None  # reserved, and to be held by the switch's timer; None is no limit
     max_seconds: int | None = None  # how long the credit would last if no other call used it
+    routes: tuple[Route, ...] | None = None  # to try in turn; None if no trunk has a cost plan
 
 
 # Always answers, within the configured deadline.

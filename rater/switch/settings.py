@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 import msgspec
 
 from rater.machine.hosts import host_port, is_host, is_network
+from rater.switch.causes import CAUSE_NAMES, USUAL_FAILOVER_CAUSES
 
 NumberFormat = Literal["dialled", "e164"]
 _Prefix = Annotated[str, msgspec.Meta(pattern=r"^[0-9A-Za-z*#+]{0,32}$")]
@@ -22,6 +23,8 @@ class TrunkSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     number_format: NumberFormat | None = None
     technical_prefix: _Prefix | None = None
     cost_plan: str = ""  # what the carrier charges us
+    priority: int = 0  # among routes, a lower one comes first, whatever it costs
+    max_calls: Annotated[int, msgspec.Meta(ge=1)] | None = None  # with so many, it is no route
 
 
 class SwitchSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -40,6 +43,7 @@ class SwitchSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     number_format: NumberFormat = "dialled"
     technical_prefix: _Prefix = ""
     trunk: list[TrunkSettings] = []
+    failover_causes: tuple[int, ...] = USUAL_FAILOVER_CAUSES
 
     cdr_file: str = ""  # the switch's own, to find the calls that ended while we did not listen
     cdr_timezone: str = ""  # of the times in it; empty is this machine's
@@ -63,6 +67,9 @@ class SwitchSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
                 raise ValueError(f"{key} must be one line of text")
         if self.tls and self.kind != "asterisk":
             raise ValueError("tls is for Asterisk only, as the Event Socket has none; remove it")
+        if unknown := set(self.failover_causes) - CAUSE_NAMES.keys():
+            known = ", ".join(map(str, CAUSE_NAMES))
+            raise ValueError(f"failover_causes: {min(unknown)} is not one of these Q.850 causes: {known}")
         if self.authorise_listen:
             split_listen(self.authorise_listen)
         for entry in self.authorise_allow:

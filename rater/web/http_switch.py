@@ -3,11 +3,13 @@
 from typing import Literal
 
 import msgspec
+from msgspec import UNSET, UnsetType
 
 from rater.accounts import fields
 from rater.charging.charger import Charger
 from rater.charging.meter import LONGEST_CALL_SECONDS
 from rater.errors import ConflictError, FieldError
+from rater.finance.routing import RouteView, route_view
 from rater.ledger.calls import call_id
 from rater.rating.parties import Parties
 from rater.switch.legs import Leg
@@ -40,6 +42,9 @@ class RemoteVerdict(msgspec.Struct):
     granted_seconds: int | None  # from the answer: end the call then, unless it is renewed. Null is no limit
     max_seconds: int | None
     renew_within_seconds: int
+    routes: list[RouteView] | UnsetType = (
+        UNSET  # to try in turn, before the answer and if trunks have cost plans
+    )
 
 
 class HttpSwitch:
@@ -58,6 +63,7 @@ class HttpSwitch:
             verdict.grant_seconds,
             verdict.max_seconds,
             self._renew_within_seconds,
+            UNSET if verdict.routes is None else [*map(route_view, verdict.routes)],
         )
 
     async def end(self, remote: RemoteEnd) -> str:

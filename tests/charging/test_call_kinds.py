@@ -174,3 +174,18 @@ async def test_an_answered_call_is_never_estimated_at_less_than_its_first_second
     await world.start()
     assert [(cdr.quantity, cdr.estimated) for cdr in await world.cdrs()] == [(1, True)]
     assert str(await balance(world.runtime)) == "4.90"
+
+
+@in_world
+async def test_a_leg_that_another_party_sends_on_is_theirs_and_loses_the_first_payers_timer(world):
+    await owner(world, credit="0.10")
+    await add_account(world.runtime, "allbest/per-minute", "globex")
+    await add_line(world.runtime, "2001", account="globex")
+    call = world.switch.dial(FIXED, parties=Parties(number=FIXED, trunk="trunk", endpoint="1001"))
+    await sleep(1)
+    call.parties = call.parties.but(number=MOBILE, endpoint="2001")
+    world.switch.answer(call)
+    await sleep(199.5)
+    world.switch.hang_up(call)
+    await sleep(1)
+    assert [(cdr.account, cdr.quantity) for cdr in await world.cdrs()] == [("globex", 200)]

@@ -127,6 +127,10 @@ def answering(ring_seconds=0.2, transfer_to=""):
     ]
 
 
+def refusing(status):
+    return [_invited(), _reply(status, EMPTY, tag=";tag=1"), '<recv request="ACK"/>']
+
+
 def forwarding(number):
     contact = f"Contact: <sip:{number}@127.0.0.1:{SWITCH_PORT}>"
     return [

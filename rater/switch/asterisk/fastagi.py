@@ -1,18 +1,19 @@
 """The FastAGI server, which the dialplan asks before it dials.
 
 Asterisk sends its headers and an empty line. We answer with one command, which sets RATER_VERDICT,
-RATER_REASON, RATER_GRANT_SECONDS and RATER_MAX_SECONDS, and close once it is acknowledged. If anything
-goes wrong we close with nothing set, and the dialplan does what it does when rater is down.
+RATER_REASON, RATER_GRANT_SECONDS and RATER_MAX_SECONDS, with cost plans also RATER_ROUTES and RATER_CAUSES,
+and close once it is acknowledged. If anything goes wrong we close with nothing set, and the dialplan does
+what it does when rater is down.
 """
 
 import asyncio
 import logging
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any
 
 from rater.switch.asterisk.messages import decode, field
-from rater.switch.legs import Verdict
+from rater.switch.legs import Route, Verdict
 from rater.switch.listener import AllowList
 
 log = logging.getLogger(__name__)
@@ -31,7 +32,16 @@ class AgiRequest:
         return "" if value == "unknown" else value
 
 
-def verdict_command(verdict: Verdict) -> bytes:
+def _dial_string(route: Route) -> str:
+    technology = route.technology.upper() or "PJSIP"
+    return (
+        f"PJSIP/{route.number}@{route.trunk}"
+        if technology == "PJSIP"
+        else f"{technology}/{route.trunk}/{route.number}"
+    )
+
+
+def verdict_command(verdict: Verdict, failover_causes: Iterable[int] = ()) -> bytes:
     values = {
         "VERDICT": "allowed" if verdict.allowed else "refused",
         "REASON": re.sub(r"[^\w-]", "-", verdict.reason),
@@ -39,6 +49,9 @@ def verdict_command(verdict: Verdict) -> bytes:
         "GRANT_SECONDS": None if verdict.grant_seconds is None else max(1, verdict.grant_seconds),
         "MAX_SECONDS": verdict.max_seconds,
     }
+    if verdict.routes is not None:
+        values["ROUTES"] = "&".join(map(_dial_string, verdict.routes)) or "none"
+        values["CAUSES"] = "".join(f"-{cause}-" for cause in failover_causes) or "-"
     settings = ",".join(f"RATER_{name}={value}" for name, value in values.items() if value not in (None, ""))
     return f"EXEC MSet {settings}\n".encode()
 
@@ -46,7 +59,13 @@ def verdict_command(verdict: Verdict) -> bytes:
 class AgiServer:
     """The protocol factory, and what its connections share."""
 
-    def __init__(self, allowed: AllowList, decide: Callable[[AgiRequest], Awaitable[Verdict]]) -> None:
+    def __init__(
+        self,
+        allowed: AllowList,
+        decide: Callable[[AgiRequest], Awaitable[Verdict]],
+        failover_causes: Iterable[int] = (),
+    ) -> None:
+        self.failover_causes = failover_causes
         self.allowed = allowed
         self.decide = decide
         self.transports: set[asyncio.Transport] = set()
@@ -116,6 +135,6 @@ class _AgiProtocol(asyncio.Protocol):
             return
         if not self._transport.is_closing():
             self._answered = True
-            self._transport.write(verdict_command(verdict))
+            self._transport.write(verdict_command(verdict, self._server.failover_causes))
             if self._finished:
                 self._transport.close()

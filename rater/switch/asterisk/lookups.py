@@ -14,11 +14,12 @@ from rater.switch.asterisk.commands import Commands
 from rater.switch.asterisk.connection import AmiProtocol, Session
 from rater.switch.asterisk.dialplan import PROBE
 from rater.switch.asterisk.messages import field
-from rater.switch.asterisk.names import WHOLE_DIGITS, same_number, uri_number
+from rater.switch.asterisk.names import same_number, uri_number
 from rater.switch.asterisk.pickup import EMERGENCY, MARKS, TO_HEADER, was_passed
 from rater.switch.asterisk.sources import find_source
 from rater.switch.asterisk.tracker import LOOKUP_ID, Tracker
 from rater.switch.asterisk.waiting import RACE_SECONDS
+from rater.switch.pauses import WHOLE_DIGITS
 
 log = logging.getLogger(__name__)
 

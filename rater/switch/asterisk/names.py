@@ -3,14 +3,11 @@
 import re
 from urllib.parse import unquote
 
+from rater.switch.pauses import WHOLE_DIGITS, without_pauses
+
 _URI_USER = re.compile(r"(?:sips?|tel):([^@;>:]*)", re.IGNORECASE)
 _PLAIN_USER = re.compile(r"[^@/;:!]*")
 _NUMBER = re.compile(r"\+?[0-9*#]+")
-_WITH_PAUSES = re.compile(r"[0-9*#+wWpP,() .-]*[0-9][0-9*#wWpP,() .-]*")
-_PAUSES = re.compile(r"[wWpP,]+")
-_SEPARATORS = re.compile(r"[() .-]")
-_SERVICE_CODE = re.compile(r"^[*#]\d{2,3}[*#]?")
-WHOLE_DIGITS = 7  # no public number is shorter
 _LONGEST_CONTACT = 8
 
 
@@ -36,19 +33,6 @@ def dialled_number(dial_string: str, technology: str) -> str:
     user = uri or _PLAIN_USER.match(rest)
     number = unquote(user[user.lastindex or 0]) if user else ""
     return without_pauses(number)
-
-
-def without_pauses(number: str) -> str:
-    """A pause early in a number waits for a dial tone. After a whole number, keys for the far end follow."""
-    if number.isdigit() or not _WITH_PAUSES.fullmatch(number):
-        return number
-    whole = ""
-    for part in _PAUSES.split(_SEPARATORS.sub("", number)):
-        whole += part
-        if len(_SERVICE_CODE.sub("", whole)) >= WHOLE_DIGITS:
-            break
-    # A closing # says that the number is complete.
-    return whole[:-1] if whole.endswith("#") and whole[-WHOLE_DIGITS:-1].isdigit() else whole
 
 
 def internal_number(dial_string: str, technology: str, endpoint: str, extension: str, is_line: bool) -> str:

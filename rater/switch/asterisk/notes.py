@@ -10,10 +10,11 @@ import logging
 from rater.switch.asterisk.channels import Channel
 from rater.switch.asterisk.connection import Session
 from rater.switch.asterisk.messages import MalformedError, epoch_us
-from rater.switch.asterisk.names import as_number, split_channel, without_pauses
+from rater.switch.asterisk.names import as_number, split_channel
 from rater.switch.asterisk.requests import Senders, unseen_payer
 from rater.switch.asterisk.tracker import Tracker
 from rater.switch.legs import Leg
+from rater.switch.pauses import without_pauses
 from rater.units.times import SECOND_US
 
 log = logging.getLogger(__name__)

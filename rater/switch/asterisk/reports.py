@@ -6,7 +6,6 @@ from rater.rating.parties import Action, Parties
 from rater.switch.asterisk.channels import Channel, Payer
 from rater.switch.asterisk.messages import field, number_field
 from rater.switch.asterisk.names import (
-    WHOLE_DIGITS,
     as_number,
     dahdi_group,
     dialled_number,
@@ -16,6 +15,7 @@ from rater.switch.asterisk.names import (
 from rater.switch.asterisk.sources import Source, as_caller
 from rater.switch.asterisk.waiting import Waiting
 from rater.switch.legs import Leg, LegSink
+from rater.switch.pauses import WHOLE_DIGITS
 from rater.switch.trunks import Trunks
 
 # Within this, an event that tells of an answer or an end is as good as the channel's own change.

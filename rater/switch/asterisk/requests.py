@@ -12,12 +12,13 @@ from typing import NamedTuple
 from rater.rating.parties import Action, Parties
 from rater.switch.asterisk.channels import Channel, Payer
 from rater.switch.asterisk.fastagi import AgiRequest
-from rater.switch.asterisk.names import as_number, split_channel, without_pauses
+from rater.switch.asterisk.names import as_number, split_channel
 from rater.switch.asterisk.reports import completed
 from rater.switch.asterisk.sources import find_source
 from rater.switch.asterisk.tracker import Tracker
 from rater.switch.asterisk.waiting import RACE_SECONDS
 from rater.switch.legs import CallRequest
+from rater.switch.pauses import without_pauses
 
 # The events that name the payer come over AMI, and the question can overtake them. This is the wait for
 # one that is sure to come; it leaves time to decide within the dialplan's three seconds.

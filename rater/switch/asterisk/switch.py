@@ -105,7 +105,7 @@ class AsteriskSwitch:
     async def start(self) -> None:
         """Open the FastAGI port, if there is one."""
         if self._settings.authorise_listen and self._listener is None:
-            agi = AgiServer(await allow_list(self._settings), self._decide)
+            agi = AgiServer(await allow_list(self._settings), self._decide, self._settings.failover_causes)
             self._listener = (await listen(self._settings, agi), agi)
 
     async def run(self) -> None:

@@ -22,11 +22,11 @@ from rater.switch.asterisk.channels import Channel
 from rater.switch.asterisk.dialplan import Dialplan
 from rater.switch.asterisk.dials import Dials
 from rater.switch.asterisk.messages import MalformedError, epoch_us, field, realign, split_at_events
-from rater.switch.asterisk.names import WHOLE_DIGITS
 from rater.switch.asterisk.pickup import needs_pick_up, pick_up
 from rater.switch.asterisk.reports import Reports
 from rater.switch.asterisk.transfers import Transfers
 from rater.switch.legs import LegSink
+from rater.switch.pauses import WHOLE_DIGITS
 from rater.switch.settings import SwitchSettings
 from rater.switch.trunks import Trunks
 

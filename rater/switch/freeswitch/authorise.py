@@ -7,8 +7,10 @@ that lets the call through is set last, so a daemon that dies halfway counts as 
 import asyncio
 import logging
 import re
+from collections.abc import Iterable
 
 from rater.rating.parties import Action, Parties
+from rater.switch.causes import CAUSE_NAMES
 from rater.switch.freeswitch.events import Event, MalformedEventError, parse_plain
 from rater.switch.freeswitch.frames import MOST_EVENT_BYTES
 from rater.switch.freeswitch.payers import NotYetError
@@ -68,7 +70,9 @@ class Authoriser:
                     raise MalformedEventError("no channel")
                 parties = await self._parties(channel)
                 request = CallRequest(switch=self._settings.name, origin=channel.id, parties=parties)
-                writer.write(_commands(await self._authorise(request), parties))
+                writer.write(
+                    _commands(await self._authorise(request), parties, self._settings.failover_causes)
+                )
                 # Closing with its replies unread would reset the connection, and lose our commands.
                 while await reader.read(4096):
                     pass
@@ -87,10 +91,19 @@ class Authoriser:
         return self._tracker.parties_for(channel, patient=False)
 
 
-def _commands(verdict: Verdict, parties: Parties) -> bytes:
+def _commands(verdict: Verdict, parties: Parties, failover_causes: Iterable[int]) -> bytes:
     is_forward = parties.direction == "out" and parties.action not in ("", Action.DIALLED, Action.ORIGINATED)
     allowed = verdict.allowed and (verdict.grant_seconds is None or verdict.grant_seconds > 0)
+    routing = {}
+    if allowed and verdict.routes is not None:
+        gateways = "|".join(f"sofia/gateway/{route.trunk}/{route.number}" for route in verdict.routes)
+        # A gateway that is down or unknown is passed over, whatever the settings say.
+        causes = ",".join(
+            [*(CAUSE_NAMES[cause] for cause in failover_causes), "GATEWAY_DOWN", "INVALID_GATEWAY"]
+        )
+        routing = {"rater_routes": gateways or "error/NO_ROUTE_DESTINATION", "rater_stop_on": f"!{causes}"}
     variables = {
+        **routing,
         "rater_reason": "" if allowed else re.sub(r"[^a-z-]", "", verdict.reason) or "no-credit",
         "rater_grant_seconds": verdict.grant_seconds if allowed else None,
         "rater_max_seconds": verdict.max_seconds if allowed else None,

@@ -4,7 +4,8 @@ import re
 
 from rater.switch.freeswitch.channels import Channel
 from rater.switch.freeswitch.events import CONFERENCE, OUTCALL, Event
-from rater.switch.freeswitch.routes import Kind, plain_number, split_name, split_uri
+from rater.switch.freeswitch.routes import Kind, split_name, split_uri
+from rater.switch.pauses import without_pauses
 
 _VARIABLES = re.compile(r"\{[^}]*\}|\[[^\]]*\]|<[^>]*>")
 _ROOM = re.compile(r"(?:bridge:)?([^@+:]*)")
@@ -24,7 +25,7 @@ class Orphans:
             for target in re.split(r"[,|]", _VARIABLES.sub("", event.arguments)):
                 parts = target.strip().split("/")
                 user = split_uri(parts[1] if parts[0] == "loopback" and parts[1:] else parts[-1])[0]
-                self._claim(channel, (OUTCALL, plain_number(user)))
+                self._claim(channel, (OUTCALL, without_pauses(user)))
         elif event.application == CONFERENCE:
             self._founders.setdefault(_room(event), channel)
             self._claim(channel, (CONFERENCE, _room(event)))
@@ -42,7 +43,7 @@ class Orphans:
     def cause(self, orphan: Channel) -> Channel | None:
         first = orphan.first
         user = first.dialled_user or split_name(first.channel)[2]
-        user = orphan.far_end.number if orphan.kind is Kind.RELAY else plain_number(user)
+        user = orphan.far_end.number if orphan.kind is Kind.RELAY else without_pauses(user)
         # A program that sends an incoming call out again shows the outside caller's id.
         for claim in ((OUTCALL, user), ("caller", first.caller)):
             for claimant in reversed(self._claimants.get(claim, ())):

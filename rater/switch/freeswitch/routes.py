@@ -1,7 +1,6 @@
 """What is at the far end of a channel: a phone, a carrier, or more of this switch."""
 
 import enum
-import itertools
 import re
 from collections.abc import Callable
 from urllib.parse import unquote
@@ -10,6 +9,7 @@ import msgspec
 
 from rater.rating.parties import Parties
 from rater.switch.freeswitch.events import CREATE, Event
+from rater.switch.pauses import without_pauses
 from rater.switch.settings import SwitchSettings
 from rater.switch.trunks import Trunks, matches
 
@@ -20,9 +20,6 @@ _PHONE_TECHNOLOGIES = ("sofia", "verto.rtc", "skinny")
 _EXTENSION = re.compile(r"[1-9]\d{0,5}")
 _PUBLIC_NUMBER = re.compile(r"(?<!\d)(?:[+0]\d{6,}|\d{9,})")
 # A pause after a whole number starts digits for the far end; an earlier one waits for a dial tone.
-_PAUSES = re.compile(r"[,wWpP]+")
-_DIAL_STRING = re.compile(r"[\d+*#,wWpP().-]*\d[\d+*#,wWpP().-]*")
-_WHOLE_NUMBER, _SHORT_CODE = re.compile(r"\d{7}"), re.compile(r"\d{3}")
 
 
 class Kind(enum.Enum):
@@ -81,7 +78,7 @@ class Routes:
             return self._beyond(host, user, first.caller, listed=True)
         if far_end.kind is Kind.TO_OUTSIDE:
             dialling = self.trunks.find(first.trunk, "sofia") or self.trunks.default
-            number = dialling.number(plain_number(user))
+            number = dialling.number(without_pauses(user))
             return FarEnd(Kind.TO_OUTSIDE, first.but(number=number), number=number)
         if self._is_elsewhere(user, host):
             return self._beyond(host, user, first.caller, listed=False)
@@ -123,7 +120,7 @@ class Routes:
 
     def _beyond(self, name: str, sent: str, caller: str, listed: bool) -> FarEnd:
         """A call to a gateway or host."""
-        sent = plain_number(sent)
+        sent = without_pauses(sent)
         if self.is_line(name) or (not listed and _EXTENSION.fullmatch(sent)):
             return FarEnd(Kind.PHONE, Parties(number=sent, called_endpoint=name, caller=caller), name)
         dialling = self.trunks.find(name, "sofia") or self.trunks.default
@@ -132,7 +129,7 @@ class Routes:
         return FarEnd(Kind.TO_OUTSIDE, parties, number=number)
 
     def _is_elsewhere(self, phone: str, host: str) -> bool:
-        public = _PUBLIC_NUMBER.search(plain_number(phone.partition("@")[0]))
+        public = _PUBLIC_NUMBER.search(without_pauses(phone.partition("@")[0]))
         return not self.is_line(phone) and (public is not None or self.is_line(host))
 
     def _lists_gateway(self, gateway: str) -> bool:
@@ -176,18 +173,6 @@ def split_uri(address: str) -> tuple[str, str]:
     host = host.partition(";")[0].partition("?")[0]
     host = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
     return unquote(user) if "%" in user else user, host
-
-
-def plain_number(sent: str) -> str:
-    """A number without the pauses and punctuation of a dial string."""
-    if sent.isdigit() or not _DIAL_STRING.fullmatch(sent):
-        return sent
-    parts = [part for part in _PAUSES.split(re.sub(r"[().-]", "", sent)) if part]
-    numbers = list(itertools.accumulate(parts))
-    number = next(filter(_WHOLE_NUMBER.search, numbers), "") or next(
-        filter(_SHORT_CODE.search, numbers), sent
-    )
-    return number.removesuffix("#") if _WHOLE_NUMBER.search(number) else number
 
 
 def names_a_host(pattern: str) -> bool:

@@ -17,8 +17,9 @@ from rater.switch.freeswitch.events import ANSWER, CREATE, DESTROY, EXECUTE, HAN
 from rater.switch.freeswitch.held import Held
 from rater.switch.freeswitch.orphans import Orphans
 from rater.switch.freeswitch.payers import Directory, NotYetError, Payers, with_payer
-from rater.switch.freeswitch.routes import Kind, Routes, plain_number
+from rater.switch.freeswitch.routes import Kind, Routes
 from rater.switch.legs import Leg, LegSink
+from rater.switch.pauses import without_pauses
 from rater.switch.settings import SwitchSettings
 
 log = logging.getLogger(__name__)
@@ -125,7 +126,7 @@ class Tracker:
             self._find_payer(channel, patient)
         trunks = self.routes.trunks
         dialling = trunks.find(question.asked_trunk, "sofia") or trunks.default
-        number = dialling.number(plain_number(question.asked_number or question.destination))
+        number = dialling.number(without_pauses(question.asked_number or question.destination))
         parties = Parties(number=number, caller=dialling.caller(question.effective_caller or question.caller))
         return with_payer(parties, self._payers[patient].of_dialler(channel, number), channel.passes(number))
 

@@ -5,7 +5,9 @@ import msgspec
 from rater.accounts.views import LiveCall
 from rater.charging.recovery import open_reservations
 from rater.errors import ConflictError, NotFoundError
+from rater.finance.routing import RouteList, find_routes
 from rater.web.http_switch import RemoteCall, RemoteEnd, RemoteVerdict
+from rater.web.reading import with_plus
 from rater.web.routes import Desk, PageSize, Query, Routes
 
 routes = Routes("Calls")
@@ -27,6 +29,14 @@ class CallsQuery(Query, kw_only=True):
     limit: PageSize = 100
 
 
+class RoutesQuery(Query, kw_only=True):
+    number: str
+    account: str = ""
+    caller: str = ""
+    at: str = ""
+    switch: str = ""
+
+
 class LiveCalls(msgspec.Struct):
     calls: list[LiveCall]
     total: int
@@ -46,6 +56,13 @@ async def show_status(desk: Desk) -> Status:
         SwitchState(name, each.connected, each.problem) for name, each in desk.engine.charger.switches.items()
     ]
     return Status(not problems, problems, switches)
+
+
+@routes("GET", "/routes")
+async def list_routes(desk: Desk, query: RoutesQuery) -> RouteList:
+    """List the trunks for a number by priority and cost, and why others are left out."""
+    number, caller, at = with_plus(query.number), with_plus(query.caller), with_plus(query.at)
+    return await find_routes(desk.runtime, number, query.account, caller, at, query.switch)
 
 
 @routes("GET", "/calls")

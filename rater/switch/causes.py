@@ -1,0 +1,32 @@
+"""The Q.850 causes after which a call can go on to its next route, with FreeSWITCH's names for them."""
+
+CAUSE_NAMES = {
+    1: "UNALLOCATED_NUMBER",
+    2: "NO_ROUTE_TRANSIT_NET",
+    3: "NO_ROUTE_DESTINATION",
+    17: "USER_BUSY",
+    18: "NO_USER_RESPONSE",
+    19: "NO_ANSWER",
+    20: "SUBSCRIBER_ABSENT",
+    21: "CALL_REJECTED",
+    22: "NUMBER_CHANGED",
+    25: "EXCHANGE_ROUTING_ERROR",
+    27: "DESTINATION_OUT_OF_ORDER",
+    28: "INVALID_NUMBER_FORMAT",
+    29: "FACILITY_REJECTED",
+    31: "NORMAL_UNSPECIFIED",
+    34: "NORMAL_CIRCUIT_CONGESTION",
+    38: "NETWORK_OUT_OF_ORDER",
+    41: "NORMAL_TEMPORARY_FAILURE",
+    42: "SWITCH_CONGESTION",
+    44: "REQUESTED_CHAN_UNAVAIL",
+    58: "BEARERCAPABILITY_NOTAVAIL",
+    63: "SERVICE_UNAVAILABLE",
+    79: "SERVICE_NOT_IMPLEMENTED",
+    88: "INCOMPATIBLE_DESTINATION",
+    102: "RECOVERY_ON_TIMER_EXPIRE",
+    111: "PROTOCOL_ERROR",
+    127: "INTERWORKING",
+}
+# The carrier is down, full or silent. Another would not find the called party less busy or more willing.
+USUAL_FAILOVER_CAUSES = (2, 3, 18, 27, 34, 38, 41, 42, 44, 63, 102)
