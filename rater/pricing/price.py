@@ -29,7 +29,14 @@ def price(match: Match, quantity: int, covered: int = 0) -> tuple[int, int]:
     row, rule = match.row, match.rule
     if quantity <= rule.grace:
         return 0, 0
-    if rule.tiers or rule.surcharge_nanos or match.service_price or match.by_bands:
+    setup = row.setup_nanos
+    if (
+        rule.tiers
+        or rule.surcharge_nanos
+        or match.service_price
+        or match.by_bands
+        or not isinstance(setup, int)
+    ):
         billed = _billed(rule, quantity)
         numerator, denominator = _in_parts(match, quantity, billed, covered).as_integer_ratio()
     else:
@@ -37,9 +44,9 @@ def price(match: Match, quantity: int, covered: int = 0) -> tuple[int, int]:
         if covered >= billed:
             return 0, billed
         denominator = rule.per * _POWERS_OF_TEN[row.price_places]
-        numerator = row.setup_nanos * denominator + int(row.price) * (billed - covered) * NANOS
+        numerator = setup * denominator + int(row.price) * (billed - covered) * NANOS
         if rule.minimum_nanos or rule.maximum_nanos is not None:
-            numerator = _within_limits(rule, numerator, denominator)
+            numerator, denominator = _within_limits(rule, numerator, denominator)
 
     tariff = match.tariff
     denominator *= tariff.smallest_nanos
@@ -55,11 +62,16 @@ def price(match: Match, quantity: int, covered: int = 0) -> tuple[int, int]:
     return steps * tariff.smallest_nanos, billed
 
 
-def _within_limits(rule: Rule, numerator: int, denominator: int) -> int:
+def _within_limits(rule: Rule, numerator: int, denominator: int) -> tuple[int, int]:
     """What is free stays free, whatever the minimum."""
-    if numerator:
-        numerator = max(numerator, rule.minimum_nanos * denominator)
-    return numerator if rule.maximum_nanos is None else min(numerator, rule.maximum_nanos * denominator)
+    least = rule.minimum_nanos.as_integer_ratio()
+    if 0 < numerator * least[1] < least[0] * denominator:
+        numerator, denominator = least
+    if rule.maximum_nanos is not None:
+        most = rule.maximum_nanos.as_integer_ratio()
+        if numerator * most[1] > most[0] * denominator:
+            return most
+    return numerator, denominator
 
 
 def _billed(rule: Rule, quantity: int) -> int:
@@ -74,16 +86,16 @@ def _in_parts(match: Match, quantity: int, billed: int, covered: int) -> Fractio
     nanos = Fraction(match.rule.surcharge_nanos)
     if covered < billed:
         units = sum(_units(*rate, start, end) for rate, start, end in _stretches(match, covered, billed))
-        nanos += _limited(match.rule, match.row.setup_nanos + Fraction(units))
+        nanos += _limited(match.rule, Fraction(match.row.setup_nanos) + units)
     if match.service_price:
         row, rule = match.service_price
         if quantity > rule.grace:
-            nanos += _limited(rule, row.setup_nanos + _units(row, rule, 0, _billed(rule, quantity)))
+            nanos += _limited(rule, Fraction(row.setup_nanos) + _units(row, rule, 0, _billed(rule, quantity)))
     return nanos
 
 
 def _limited(rule: Rule, nanos: Fraction) -> Fraction:
-    return Fraction(_within_limits(rule, nanos.numerator, nanos.denominator), nanos.denominator)
+    return Fraction(*_within_limits(rule, nanos.numerator, nanos.denominator))
 
 
 def _stretches(match: Match, start: int, end: int) -> Iterator[tuple[Rate, int, int]]:

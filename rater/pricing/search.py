@@ -43,7 +43,7 @@ def search(tariff: Tariff, book: str, number: str, usage: Usage, bands: Bands = 
         usual = _search(tariff, book, number, replace(usage, caller=""), bands)
         if usual and (usual[1].unpriced or _dearness(usual) >= _dearness(found)):
             found = usual
-    if (foreign := found[1].if_foreign) is not None and (numbering := tariff.numbering):
+    if (foreign := found[1].if_foreign) is not None and number[:1] == "+" and (numbering := tariff.numbering):
         place, _ = numbering.place(number)
         if not numbering.is_national(place, tariff.country):
             return found[0], tariff.rules[foreign], found[2]
@@ -56,8 +56,8 @@ def _dearness(found: Found) -> Fraction:
     units = Fraction(60, rule.per) if rule.service == "call" else 1
     return (
         Fraction(int(row.price) * NANOS, 10**row.price_places) * units
-        + row.setup_nanos
-        + rule.surcharge_nanos
+        + Fraction(row.setup_nanos)
+        + Fraction(rule.surcharge_nanos)
     )
 
 

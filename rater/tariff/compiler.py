@@ -20,6 +20,7 @@ from rater.tariff.emergency import ALWAYS_EMERGENCY, COMMON_CRISIS, prefixed_for
 from rater.tariff.freshness import compiler_fingerprint, fingerprint
 from rater.tariff.image import Header, Sections, ServiceCap, write_image
 from rater.tariff.language import listed
+from rater.tariff.markup import fee_nanos, marked_up
 from rater.tariff.price_list import PriceList
 from rater.tariff.revision import Copy
 from rater.tariff.rules import Row, precedence
@@ -59,9 +60,12 @@ def compile_plan(plan: str, out: Path, links: Links = ON_DISK) -> None:
 def _rows_by_key(prices: PriceList) -> dict[str, list[Row]]:
     rows: dict[str, list[Row]] = {}
     for line in prices.lines():
+        markups = prices.rules[line.rule].markups
         try:
             digits, places = scaled(line.price, "price")
-            setup_nanos = nanos(line.setup, "setup") if line.setup else 0
+            if markups:
+                digits, places = scaled(marked_up(line.price, markups), "price")
+            setup_nanos = fee_nanos(line.setup, "setup", markups) if line.setup else 0
         except RaterError as error:
             raise RaterError(f"{line.origin}: {error}") from None
         price = digits if digits < 2**63 else str(digits)

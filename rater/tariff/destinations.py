@@ -1,6 +1,7 @@
 """Turns what a rate says in `to` and `roaming` into keys of the trie and sets of countries."""
 
 import re
+from collections.abc import Callable
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -10,14 +11,14 @@ from rater.errors import RaterError
 from rater.readers.tomlfile import suggest
 from rater.tariff import rules
 from rater.tariff.numbering import KINDS, PARENTS, SPECIAL_KINDS, Country, Numbering, NumberingData, nation
-from rater.tariff.ranges import MAX_RANGE, RangeBudget
+from rater.tariff.ranges import MAX_IN_TARIFF, MAX_RANGE, RangeBudget
 from rater.tariff.rules import Rule
 from rater.tariff.sources import Sources
 from rater.tariff.values import located
 
 _MAX_ZONE_DEPTH = 50
-_MAX_ZONE_TARGETS = 500_000  # what all uses of zones stand for
 BY_COUNTRY = "by country"  # national or international, as each number turns out
+NATIONAL_ANYWHERE = "national anywhere"  # given that class, though it matches foreign numbers too
 SATELLITE_CODES = ("+870", "+881", "+882")
 # Networks that a phone can visit but that are in no country, under codes that ISO 3166 leaves free.
 VISITED_ONLY = {"XA": "aircraft", "XM": "ships", "XS": "satellites"}
@@ -37,7 +38,7 @@ class Zone(NamedTuple):
     numbers: list[Target]
 
 
-def range_prefixes(first: str, last: str, budget: RangeBudget) -> list[str]:
+def range_prefixes(first: str, last: str, budget: RangeBudget) -> range:
     """Every prefix from `first` to `last`. A shorter `last` replaces the final digits, as in 19540-4."""
     last = first[: -len(last)] + last
     if len(last) != len(first) or not first.isdigit() or not 0 <= int(last) - int(first) < MAX_RANGE:
@@ -46,11 +47,15 @@ def range_prefixes(first: str, last: str, budget: RangeBudget) -> list[str]:
             f"{MAX_RANGE:,} apart. Write a single number without dashes."
         )
     budget.spend(int(last) - int(first), f"{first}-{last}")
-    return [str(number).zfill(len(first)) for number in range(int(first), int(last) + 1)]
+    return range(int(first), int(last) + 1)
 
 
 class Destinations:
-    def __init__(self, sources: Sources) -> None:
+    def __init__(self, sources: Sources, count_all: Callable[[], None] | None) -> None:
+        """With no `count_all`, this is the pass that counts: a range or zone gives only its first number."""
+        self._budget = RangeBudget(count_all=count_all) if count_all else RangeBudget(MAX_IN_TARIFF)
+        self._most = None if count_all else 1
+        self._zone_sizes: dict[str, int] = {}
         self._sources = sources
         self._members = sources.settings.zones
         self._zones: dict[str, Zone | None] = {}
@@ -66,7 +71,6 @@ class Destinations:
                 )
         self._open_zones = 0
         self._placed: dict[int, set[str]] = {}
-        self.start_counting()
         self._classes: dict[str, str] = {}
         self._home_code = f"+{self.home.calling_code}" if self.home else ""
         self._shares_code = bool(self.home) and any(
@@ -77,19 +81,6 @@ class Destinations:
             path = next(path for path, spec in reversed(sources.files) if name in spec.zones)
             with located(f"{path}, zones, {name}"):
                 self._zone(name)
-
-    def start_counting(self) -> None:
-        """For one more pass over the tariff."""
-        self._budget = RangeBudget()
-        self._zone_targets = 0
-
-    def _count_zone(self, targets: int) -> None:
-        self._zone_targets += targets
-        if self._zone_targets > _MAX_ZONE_TARGETS:
-            raise RaterError(
-                f"the uses of zones add up to over the limit of {_MAX_ZONE_TARGETS:,} destinations. "
-                "Use smaller zones, or each in fewer rates."
-            )
 
     @cached_property
     def numbering(self) -> NumberingData:
@@ -125,8 +116,9 @@ class Destinations:
                 f"{subject!r} holds numbers, which are not {kind}. Give them a rate of their own."
             )
         self.has_places |= bool(zone.countries)
-        self._count_zone(len(zone.numbers) + len(zone.countries) * len(kinds))
-        return zone.numbers + [
+        size = self._zone_sizes[subject] + len(zone.countries) * len(kinds)
+        self._budget.spend(size, subject, "uses of zones")
+        return zone.numbers[: self._most] + [
             Target(f"{mark}{country}{each}", 0, f"{self.numbering.countries[country].name} {kind}".rstrip())
             for country, mark in zone.countries.items()
             if country not in VISITED_ONLY
@@ -140,7 +132,8 @@ class Destinations:
             return []
         exact, plus, first, last, anything, star = found.groups()
         targets = []
-        for digits in range_prefixes(first, last, self._budget) if last else [first]:
+        span = range_prefixes(first, last, self._budget)[: self._most] if last else ()
+        for digits in [str(number).zfill(len(first)) for number in span] if last else [first]:
             key = f"+{digits}" if plus else self._as_dialled(digits, international)
             fixed_length = exact or anything or not (key[0] == "+" or star)
             targets.append(Target(key, len(key) + len(anything) if fixed_length else 0))
@@ -181,6 +174,8 @@ class Destinations:
                 return "national"
             by_start = self._class_by_country(key[:5])  # which nearly always tells, and is remembered
             return by_start if by_start != BY_COUNTRY else self._class_by_country(key)
+        if given == "national" and self.home and key in (rules.ANYWHERE, "+"):
+            return NATIONAL_ANYWHERE
         if given:
             return given
         if key == rules.ANYWHERE:
@@ -246,11 +241,16 @@ class Destinations:
         self._open_zones += 1
         zone = Zone({}, [])
         left_out: set[str] = set()
+        size = 0
         for member in self._members[name]:
+            spent = self._budget.spent
             if member in self._members:
-                self._count_zone(len(self._zone(member).numbers))
-                zone.numbers.extend(self._zone(member).numbers)
+                inner = self._zone(member)
+                size += self._zone_sizes[member]
+                self._budget.spend(self._zone_sizes[member], member, "uses of zones")
+                zone.numbers.extend(inner.numbers[: self._most])
             elif numbers := self.numbers(member):
+                size += 1 + self._budget.spent - spent
                 zone.numbers.extend(numbers)
                 continue
             if member.startswith("not "):
@@ -263,7 +263,7 @@ class Destinations:
                 zone.countries.setdefault(dependency, "~")
         for country in left_out:
             zone.countries.pop(country, None)
-        self._zones[name] = zone
+        self._zones[name], self._zone_sizes[name] = zone, size
         self._open_zones -= 1
         return zone
 

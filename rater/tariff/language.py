@@ -184,6 +184,7 @@ class TariffSpec(Prices, kw_only=True):
 
     format: int = LANGUAGE_FORMAT
     extends: str = ""
+    markup_percent: Decimal = Decimal(0)
     name: str = ""
     edition: str = ""
     valid_from: Moment = None

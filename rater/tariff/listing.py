@@ -11,6 +11,7 @@ import msgspec
 from rater.tariff import rules
 from rater.tariff.fee_versions import fee_changes_us, settings_at
 from rater.tariff.language import AddonSpec, BundleSpec, FeeSpec, TariffSpec, listed
+from rater.tariff.markup import markup_text
 from rater.tariff.price_list import PriceLine, PriceList
 from rater.tariff.tax_names import usual_tax_name
 from rater.tariff.wording import moment_text, some, target_text
@@ -64,6 +65,9 @@ def show(prices: PriceList, at_us: int) -> Iterator[str]:
     yield f"{settings.name} ({prices.sources.plan})"
     vat = f", {basis} {settings.vat_percent}% {tax}" if settings.vat_percent else ""
     yield f"Prices in {settings.currency}{vat}. Rounded {settings.rounding} to {settings.places} places."
+    for (path, _), markups in zip(prices.sources.files, prices.sources.markups, strict=True):
+        if markups:
+            yield f"The prices and fees from {path.name} are shown with a markup of {markup_text(markups)}."
     slots = in_force(prices, at_us)
     edges = {edge for rule in prices.rules if rule.when for edge in (rule.when.from_us, rule.when.until_us)}
     edges.update(fee_changes_us(prices.sources, prices.zone))

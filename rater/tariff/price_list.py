@@ -1,9 +1,11 @@
 """A plan as a checked list of prices. The compiler, `check`, `show` and `diff` all read this."""
 
 import re
+from collections import deque
 from collections.abc import Iterator
 from datetime import UTC, tzinfo
 from decimal import Decimal
+from itertools import chain
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -16,6 +18,7 @@ from rater.tariff.bands import build_calendar
 from rater.tariff.country_zone import country_zone
 from rater.tariff.destinations import Destinations, Target
 from rater.tariff.language import Prices, RateSpec, TableSpec, listed
+from rater.tariff.markup import marked_up
 from rater.tariff.numbering import KINDS
 from rater.tariff.rule_build import Layer, RuleBuilder, unit_price
 from rater.tariff.rules import Rule
@@ -34,7 +37,7 @@ class PriceLine(msgspec.Struct, gc=False):
     name: str
     targets: list[Target]
     rule: int
-    price: Decimal
+    price: Decimal  # as written, without the markups of its rule
     setup: Decimal
     printed: Decimal | None
     to: str = ""  # as a rate wrote it
@@ -45,10 +48,12 @@ class PriceLine(msgspec.Struct, gc=False):
 
 
 class PriceList:
-    def __init__(self, sources: Sources) -> None:
+    def __init__(self, sources: Sources, only_counts: bool = False) -> None:
+        """With `only_counts`, ranges and zones are counted against the limit, and not expanded."""
+        self._is_counted = False
         self.sources = sources
         self.settings = settings = sources.settings
-        self.destinations = Destinations(sources)
+        self.destinations = Destinations(sources, None if only_counts else self._count_all)
         with located(sources.path):
             self._check_settings()
             self.timezone = self._timezone()
@@ -57,7 +62,7 @@ class PriceList:
             self.from_us = 0
             if settings.valid_from is not None:
                 self.from_us = moment_us(settings.valid_from, "valid_from", self.zone)
-        self._builder = RuleBuilder(settings, self.destinations, self.zone)
+        self._builder = RuleBuilder(sources, self.destinations, self.zone)
         self.rules = self._builder.rules
         self.editions = [(0, settings.edition)]  # each with the moment that it begins
         self._layers: list[tuple[Path, str, Prices, Layer]] = []
@@ -65,7 +70,6 @@ class PriceList:
 
     def lines(self) -> Iterator[PriceLine]:
         """Every price, in the order written. Tables are read as it goes."""
-        self.destinations.start_counting()
         for path, part, prices, layer in self._layers:
             for key, book in (("rate", rules.USUAL_BOOK), ("service_price", rules.SERVICE_BOOK)):
                 for number, spec in enumerate(getattr(prices, key), 1):
@@ -76,11 +80,19 @@ class PriceList:
                 if table.kind in ("rates", "service-prices"):
                     yield from self._table_lines(path.parent / table.file, table, layer)
 
+    def _count_all(self) -> None:
+        if not self._is_counted:
+            with located("the whole tariff was counted from here, as it is large"):
+                counter = PriceList(self.sources, only_counts=True)
+                deque(chain(counter.lines(), counter.marked_numbers()), maxlen=0)
+            self._is_counted = True
+
     def conditions(self, line: PriceLine) -> str:
         return conditions_text(self.rules[line.rule], self._builder.roaming_names)
 
     def price(self, line: PriceLine) -> str:
-        return price_text(line.price, line.setup, self.rules[line.rule])
+        rule = self.rules[line.rule]
+        return price_text(marked_up(line.price, rule.markups), marked_up(line.setup, rule.markups), rule)
 
     def marked_numbers(self) -> Iterator[tuple[str, str]]:
         """The keys of ported and own-network numbers, with what a ported one is priced as. The last wins."""
@@ -171,8 +183,8 @@ class PriceList:
         return groups
 
     def _find_layers(self) -> None:
-        for path, spec in self.sources.files:
-            self._layers.append((path, "", spec, Layer(len(self._layers), 0, rules.NEVER_US)))
+        for (path, spec), markups in zip(self.sources.files, self.sources.markups, strict=True):
+            self._layers.append((path, "", spec, Layer(len(self._layers), 0, rules.NEVER_US, markups)))
             dated = []
             for number, version in enumerate(spec.version, 1):
                 with located(f"{path}, version #{number}"):
@@ -188,7 +200,7 @@ class PriceList:
                         )
                         for file, part, prices, layer in self._layers
                     ]
-                layer = Layer(len(self._layers), from_us, rules.NEVER_US)
+                layer = Layer(len(self._layers), from_us, rules.NEVER_US, markups)
                 self._layers.append((path, f"version #{number}, ", version, layer))
                 self.editions.append(
                     (from_us, version.edition or str(to_datetime(from_us, self.zone).date()))

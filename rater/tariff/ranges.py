@@ -1,9 +1,12 @@
-"""How many prefixes ranges may stand for. A few short lines could otherwise ask for gigabytes."""
+"""How many prefixes ranges and zones may stand for. A few short lines could otherwise ask for gigabytes."""
+
+from collections.abc import Callable
 
 from rater.errors import RaterError
 
 MAX_RANGE = 100_000
-MAX_FROM_RANGES = 200_000  # in one deck or tariff
+MAX_UNCOUNTED = 200_000  # so many are expanded in a moment; it is also the limit of a deck
+MAX_IN_TARIFF = 5_000_000
 
 
 class OverBudgetError(RaterError):
@@ -11,14 +14,22 @@ class OverBudgetError(RaterError):
 
 
 class RangeBudget:
-    def __init__(self) -> None:
-        self._left = MAX_FROM_RANGES
+    """At the limit it refuses, or else calls `count_all`, which raises if the whole file is too large."""
 
-    def spend(self, prefixes: int, written: str) -> None:
+    def __init__(self, limit: int = MAX_UNCOUNTED, count_all: Callable[[], None] | None = None) -> None:
+        self.spent = 0
+        self._limit = limit
+        self._count_all = count_all
+
+    def spend(self, prefixes: int, written: str, what: str = "ranges") -> None:
         """Before the range is expanded. A short range costs no more than the list that it saves."""
-        self._left -= max(0, prefixes - len(written))
-        if self._left < 0:
-            raise OverBudgetError(
-                f"at {written[:40]!r}, the ranges add up to over the limit of {MAX_FROM_RANGES:,} prefixes. "
-                "Shorten their ends: 31200000-31299999 is the one prefix 312."
-            )
+        self.spent += max(0, prefixes - len(written))
+        if self.spent <= self._limit:
+            return
+        if self._count_all:
+            self._count_all()
+            return
+        raise OverBudgetError(
+            f"at {written[:40]!r}, the {what} add up to over the limit of {self._limit:,} prefixes. "
+            "Use shorter prefixes: 31200000-31299999 is the one prefix 312."
+        )

@@ -10,10 +10,12 @@ import msgspec
 from rater.errors import FieldError, RaterError
 from rater.readers.tomlfile import suggest
 from rater.tariff import rules
-from rater.tariff.destinations import BY_COUNTRY, Destinations
-from rater.tariff.language import RateSpec, TariffSpec, listed
+from rater.tariff.destinations import BY_COUNTRY, NATIONAL_ANYWHERE, Destinations
+from rater.tariff.language import RateSpec, listed
+from rater.tariff.markup import Markups, fee_nanos, marked_up
 from rater.tariff.rules import Rule, Tier, When
-from rater.tariff.values import KB, MB, moment_us, nanos, parse_increment, scaled
+from rater.tariff.sources import Sources
+from rater.tariff.values import KB, MB, moment_us, parse_increment, scaled
 
 UNIT_PRICE_KEYS = ("per_minute", "per_increment", "per_message", "per_mb")
 
@@ -33,6 +35,7 @@ class Layer(NamedTuple):
     number: int
     from_us: int
     until_us: int
+    markups: Markups
 
 
 def unit_price(spec: RateSpec) -> tuple[str, Decimal]:
@@ -64,8 +67,9 @@ def service_increment(service: str, text: str) -> tuple[int, int]:
 
 
 class RuleBuilder:
-    def __init__(self, settings: TariffSpec, destinations: Destinations, zone: tzinfo) -> None:
-        self._settings = settings
+    def __init__(self, sources: Sources, destinations: Destinations, zone: tzinfo) -> None:
+        self._settings = sources.settings
+        self._minimum_markups = sources.markups_on("minimum")
         self._destinations = destinations
         self._zone = zone
         self._ids: dict[Rule, int] = {}
@@ -80,9 +84,20 @@ class RuleBuilder:
         if name == BY_COUNTRY:
             rule = msgspec.structs.replace(rule, if_foreign=self.add(rule, "international"))
             name = "national"
+        may_be_foreign = name not in ("national", "international", "on-net", "service", "data")
+        may_be_foreign |= rule.destination_class == "service"
+        name = "national" if name == NATIONAL_ANYWHERE else name
         if name != rule.destination_class:
             tags = rule.tags - {rule.destination_class} | {name}
             rule = msgspec.structs.replace(rule, destination_class=name, tags=tags)
+        is_outgoing = rule.direction == "out" and rule.book not in (rules.ON_NET_BOOK, rules.SERVICE_BOOK)
+        if may_be_foreign and is_outgoing and self._destinations.home and "international" not in rule.tags:
+            # Whatever its class, a bar or cap on `international` must see the call.
+            foreign = msgspec.structs.replace(rule, tags=rule.tags | {"international"})
+            rule = msgspec.structs.replace(rule, if_foreign=self._index(foreign))
+        return self._index(rule)
+
+    def _index(self, rule: Rule) -> int:
         index = self._ids.setdefault(rule, len(self.rules))
         if index == len(self.rules):
             self.rules.append(rule)
@@ -106,8 +121,12 @@ class RuleBuilder:
         if book == rules.USUAL_BOOK:
             book = rules.ADDON_BOOK + spec.addon if spec.addon else rules.ON_NET_BOOK if spec.on_net else book
         usual_minimum = self._settings.minimum if service == "call" and book != rules.SERVICE_BOOK else None
-        minimum_nanos = nanos(usual_minimum if spec.minimum is None else spec.minimum, "minimum")
-        maximum_nanos = None if spec.maximum is None else nanos(spec.maximum, "maximum")
+        minimum_nanos = (
+            fee_nanos(usual_minimum, "minimum", self._minimum_markups)
+            if spec.minimum is None
+            else fee_nanos(spec.minimum, "minimum", layer.markups)
+        )
+        maximum_nanos = None if spec.maximum is None else fee_nanos(spec.maximum, "maximum", layer.markups)
         if maximum_nanos is not None and maximum_nanos < minimum_nanos:
             raise FieldError("maximum", "is below the minimum. Raise it, or lower the minimum.")
         tags = {service, *(checked_tag(tag, "tags") for tag in listed(spec.tags))}
@@ -127,11 +146,12 @@ class RuleBuilder:
             layer=layer.number,
             per={"per_increment": increment[1], "per_message": 1, "per_mb": MB}.get(key, 60),
             increment=increment,
-            tiers=_tiers(spec, increment),
+            tiers=_tiers(spec, increment, layer.markups),
             grace=spec.grace,
             minimum_nanos=minimum_nanos,
             maximum_nanos=maximum_nanos,
-            surcharge_nanos=nanos(spec.surcharge, "surcharge"),
+            surcharge_nanos=fee_nanos(spec.surcharge, "surcharge", layer.markups),
+            markups=layer.markups,
             service_price=spec.service_price,
             unpriced=spec.unpriced,
         )
@@ -156,7 +176,7 @@ class RuleBuilder:
         return None if when == rules.ALWAYS else when
 
 
-def _tiers(spec: RateSpec, increment: tuple[int, int]) -> tuple[Tier, ...]:
+def _tiers(spec: RateSpec, increment: tuple[int, int], markups: Markups) -> tuple[Tier, ...]:
     edge, step = increment
     tiers: list[Tier] = []
     for tier in spec.tiers:
@@ -169,5 +189,5 @@ def _tiers(spec: RateSpec, increment: tuple[int, int]) -> tuple[Tier, ...]:
                 f"and after the tier before it. Change after_seconds = {tier.after_seconds}.",
             )
         edge, step = tier.after_seconds, tier.step_seconds or step
-        tiers.append(Tier(edge, tier.per_minute, step))
+        tiers.append(Tier(edge, marked_up(tier.per_minute, markups), step))
     return tuple(tiers)

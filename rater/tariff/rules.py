@@ -33,7 +33,7 @@ class Row(msgspec.Struct, array_like=True, omit_defaults=True, frozen=True, gc=F
     rule: int
     price: int | str = 0  # its digits, as text if they overflow 64 bits, for `Rule.per` units
     price_places: int = 0
-    setup_nanos: int = 0
+    setup_nanos: int | Decimal = 0  # a markup can leave a part of a nano
     length: int = 0  # the number has exactly this many characters
 
 
@@ -75,12 +75,13 @@ class Rule(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
     increment: tuple[int, int] = (1, 1)
     tiers: tuple[Tier, ...] = ()
     grace: int = 0
-    minimum_nanos: int = 0
-    maximum_nanos: int | None = None
-    surcharge_nanos: int = 0
+    minimum_nanos: int | Decimal = 0
+    maximum_nanos: int | Decimal | None = None
+    surcharge_nanos: int | Decimal = 0
+    markups: tuple[Decimal, ...] = ()  # in percent; the prices have them already
     service_price: str = ""
     unpriced: bool = False  # what it matches has no price, and does not fall to a shorter prefix
-    if_foreign: int | None = None  # the rule in its place for another country under our calling code
+    if_foreign: int | None = None  # the rule in its place for a number in another country
 
 
 def with_compounds(tags: frozenset[str], compounds: list[str]) -> frozenset[str]:

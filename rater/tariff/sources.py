@@ -12,12 +12,23 @@ from rater.errors import RaterError
 from rater.machine.shipped import TARIFFS
 from rater.readers.tomlfile import convert, load_toml, suggest
 from rater.tariff.language import LANGUAGE_FORMAT, BandSpec, TariffSpec
+from rater.tariff.markup import Markups, mark_up_fees, own_markup
 from rater.tariff.values import located
 
 MAX_EXTENDS = 20
 
 _BUILTIN_NAME = re.compile(r"[a-z0-9-]+/[a-z0-9-]+")
-_NOT_MERGED = {"rate", "service_price", "table", "version", "band", "extends", "name", "note"}
+_NOT_MERGED = {
+    "rate",
+    "service_price",
+    "table",
+    "version",
+    "band",
+    "extends",
+    "markup_percent",
+    "name",
+    "note",
+}
 PLAN_REFERENCES = (("contract", "before_start_plan"), ("fair_use", "back_bill_plan"))
 
 
@@ -75,10 +86,16 @@ class Sources(msgspec.Struct):
     files: list[tuple[Path, TariffSpec]]  # the one that extends no other comes first
     settings: TariffSpec  # all but the prices, merged
     written: list[dict[str, Any]]  # each file's keys, with no defaults filled in
+    markups: list[Markups]  # on each file's prices; the fees in `settings` and `written` have them already
 
     @property
     def path(self) -> Path:
         return self.files[-1][0]
+
+    def markups_on(self, key: str) -> Markups:
+        """Those on a setting: of the files after the last one that gives it."""
+        givers = [markups for markups, keys in zip(self.markups, self.written, strict=True) if key in keys]
+        return givers[-1] if givers else ()
 
     def paths(self) -> list[Path]:
         """Every file that the plan is made from."""
@@ -94,11 +111,15 @@ def load_sources(plan: str, links: Links = ON_DISK) -> Sources:
     merged: dict[str, Any] = {}
     written: list[dict[str, Any]] = []
     bands: list[BandSpec] = []
+    markups: list[Markups] = [()]
     while True:
         tables = load_toml(path, _read_code_page)
         if tables.get("format", LANGUAGE_FORMAT) != LANGUAGE_FORMAT:
             raise RaterError(f"{path}, format: this rater reads format {LANGUAGE_FORMAT}. Upgrade rater.")
         spec = convert(tables, TariffSpec, path)
+        mark_up_fees(tables, markups[0])
+        with located(path):
+            markups.insert(0, own_markup(spec) + markups[0])
         for table, key in PLAN_REFERENCES:
             if reference := tables.get(table, {}).get(key):
                 with located(f"{path}, {table}, {key}"):
@@ -121,7 +142,8 @@ def load_sources(plan: str, links: Links = ON_DISK) -> Sources:
     settings.currency = settings.currency.upper()
     settings.name = own.name or path.stem
     settings.note = own.note
-    return Sources(resolve_plan(plan) if links is ON_DISK else plan, files, settings, written)
+    settings.markup_percent = own.markup_percent
+    return Sources(resolve_plan(plan) if links is ON_DISK else plan, files, settings, written, markups[1:])
 
 
 def _read_code_page(path: Path) -> str:

@@ -5,9 +5,10 @@ from decimal import Decimal
 
 from rater.tariff import rules
 from rater.tariff.destinations import Target
+from rater.tariff.markup import markup_text
 from rater.tariff.rules import Row, Rule
 from rater.tariff.values import KB
-from rater.units.money import format_amount
+from rater.units.money import PLACES
 from rater.units.times import to_datetime
 
 _UNITS = {"call": "a minute", "sms": "a part", "mms": "a message", "data": "a MB"}
@@ -20,7 +21,7 @@ def increment_text(rule: Rule) -> str:
 
 
 def row_price_text(row: Row, rule: Rule) -> str:
-    setup = Decimal(format_amount(row.setup_nanos))
+    setup = _from_nanos(row.setup_nanos)
     return price_text(Decimal(f"{row.price}E-{row.price_places}"), setup, rule)
 
 
@@ -42,13 +43,15 @@ def price_text(price: Decimal, setup: Decimal, rule: Rule) -> str:
             f", after {tier.after_seconds} s {_amount(tier.per_minute)} a minute per {tier.step_seconds} s"
         )
     if parts and rule.minimum_nanos:
-        text += f", at least {format_amount(rule.minimum_nanos)}"
+        text += f", at least {_amount(_from_nanos(rule.minimum_nanos))}"
     if rule.maximum_nanos is not None:
-        text += f", at most {format_amount(rule.maximum_nanos)}"
+        text += f", at most {_amount(_from_nanos(rule.maximum_nanos))}"
     if parts and rule.grace:
         text += f", free up to {rule.grace} s"
     if rule.surcharge_nanos:
-        text += f", plus {format_amount(rule.surcharge_nanos)} a call"
+        text += f", plus {_amount(_from_nanos(rule.surcharge_nanos))} a call"
+    if rule.markups and text != "free":
+        text += f", with a markup of {markup_text(rule.markups)}"
     return text + (", plus the service's own price" if rule.service_price else "")
 
 
@@ -94,6 +97,10 @@ def moment_text(moment_us: int, zone: tzinfo) -> str:
 def some(names: list[str], most: int) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + more
+
+
+def _from_nanos(nanos: int | Decimal) -> Decimal:
+    return Decimal(f"{Decimal(nanos):f}E-{PLACES}")
 
 
 def _amount(amount: Decimal) -> str:

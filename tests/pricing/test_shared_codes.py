@@ -104,3 +104,13 @@ def test_every_area_code_of_the_usa_has_a_state():
         f"+1{code}" for code in range(200, 1000) if ("US", "fixed") in numbering.places_under(f"+1{code}")
     }
     assert len(areas) > 300 and areas <= STATES.keys()
+
+
+@pytest.mark.parametrize(
+    "rate", ['to = "any"', 'to = "any", class = "national"', 'to = ["+", "1234"], class = "flat"']
+)
+def test_a_foreign_number_is_tagged_international_whatever_prices_it(tariff_of, rate):
+    tariff = tariff_of(f'country = "US"\nrate = [{{ {rate}, per_minute = 1 }}]')
+    foreign = ["01131201234567", "+18765550123", "+870772001799"]
+    for number in [*foreign, "2125550123", "+17875550123", "1234"]:
+        assert ("international" in found(tariff, number).tags) == (number in foreign), number

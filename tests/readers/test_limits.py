@@ -9,6 +9,8 @@ from rater.errors import RaterError
 from rater.readers.sheets.options import DETECT
 from rater.readers.tomlfile import load_toml
 from rater.tariff.catalog import Catalog
+from rater.tariff.price_list import PriceList
+from rater.tariff.sources import load_sources
 from tests.support.file_commands import Importer
 from tests.support.programs import DATA
 from tests.support.workbooks import write_workbook
@@ -116,3 +118,10 @@ def test_an_extension_with_a_thousands_mark_is_not_two_extensions():
 def test_the_longest_range_loads(load):
     assert load("prefix,price\n3110000000-3110099999,0.1\n").status == 0
     assert [bool(load.cost(number)) for number in ("+31100999991", "+31101000001")] == [True, False]
+
+
+def test_a_tariff_with_more_ranges_than_a_deck_may_have_still_loads(tmp_path):
+    ranges = '"+311000000-311099999", "+311100000-311199999", "+311200000-311209999"'
+    (tmp_path / "plan.toml").write_text(f'currency = "EUR"\nrate = [{{ to = [{ranges}], per_minute = 1 }}]')
+    lines = PriceList(load_sources(str(tmp_path / "plan.toml"))).lines()
+    assert sum(len(line.targets) for line in lines) == 210_000
