@@ -3,6 +3,7 @@
 import io
 import re
 from fractions import Fraction
+from importlib.util import find_spec
 from typing import Any
 
 from babel import Locale
@@ -19,21 +20,31 @@ _RDF = b"http://www.w3.org/1999/02/22-rdf-syntax-ns#"
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
-def obstacles(invoice: Invoice) -> list[str]:
+def is_installed() -> bool:
+    return find_spec("facturx") is not None
+
+
+def en16931_warnings(invoice: Invoice) -> list[str]:
+    """Only for those who have the extra, and so expect the data."""
+    found = _obstacles(invoice) if is_installed() else []
+    return [f"the PDF for {invoice.account} gets no EN 16931 data: {'; '.join(found)}."] if found else []
+
+
+def _obstacles(invoice: Invoice) -> list[str]:
     """Why the standard cannot describe it. Data that a receiver would reject is worse than none."""
     issuer = invoice.issuer
     needs = {
         "the standard allows one tax": len(invoice.taxes) <= 1,
         f"the standard allows two decimals, and {invoice.currency} has more": invoice.places <= 2,
-        "[invoice] had no name": issuer.name,
-        "[invoice] had no country": _country(issuer.country, issuer.vat_number),
-        "[invoice] had no vat_number": issuer.vat_number,
-        "[invoice] had no registration, and its vat_number does not begin with a country": (
+        "[invoice] has no name": issuer.name,
+        "[invoice] has no country": _country(issuer.country, issuer.vat_number),
+        "[invoice] has no vat_number": issuer.vat_number,
+        "[invoice] has no registration, and its vat_number does not begin with a country": (
             not issuer.vat_number or _vat_id(issuer.vat_number) or issuer.registration
         ),
-        "[invoice] had no note on why no tax is charged": tax_note(invoice) or not invoice.tax_status,
-        "the account had no country": _country(invoice.country, invoice.vat_number),
-        "the account had no VAT number": invoice.vat_number or invoice.tax_status != "reverse-charge",
+        "[invoice] has no note on why no tax is charged": tax_note(invoice) or not invoice.tax_status,
+        "the account has no country": _country(invoice.country, invoice.vat_number),
+        "the account has no VAT number": invoice.vat_number or invoice.tax_status != "reverse-charge",
     }
     return [obstacle for obstacle, met in needs.items() if not met]
 

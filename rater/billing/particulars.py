@@ -25,15 +25,16 @@ def missing_particulars(invoice: Invoice) -> list[str]:
         "country": invoice.country or not reverse_charge,
         "vat_number": invoice.vat_number or not reverse_charge,
     }
+    later = "For later invoices, " if invoice.number else "Before you close, "  # a closed one is frozen
     return [
         *(
-            f"the law requires your {_words(key)} on an invoice. Set {key} under [invoice] in the settings."
+            f"the law requires your {_words(key)} on an invoice. {later}set {key} under [invoice]."
             for key, given in ours.items()
             if not given
         ),
         *(
             f"the law requires the customer's {_words(key)} on the invoice of {account}. "
-            f"Give it with `rater account set {account} --{key.replace('_', '-')} ...`."
+            f"{later}run `rater account set {account} --{key.replace('_', '-')} ...`."
             for key, given in theirs.items()
             if not given
         ),

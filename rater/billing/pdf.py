@@ -2,12 +2,11 @@
 
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
-from importlib.util import find_spec
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-from rater.billing.en16931 import obstacles, with_en16931
+from rater.billing.en16931 import en16931_warnings, is_installed, with_en16931
 from rater.billing.invoice import Invoice
 from rater.billing.itemisation import Call, call_cells, itemisation_note, itemised
 from rater.billing.settings import Itemise
@@ -77,12 +76,10 @@ def invoice_pdf(invoice: Invoice, charges: Iterable[Charge], itemise: Itemise, f
             f"the PDF for {invoice.account} shows codes like [U+{ord(min(setter.lacking)):04X}] for "
             f"characters that its fonts lack: {some}. Name a font with them as font_file under [invoice]."
         )
-    if invoice.number and find_spec("facturx"):
-        if found := obstacles(invoice):
-            warnings.append(f"the PDF for {invoice.account} has no EN 16931 data: {'; '.join(found)}.")
-        else:
-            content = with_en16931(content, summary)
-    return Pdf(content, warnings)
+    obstacles = en16931_warnings(invoice)
+    if invoice.number and is_installed() and not obstacles:
+        content = with_en16931(content, summary)
+    return Pdf(content, warnings + obstacles)
 
 
 class _Pages:

@@ -174,6 +174,7 @@ class _Run:
         print_list(invoices, order.file_format == "json", self._mailed)
 
     async def _fetch(self, account: str, drain: bool, shown: "Invoice | None" = None) -> "Invoice":
+        from rater.billing.en16931 import en16931_warnings
         from rater.billing.particulars import missing_particulars
         from rater.finance.invoices import close_invoice, find_invoice, show_invoice
 
@@ -185,7 +186,7 @@ class _Run:
                 runtime, account, order.month,
                 early=order.early, first=order.first, drain=drain, dry_run=order.dry_run,
             )  # fmt: skip
-            self._warn(*missing_particulars(found))
+            self._warn(*missing_particulars(found), *en16931_warnings(found))
         else:
             found = shown or await show_invoice(runtime, account, order.month, drain=drain)
         if order.mail and not (found.number or order.close):

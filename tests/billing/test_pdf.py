@@ -2,6 +2,7 @@
 
 import io
 import json
+import sys
 from decimal import Decimal
 from importlib.resources import files
 from xml.etree import ElementTree
@@ -176,6 +177,12 @@ def test_text_that_is_longer_than_a_page_goes_on_over_the_next(close, made):
     invoice = close(legal_name="W" * 200)
     pages, _, _ = made(replace(invoice, issuer=replace(ISSUER, footer="Terms\n" * 120)), "none")
     assert (pages[0].count("W") - 1, "".join(pages).count("Terms")) == (200, 120)  # one is in "Weg"
+
+
+def test_without_the_extra_the_pdf_is_plain_and_nothing_is_said(close, made, monkeypatch):
+    monkeypatch.setitem(sys.modules, "facturx", None)
+    pages, reader, warnings = made(close(country="", vat_number=""))
+    assert ("EUR 196.76" in pages[0], dict(reader.attachments), warnings) == (True, {}, [])
 
 
 def test_what_the_law_requires_is_named_when_it_is_missing(close):
