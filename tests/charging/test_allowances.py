@@ -1,0 +1,144 @@
+"""When bundles and caps begin and end, and whose they are. A minute costs 1.00, in Amsterdam's time."""
+
+from decimal import Decimal
+
+import pytest
+
+from rater.accounts.accounts import CapTerms, change_plan
+from rater.accounts.addons import AddonChange, NewAddon, add_addon, end_addon
+from tests.support.model_world import in_world
+from tests.support.runtimes import FIXED, add_account, add_line, amount, use, write_plan
+
+ADDONS = """
+[addon.monthly]
+monthly = "1"
+max_units = 9
+bundle = { minutes = 10, covers = ["national"], rollover_months = 1 }
+[addon.shared]
+monthly = "1"
+max_units = 9
+bundle = { minutes = 10, covers = ["national"], shared = true }
+[addon.days]
+once = "1"
+max_units = 9
+bundle = { minutes = 10, covers = ["national"], days = 2 }
+"""
+INCLUDED = '[bundle.included]\nminutes = 10\ncovers = ["national"]\nrollover_months = 1\n'
+
+
+async def set_up(world, more=ADDONS, start="2026-01-01", **terms):
+    await add_account(world.runtime, write_plan(world.folder, "1.00", more=more), start=start, **terms)
+    for line in "ab":
+        await add_line(world.runtime, line, start=start)
+
+
+async def take(world, addon, at, line="a", units=1):
+    await add_addon(world.runtime, "acme", NewAddon(addon=addon, line=line, at=at, units=units))
+
+
+async def paid(world, local_time, minutes, line="a"):
+    return amount(await use(world.runtime, f"2026-{local_time}+01:00", FIXED, minutes * 60, line=line))
+
+
+@in_world
+async def test_a_bought_bundle_counts_its_days_from_the_local_day_of_the_purchase(world):
+    await set_up(world)
+    await take(world, "days", "2026-02-10T00:30", units=2)
+    times = ("02-10T00:29:59", "02-10T00:30", "02-12T23:59:59", "02-13T00:00")
+    assert [await paid(world, time, 6) for time in times] == [6, 0, 0, 6]
+    assert await paid(world, "02-11T12:00", 10) == 2
+    assert await paid(world, "02-11T12:00", 10, "b") == 10
+
+
+@in_world
+async def test_two_bundles_bought_on_one_day_are_two_and_the_older_goes_first(world):
+    await set_up(world)
+    for at in ("2026-02-10T09:00", "2026-02-11T09:00", "2026-02-11T10:00"):
+        await take(world, "days", at)
+    assert await paid(world, "02-12T12:00", 10) == 0
+    assert await paid(world, "02-13T12:00", 25) == 5
+
+
+@in_world
+async def test_a_monthly_add_on_holds_from_its_start_until_its_end_to_the_second(world):
+    await set_up(world)
+    await take(world, "shared", "2026-02-10T12:00")
+    await end_addon(world.runtime, "acme", AddonChange(addon="shared", line="a", at="2026-02-10T18:00"))
+    times = ("02-10T11:59:59", "02-10T12:00", "02-10T17:59:59", "02-10T18:00", "02-10T12:00", "02-10T11:00")
+    assert [await paid(world, time, 1) for time in times] == [1, 0, 0, 1, 0, 1]
+
+
+@in_world
+async def test_shared_bundles_add_up_and_the_others_are_each_lines_own(world):
+    await set_up(world)
+    await take(world, "shared", "2026-01-01", "a", 2)
+    await take(world, "shared", "2026-01-01", "b", 3)
+    await take(world, "monthly", "2026-01-01", "a")
+    assert await paid(world, "01-10T12:00", 55, "b") == 5
+    assert await paid(world, "01-10T12:00", 12, "a") == 2
+
+
+@pytest.mark.parametrize(("start", "february"), [("2026-01-31T23:59", 5), ("2026-02-01T00:00", 15)])
+@in_world
+async def test_only_a_month_in_which_the_add_on_was_held_rolls_over(world, start, february):
+    await set_up(world)
+    await take(world, "monthly", start)
+    assert await paid(world, "02-01T00:00", 25) == february
+
+
+@pytest.mark.parametrize(("start", "february"), [("2026-01-31", 5), ("2026-02-01", 15)])
+@in_world
+async def test_the_plans_own_bundle_is_per_line_and_rolls_over_from_the_accounts_start(
+    world, start, february
+):
+    await set_up(world, INCLUDED, start)
+    assert [await paid(world, "02-01T00:00", 25, line) for line in "ab"] == [february] * 2
+
+
+@in_world
+async def test_minutes_roll_over_for_one_month_and_no_longer(world):
+    await set_up(world, INCLUDED, "2025-11-01")
+    assert await paid(world, "01-10T12:00", 4) == 0  # of December's
+    assert await paid(world, "02-10T12:00", 25) == 5
+
+
+@in_world
+async def test_a_call_has_the_plan_of_its_own_second(world):
+    await set_up(world, "")
+    await change_plan(world.runtime, "acme", write_plan(world.folder, "2.00"), "2026-02-10T12:00")
+    times = ("02-10T11:59:59", "02-10T12:00", "02-10T11:59:59")
+    assert [await paid(world, time, 1) for time in times] == [1, 2, 1]
+
+
+@pytest.mark.parametrize(
+    ("cap", "amounts"),
+    [
+        ('period = "day"', [4, 1, 0, 4, 4]),
+        ('period = "month"', [4, 1, 0, 0, 4]),
+        ('period = "month", per_line = true', [4, 4, 1, 0, 4]),
+        ('period = "day", tag = "national"', [4, 1, 0, 4, 4]),
+        ('period = "day", tag = "premium"', [4, 4, 4, 4, 4]),
+    ],
+)
+@in_world
+async def test_nothing_is_charged_past_a_cap_that_the_price_list_promises(world, cap, amounts):
+    await set_up(world, f'[cap]\npromised = {{ amount = "5", {cap} }}')
+    calls = [
+        ("02-27T00:00", "a"), ("02-27T12:00", "b"), ("02-27T23:59:59", "a"), ("02-28T00:00", "a"),
+        ("03-01T00:00", "a"),
+    ]  # fmt: skip
+    assert [await paid(world, time, 4, line) for time, line in calls] == amounts
+
+
+@in_world
+async def test_reported_usage_is_owed_past_the_accounts_own_cap(world):
+    await set_up(world, "", caps=[CapTerms(amount="5", period="day")])
+    assert await paid(world, "02-10T12:00", 7) == 7
+
+
+@in_world
+async def test_a_bundle_with_its_own_increment_pays_whole_steps_and_the_rate_the_rest(world):
+    bundle = '[bundle.coarse]\nminutes = 3\ncovers = ["national"]\nincrement = "120/120"\n'
+    await add_account(world.runtime, write_plan(world.folder, "0.60", "1/1", setup="0.05", more=bundle))
+    costs = [amount(await use(world.runtime, "2026-02-10T12:00Z", FIXED, seconds)) for seconds in (10, 90, 1)]
+    assert costs == [0, Decimal("0.35"), Decimal("0.06")]
