@@ -52,3 +52,16 @@ async def test_an_order_is_paid_once_however_late_it_is_repeated(world):
     for reference in ("order-1", "order-2", "", ""):
         await buy(world, reference=reference)
     assert await balance(world.runtime) == -12
+
+
+@in_world
+async def test_only_a_bought_bundle_is_paid_from_the_balance_at_once(world):
+    monthly = '[addon.monthly]\nmonthly = "4"\nonce = "2"\nbundle = { minutes = 5, covers = ["national"] }\n'
+    plan = write_plan(world.folder, "1.00", more=f'{ADDONS}{monthly}[addon.visit]\nonce = "25"')
+    await add_account(world.runtime, plan)
+    await buy(world, "monthly")
+    await buy(world, "visit")
+    bought = await buy(world)
+    await world.runtime.exporter.drain()
+    (entry,) = world.runtime.archive.journal("acme")
+    assert (entry.kind, entry.amount_nanos, entry.reference) == ("purchase", -3 * 10**9, bought.id)

@@ -1,5 +1,6 @@
 """When bundles and caps begin and end, and whose they are. A minute costs 1.00, in Amsterdam's time."""
 
+from asyncio import sleep
 from decimal import Decimal
 
 import pytest
@@ -142,3 +143,12 @@ async def test_a_bundle_with_its_own_increment_pays_whole_steps_and_the_rate_the
     await add_account(world.runtime, write_plan(world.folder, "0.60", "1/1", setup="0.05", more=bundle))
     costs = [amount(await use(world.runtime, "2026-02-10T12:00Z", FIXED, seconds)) for seconds in (10, 90, 1)]
     assert costs == [0, Decimal("0.35"), Decimal("0.06")]
+
+
+@in_world
+async def test_a_day_of_last_month_keeps_its_cap_while_older_counters_are_cleared(world):
+    await set_up(world, '[cap.promised]\namount = "5"\nperiod = "day"')
+    assert await paid(world, "02-01T12:00", 4) == 4
+    await sleep(86_400)
+    await paid(world, "03-02T12:00", 1)
+    assert await paid(world, "02-01T13:00", 4) == 1

@@ -1,5 +1,6 @@
 """Nine accounts at 300 minutes in three months, and one that calls more."""
 
+import asyncio
 from decimal import Decimal as D
 
 import pytest
@@ -57,3 +58,9 @@ async def test_back_billing_prices_the_minutes_over_the_threshold_once(runtime):
     assert await balance(runtime, "heavy") == -due
     assert (await views.show_account(runtime, "heavy")).plan == "allbest/per-minute"
     assert (await audit(runtime)).faults == []
+
+
+async def test_two_commands_at_once_back_bill_once(runtime):
+    report = await report_with(runtime, 2000)
+    await asyncio.gather(*(fair_use.back_bill_excess(runtime, report, "heavy") for _ in range(2)))
+    assert await balance(runtime, "heavy") == D("-2.36")

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from rater.errors import ConflictError
+from rater.errors import ConflictError, FieldError
 from rater.finance.payments import adjust, top_up
 from tests.support.model_world import in_world
 from tests.support.runtimes import add_account, balance, write_plan
@@ -38,3 +38,16 @@ async def test_only_the_same_reference_of_the_same_kind_and_account_is_a_repeat(
         Decimal("6.25"),
         Decimal("1.25"),
     )
+
+
+@in_world
+async def test_a_correction_by_hand_goes_up_or_down_and_the_journal_tells_it_from_a_payment(world):
+    await add_account(world.runtime, write_plan(world.folder, "0.10"), credit="10")
+    for change in ("-3", "0.50", "0.50"):
+        await adjust(world.runtime, "acme", change, note="Why")
+    with pytest.raises(FieldError):
+        await adjust(world.runtime, "acme", "0")
+    assert await balance(world.runtime) == 8
+    await world.runtime.exporter.drain()
+    journal = [(entry.kind, entry.note) for entry in world.runtime.archive.journal("acme")]
+    assert journal == [("topup", ""), *[("adjustment", "Why")] * 3]
