@@ -57,9 +57,13 @@ class Bundles(Step):
                     yield f"{name}: {seconds} s were taken from {bucket}"
                 if (counted := books.counter(name, f"bundle|{bucket}")) != seconds:
                     yield f"{name}: {bucket} counts {counted} s, and its CDRs took {seconds} s"
-            # A call can pay for seconds that another had reserved. The last re-rate has moved those.
+            # A call can pay for seconds that another had reserved. It says so, and a re-rate leaves it.
             if books.final and ACCOUNTS[name].bundles:
-                paid = {day_of(cdr["answer_us"])[:7] for cdr in books.cdrs_of(name) if cdr["amount_nanos"]}
+                paid = {
+                    day_of(cdr["answer_us"])[:7]
+                    for cdr in books.cdrs_of(name)
+                    if cdr["amount_nanos"] and not cdr.get("withheld")
+                }
                 for month in sorted(paid):
                     if used[f"pool||{month}"] < POOL_SECONDS:
                         yield f"{name}: calls of {month} cost money while its pool has seconds left"
