@@ -236,3 +236,10 @@ def test_usage_is_summed_by_line_and_is_the_accounts_own(plan, bill, archive):
         ("a", 2, "3.00"),
         ("b", 1, "4.00"),
     ]
+
+
+def test_a_change_of_plan_as_of_the_first_moment_replaces_the_plan(plan, bill):
+    account = customer(plan(), APRIL)
+    add_line(account, "a", "2026-03-01")
+    change_plan(account, plans, plan("b", "45"), at_us=local(APRIL))
+    assert bill(account, 3)["net"] == "45.00"

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from rater.accounts.accounts import CapTerms, change_plan
-from rater.accounts.addons import AddonChange, NewAddon, add_addon, end_addon
+from rater.accounts.addons import AddonChange, NewAddon, add_addon, end_addon, resize_addon
 from tests.support.model_world import in_world
 from tests.support.runtimes import FIXED, add_account, add_line, amount, use, write_plan
 
@@ -152,3 +152,18 @@ async def test_a_day_of_last_month_keeps_its_cap_while_older_counters_are_cleare
     await sleep(86_400)
     await paid(world, "03-02T12:00", 1)
     assert await paid(world, "02-01T13:00", 4) == 1
+
+
+@in_world
+async def test_an_add_on_that_replaces_another_or_is_resized_gives_its_minutes_from_then(world):
+    group = "".join(
+        f'[addon.{name}]\nmonthly = "1"\ngroup = "size"\nmax_units = 9\ntied_to_contract = true\n'
+        f'bundle = {{ minutes = {minutes}, covers = ["national"] }}\n'
+        for name, minutes in (("small", 5), ("large", 20))
+    )
+    await set_up(world, f"{group}[contract]\nminimum_months = 12")
+    await take(world, "small", "2026-01-01")
+    swap = NewAddon(addon="large", line="a", at="2026-02-01", replace=True, override=True)
+    await add_addon(world.runtime, "acme", swap)
+    await resize_addon(world.runtime, "acme", AddonChange(addon="large", line="a", units=2, at="2026-03-01"))
+    assert [await paid(world, f"{month}-01T12:00", 50) for month in ("01", "02", "03")] == [45, 30, 10]

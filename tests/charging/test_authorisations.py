@@ -4,6 +4,8 @@ from asyncio import sleep
 
 import pytest
 
+from rater.units.times import format_time, now_us
+from rater.web.http_switch import RemoteCall
 from tests.support.model_world import in_world
 from tests.support.runtimes import FIXED, GERMANY, MOBILE, add_account, balance, write_plan
 
@@ -56,3 +58,22 @@ async def test_with_the_store_down_allow_grants_one_slice_and_no_timer_where_non
     daemon.store.down = True
     verdicts = [await daemon.authorise(name, FIXED, name) for name in ("limited", "unlimited")]
     assert [(verdict.allowed, verdict.grant_seconds) for verdict in verdicts] == [(True, 40), (True, None)]
+
+
+@in_world
+async def test_a_leg_that_nobody_asked_for_gets_its_own_credit_beside_an_authorisation(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="2")
+    daemon = await world.start()
+    await daemon.authorise("asker", FIXED)
+    assert (await world.call(MOBILE, seconds=10)).ended_by == "party"
+    assert await balance(world.runtime) == 1
+
+
+@in_world
+async def test_with_the_store_down_allow_renews_a_slice_from_the_time_already_talked(world):
+    world.settings.charging.store_down, world.settings.charging.slice_seconds = "allow", 40
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit_limit="50")
+    daemon = await world.start()
+    daemon.store.down = True
+    call = RemoteCall(id="abc", account="acme", number=FIXED, answer=format_time(now_us() - 99_500_000))
+    assert (await daemon.http.authorise(call)).granted_seconds == 140

@@ -38,3 +38,16 @@ async def test_a_rerated_call_counts_once_against_its_bundle_and_its_cap(world):
         assert shown.call_seconds_this_month == 15 * 60
 
     assert amount(await use(runtime, AT, FIXED, 6 * 60)) == Decimal("0.20")
+
+
+@in_world
+async def test_a_rerate_of_one_call_leaves_what_the_others_have_used(world):
+    runtime = world.runtime
+    await add_account(runtime, plan(world, "0.10", 10))
+    await use(runtime, "2026-03-01T08:00:00Z", FIXED, 4 * 60)
+    await use(runtime, AT, FIXED, 8 * 60)
+    await change_plan(runtime, "acme", plan(world, "0.20", 10), "2026-01-01")
+    assert [amount(each.new) async for each in rerate_cdrs(runtime, CdrFilter(), False) if each.new] == [
+        Decimal("0.40")
+    ]
+    assert amount(await use(runtime, AT, FIXED, 60)) == Decimal("0.20")
