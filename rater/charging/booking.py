@@ -1,5 +1,7 @@
 """Entering priced usage in a wallet: the debit, the bundles and caps, the CDR and the alerts."""
 
+from msgspec.structs import replace
+
 from rater.charging import notices
 from rater.charging.allowance import BUNDLE, first_of_month
 from rater.charging.meter import Cost, Meter
@@ -39,7 +41,7 @@ def reported_cdr(cdr_id: str, usage: Usage, meter: Meter) -> Cdr:
         cost, cut = Cost(0, sum(cost.takes.values()), cost.takes, False), BLOCKED
     for limit, room_nanos in meter.limits:
         if limit.promised and cost.amount_nanos > room_nanos:
-            cost, cut = cost._replace(amount_nanos=room_nanos), LIMIT_REACHED
+            cost, cut = replace(cost, amount_nanos=room_nanos), LIMIT_REACHED
     cdr = priced_cdr(cdr_id, usage, meter, cost)
     cdr.cut = cut
     return cdr

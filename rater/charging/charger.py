@@ -33,12 +33,13 @@ _TRUST_US = int(TRUST_SECONDS * SECOND_US)
 class _Driven:
     """A call, and the things of the outside world that its commands need."""
 
-    __slots__ = ("alarm", "askers", "leg", "life", "now_us", "reported", "switch")
+    __slots__ = ("alarm", "alarm_us", "askers", "leg", "life", "now_us", "reported", "switch")
 
     def __init__(self, life: LiveCall, leg: Leg, switch: Switch | None) -> None:
         self.life, self.leg, self.reported, self.switch = life, leg, leg.parties, switch
         self.now_us: Callable[[], int] = switch.now_us if switch else now_us
         self.alarm: asyncio.TimerHandle | None = None
+        self.alarm_us = 0
         self.askers: list[asyncio.Future[Verdict]] = []
 
     @property
@@ -272,10 +273,10 @@ class Charger:
         )
 
     def _step(self, it: _Driven, wallet: Wallet) -> Grant | Settled | None:
-        began = time.perf_counter()
-        outcome = it.life.step(wallet, it.now_us(), now_us(), time.monotonic())
+        began = time.monotonic()
+        outcome = it.life.step(wallet, it.now_us(), now_us(), began)
         if it.life.end and outcome is not None:
-            self._metrics.rating_seconds.observe(time.perf_counter() - began)
+            self._metrics.rating_seconds.observe(time.monotonic() - began)
         return outcome
 
     def _step_done(self, it: _Driven, outcome: Grant | Settled | Exception | None) -> None:
@@ -317,13 +318,20 @@ class Charger:
         self.switches[it.leg.switch].refuse(it.leg)
 
     def _wake(self, it: _Driven) -> None:
-        if it.alarm:
-            it.alarm.cancel()
-        delay = max(0, it.life.wake_us - it.now_us()) / SECOND_US
-        it.alarm = asyncio.get_running_loop().call_later(delay, self._woke, it) if it.life.wake_us else None
+        # An alarm costs more to move than to let ring early, and most calls end before either.
+        wake_us = it.life.wake_us
+        if wake_us and not (it.alarm and it.alarm_us <= wake_us):
+            if it.alarm:
+                it.alarm.cancel()
+            delay = max(0, wake_us - it.now_us()) / SECOND_US
+            it.alarm, it.alarm_us = asyncio.get_running_loop().call_later(delay, self._woke, it), wake_us
 
     def _woke(self, it: _Driven) -> None:
-        self._run(it, it.life.woke(it.now_us(), it.link))
+        it.alarm = None
+        if it.life.wake_us == it.alarm_us:
+            self._run(it, it.life.woke(it.now_us(), it.link))
+        else:
+            self._wake(it)
 
     def _reply(self, it: _Driven) -> None:
         router, life = self._rules.router, it.life

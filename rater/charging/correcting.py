@@ -156,14 +156,18 @@ def _correct(
 
 def _keep_to_what_it_had(wallet: Wallet, meter: Meter, old: Cdr, own: dict[str, int]) -> None:
     """Where a bundle or cap only looks as if it had had more room, a re-rate takes no more of it."""
-    for n, (bucket, _) in enumerate(meter.buckets):
-        withheld = bucket.counter.removeprefix(BUNDLE) in old.withheld
+    buckets = []
+    for bucket, left in meter.buckets:
+        had, withheld = own.get(bucket.counter, 0), bucket.counter.removeprefix(BUNDLE) in old.withheld
         if withheld or (bucket.size is not None and was_pruned_by_release_1(wallet, bucket.counter)):
-            had = own.get(bucket.counter, 0)
-            meter.buckets[n] = (bucket, had if bucket.size is None else min(had, bucket.size))
-    for n, (limit, _) in enumerate(meter.limits):
-        if old.cut == LIMIT_REACHED and was_pruned_by_release_1(wallet, limit.counter):
-            meter.limits[n] = (limit, old.amount_nanos or 0)
+            left = had if bucket.size is None else min(had, bucket.size)
+        buckets.append((bucket, left))
+    meter.buckets = buckets
+    if old.cut == LIMIT_REACHED:
+        meter.limits = [
+            (limit, old.amount_nanos or 0 if was_pruned_by_release_1(wallet, limit.counter) else room_nanos)
+            for limit, room_nanos in meter.limits
+        ]
 
 
 def _revise(wallet: Wallet, rules: Rules, old: Cdr, new: Cdr, now_us: int) -> Cdr:

@@ -1,10 +1,11 @@
 """The ledger step that lets a call start or go on, by reserving a slice of credit for it."""
 
 from collections.abc import Collection
-from typing import NamedTuple
 
+import msgspec
 from msgspec.structs import replace
 
+from rater.carriers.routes import Router
 from rater.charging import notices
 from rater.charging.meter import LONGEST_CALL_SECONDS, Cost, Meter
 from rater.charging.reasons import (
@@ -23,6 +24,7 @@ from rater.errors import NoPriceError
 from rater.ledger.account import Account
 from rater.ledger.calls import Call, Reservation, authorisation_id, call_id
 from rater.ledger.wallet import Wallet
+from rater.pricing.usage import Usage
 from rater.switch.legs import Route
 from rater.units.times import started_seconds
 
@@ -30,7 +32,7 @@ from rater.units.times import started_seconds
 MIN_SLICE_SECONDS = 3
 
 
-class Grant(NamedTuple):
+class Grant(msgspec.Struct, frozen=True, gc=False):
     seconds: int | None = None  # from the answer; None when nothing limits the call
     refusal: str = ""  # the call must end now
     shortage: str = ""  # why there was no more to give
@@ -90,26 +92,12 @@ def grant(
             return Grant(refusal=refusal)
 
     routes = None
-    asks = undialled or (call.source == "api" and not call.answered_us)
-    if (
-        (router := rules.router)
-        and not (incoming or call.parties.called_endpoint)
-        and (asks or (router.guards_margin and not earlier and not picked_up))
-    ):
-        if always_passes:
-            routes = router.emergency_routes(call.switch, usage.number)
-        else:
-            in_bundle = meter is not None and any(left != 0 for _, left in meter.buckets)
-            routing = router.routes(
-                call.switch,
-                usage,
-                meter.match if meter else None,
-                guard_margin=not in_bundle,
-                call_id=call.id,
-            )
-            if router.loses_money(routing, call.parties.trunk):
+    if rules.router and not (incoming or call.parties.called_endpoint):
+        asks = undialled or (call.source == "api" and not call.answered_us)
+        if asks or (rules.router.guards_margin and not earlier and not picked_up):
+            routes = _routes(rules.router, call, usage, meter, always_passes)
+            if routes is None:
                 return Grant(refusal=LOW_MARGIN)
-            routes = routing.routes
 
     seconds, amounts, shortage, max_seconds = None, {}, "", None
     if meter and not always_passes and meter.guarded:
@@ -162,6 +150,19 @@ def grant_offline(rules: Rules, call: Call, now_us: int, picked_up: bool, undial
 
 def ran_unlimited(reservation: Reservation | None) -> bool:
     return reservation is not None and reservation.granted is None and bool(reservation.call.answered_us)
+
+
+def _routes(
+    router: Router, call: Call, usage: Usage, meter: Meter | None, emergency: bool
+) -> tuple[Route, ...] | None:
+    """None if the call would earn less than the least margin."""
+    if emergency:
+        return router.emergency_routes(call.switch, usage.number)
+    in_bundle = meter is not None and any(left != 0 for _, left in meter.buckets)
+    routing = router.routes(
+        call.switch, usage, meter.match if meter else None, guard_margin=not in_bundle, call_id=call.id
+    )
+    return None if router.loses_money(routing, call.parties.trunk) else routing.routes
 
 
 def _take_authorisation(wallet: Wallet, call: Call) -> Reservation | None:

@@ -368,14 +368,14 @@ class LiveCall:
         given = grant_offline(self._rules, self.call, now_us, self._picked_up, self.state is ASKED)
         await_store: Commands = (AWAIT_STORE,) if self.watched and self.state is not ASKED else ()
         if given.shortage and self.grant:
-            self.grant = self.grant._replace(shortage=given.shortage)
+            self.grant = replace(self.grant, shortage=given.shortage)
             # A call that nothing limited so far is not cut by our outage.
             if self.grant.seconds is None or given.refusal or now_us < self._renew_us:
                 return (*await_store, *(self._guard(now_us) if self._timer is UNKNOWN else ()))
         if given.refusal:
             commands = self._refuse(now_us, given.refusal)
         else:
-            self.grant = given._replace(reserved=self.grant.reserved if self.grant else ())
+            self.grant = replace(given, reserved=self.grant.reserved if self.grant else ())
             self._unchecked = self._unchecked or bool(given.shortage)
             commands = self._guard(now_us)
         return (*await_store, *commands, *(self._reply(now_us) if self.state is ASKED else ()))

@@ -1,8 +1,10 @@
 """What one piece of usage costs an account right now, and how much of it the account can afford."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
 
-from rater.charging.allowance import Allowance, Limit
+import msgspec
+
+from rater.charging.allowance import Allowance, Bucket, Limit
 from rater.charging.reasons import LIMIT_REACHED, NO_CREDIT
 from rater.ledger.wallet import ACCRUED, BALANCE, Wallet
 from rater.pricing.match import Match
@@ -12,7 +14,7 @@ from rater.pricing.price import billed_units, price
 LONGEST_CALL_SECONDS = 7 * 86_400
 
 
-class Cost(NamedTuple):
+class Cost(msgspec.Struct, frozen=True, gc=False):
     amount_nanos: int
     billed: int
     takes: dict[str, int]  # bundle counter -> units
@@ -21,16 +23,9 @@ class Cost(NamedTuple):
 
 class Meter:
     __slots__ = (
-        "allowance",
-        "blocks",
-        "buckets",
-        "limits",
-        "match",
-        "own_nanos",
-        "room_nanos",
-        "shortage",
+        "allowance", "blocks", "buckets", "limits", "match", "own_nanos", "room_nanos", "shortage",
         "withheld",
-    )
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -42,9 +37,32 @@ class Meter:
         own: dict[str, int],
     ) -> None:
         """`own` is what this very usage has reserved or was charged already, and so may use again."""
-        self.allowance = allowance
-        self.match = match
-        counters, reserved, tags = wallet.counters, wallet.reserved, match.tags
+        self.allowance, self.match = allowance, match
+        self.buckets: Sequence[tuple[Bucket, int | None]] = ()  # each with what is left in it
+        self.limits: Sequence[tuple[Limit, int]] = ()
+        self.withheld: Sequence[str] = ()  # the buckets that would give more to the same usage another time
+        self.blocks = False
+        # The balance holds tax where a price may not, so its figures are brought to the plan's basis.
+        taxing, own_nanos = allowance.taxing, own.get(BALANCE, 0)
+        self.own_nanos = taxing.within(own_nanos) if taxing else own_nanos
+        self.room_nanos: int | None = None
+        self.shortage = LIMIT_REACHED
+        if floor_nanos is not None:
+            counters = wallet.counters
+            free_nanos = counters.get(BALANCE, 0) - floor_nanos - wallet.reserved.get(BALANCE, 0)
+            room_nanos = own_nanos + max(0, free_nanos - counters.get(ACCRUED, 0))
+            self.room_nanos = taxing.within(room_nanos) if taxing else room_nanos
+            self.shortage = LIMIT_REACHED if floor_nanos else NO_CREDIT
+        if allowance.buckets or allowance.limits:
+            self._count_bundles_and_caps(wallet, service, own)
+
+    def _count_bundles_and_caps(self, wallet: Wallet, service: str, own: dict[str, int]) -> None:
+        allowance, counters, reserved, tags = (
+            self.allowance,
+            wallet.counters,
+            wallet.reserved,
+            self.match.tags,
+        )
 
         def left(counter: str, size: int) -> int:
             return own.get(counter, 0) + max(0, size - counters.get(counter, 0) - reserved.get(counter, 0))
@@ -54,30 +72,15 @@ class Meter:
             for bucket in allowance.buckets
             if bucket.bundle.service == service and not tags.isdisjoint(bucket.bundle.covers)
         ]
-        # These would give more to the same usage another time.
-        self.withheld = (
-            [
-                bucket.counter
-                for bucket, left in self.buckets
-                if bucket.unpaid
-                or (left is not None and reserved.get(bucket.counter, 0) > own.get(bucket.counter, 0))
-            ]
-            if self.buckets
-            else ()
-        )
+        self.withheld = [
+            bucket.counter
+            for bucket, left in self.buckets
+            if bucket.unpaid
+            or (left is not None and reserved.get(bucket.counter, 0) > own.get(bucket.counter, 0))
+        ]
         self.blocks = any(bucket.bundle.when_empty == "block" for bucket, _ in self.buckets) and not (
             allowance.line and allowance.line.pay_after_bundle
         )
-        # The balance holds tax where a price may not, so its figures are brought to the plan's basis.
-        taxing, own_nanos = allowance.taxing, own.get(BALANCE, 0)
-        self.own_nanos = taxing.within(own_nanos) if taxing else own_nanos
-        self.room_nanos: int | None = None
-        self.shortage = LIMIT_REACHED
-        if floor_nanos is not None:
-            free_nanos = counters.get(BALANCE, 0) - floor_nanos - reserved.get(BALANCE, 0)
-            room_nanos = own_nanos + max(0, free_nanos - counters.get(ACCRUED, 0))
-            self.room_nanos = taxing.within(room_nanos) if taxing else room_nanos
-            self.shortage = LIMIT_REACHED if floor_nanos else NO_CREDIT
         self.limits = [
             (limit, left(limit.counter, limit.cap.amount_nanos))
             for limit in allowance.limits
@@ -90,11 +93,10 @@ class Meter:
     @property
     def free(self) -> bool:
         """It costs nothing, however long."""
-        if self.match.free:
-            return True
-        return (
-            any(left is None for _, left in self.buckets) and not self.cost(LONGEST_CALL_SECONDS).amount_nanos
-        )
+        if self.match.free or not self.buckets:
+            return self.match.free
+        unlimited = any(left is None for _, left in self.buckets)
+        return unlimited and not self.cost(LONGEST_CALL_SECONDS).amount_nanos
 
     @property
     def guarded(self) -> bool:
@@ -156,11 +158,7 @@ class Meter:
         return low
 
     def to_reserve(self, cost: Cost) -> dict[str, int]:
-        amounts = {
-            bucket.counter: cost.takes[bucket.counter]
-            for bucket, _ in self.buckets
-            if bucket.counter in cost.takes
-        }
+        amounts = dict(cost.takes)
         if cost.amount_nanos:
             amounts[BALANCE] = cost.amount_nanos + self.tax_on(cost.amount_nanos)
             for limit, _ in self.limits:
