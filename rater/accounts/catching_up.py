@@ -8,6 +8,7 @@ import asyncio
 from collections.abc import Callable
 from datetime import UTC
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 from rater.billing.holders import holders
@@ -45,7 +46,9 @@ def open_account(wallet: Wallet, rules: Rules, account: Account, from_us: int) -
     """Store a new account, whose fees count from the month of `from_us`."""
     month = _month(rules, account, min(from_us, now_us()))
     wallet.set_account(account)
-    save_standing(wallet, Standing(first_month=month, posted_until=month))
+    save_standing(
+        wallet, Standing(first_month=month, posted_until=month if rules.billing.post_fees_from else "")
+    )
     post_fees(wallet, rules, now_us())
 
 
@@ -107,9 +110,6 @@ def _catch_up(rules: Rules, archived: _Archived | None, wallet: Wallet) -> Walle
         standing = Standing(
             paid_in_nanos=archived.paid_in_nanos, first_month=_month(rules, account, began_us)
         )
-    if adopted or not rules.billing.post_fees_from:
-        # Switching on must not take the fees of past months from a prepaid balance.
-        standing.posted_until = max(standing.posted_until, _month(rules, account, at_us))
     for document, taken in archived.documents if archived else ():
         if document.credits:
             book_credit_note(wallet, standing, document, at_us)
@@ -137,12 +137,22 @@ def book_payment(
     wallet.post(kind, nanos, reference, at_us, note, invoice)
     if named:
         named.named_nanos += nanos
+    elif standing and kind == "topup":
+        _name_oldest(standing, nanos)
     if standing:
         standing.paid_in_nanos += nanos
         save_standing(wallet, standing)
     else:
         wallet.add(_PAYMENTS_MADE, 1)
     _follow_up(wallet, rules, at_us)
+
+
+def _name_oldest(standing: Standing, nanos: int) -> None:
+    """A prepaid invoice's fees that are off the balance are paid by a later payment, not by credit."""
+    for entry, _, _, due_nanos in standing.settle()[0]:
+        if entry.credit_limit_nanos is not None and (part := min(nanos, due_nanos)) > 0:
+            entry.named_nanos += part
+        nanos -= max(0, min(nanos, due_nanos))
 
 
 def _follow_up(wallet: Wallet, rules: Rules, at_us: int) -> None:
@@ -157,10 +167,12 @@ def _follow_up(wallet: Wallet, rules: Rules, at_us: int) -> None:
 def _excuse_release_1(standing: Standing) -> None:
     """Release 1 told operators to book only the usage part of a payment, and some booked the whole.
 
-    If no more was paid in than the usage, an invoice whose usage is paid counts as paid.
+    If no more was paid in than the usage, an invoice whose usage is paid counts as paid, unless the payments
+    are exactly some whole invoices. So does a prepaid one, whose fees could only be paid outside rater.
     """
     money = standing.paid_in_nanos - standing.elsewhere_paid_nanos
-    usage_only = money <= sum(each.booked_nanos for each in standing.invoices)
+    whole = money in accumulate(each.total_nanos for each in standing.invoices)
+    usage_only = not whole and money <= sum(each.booked_nanos for each in standing.invoices)
     for each in standing.invoices:
         prepaid = each.credit_limit_nanos is not None
         if (usage_only or prepaid) and standing.paid_in_nanos > 0 and money >= each.booked_nanos:

@@ -72,7 +72,7 @@ def draft_invoice(
     fees, assumed = _fees(account, plans, month, closed, places, standing, billing)
     usage_tax = _UsageTax(charges)
     usage, unrated = usage_items(usage_tax, str(month))
-    extras = standing.extras if not closed or follows(month, closed) else []
+    extras = [] if closed and any(item.amount_nanos for item in assumed) else standing.extras
     items = [*fees, *usage, *(replace(item, month=str(month)) for item in extras)]
 
     bought = [item for item in items if item.from_balance and not item.prepaid_fee]
@@ -90,7 +90,9 @@ def draft_invoice(
         most_nanos = taken.amount_nanos + taken.tax_nanos + funds.unreserved_nanos
         items += _rounding_down(items, taxing, places, most_nanos, month)
     totals, taxes = totals_of(items, taxing, places)
-    paid_nanos = max(0, min(totals.total_nanos, standing.settle()[1]))
+    _, money_nanos, credit_nanos = standing.settle()
+    paid_nanos = max(0, min(totals.total_nanos, money_nanos))
+    credited_nanos = max(0, min(totals.total_nanos - paid_nanos, credit_nanos))
     if account.prepaid and not posted:
         from_credit_nanos = totals_of([item for item in items if item.from_balance], taxing, places)[
             0
@@ -113,7 +115,12 @@ def draft_invoice(
         vat_percent=f"{taxing.percent.normalize():f}",
         prices_include_vat=plan.prices_include_vat,
         items=items,
-        totals=replace(totals, paid_nanos=paid_nanos, due_nanos=totals.total_nanos - paid_nanos),
+        totals=replace(
+            totals,
+            paid_nanos=paid_nanos,
+            credited_nanos=credited_nanos,
+            due_nanos=totals.total_nanos - paid_nanos - credited_nanos,
+        ),
         unrated=unrated,
         coverage=coverage,
         assumed=assumed,
@@ -190,11 +197,12 @@ def _fees(
             paid = {key: item for key, item in billed.items() if item.month == name}
         # Fees that were paid as they fell due are billed as paid, and those that never were are not.
         due = {item.key: item for item in items if item.from_balance or not prepaid}
-        return due | {
-            key: item
-            for key, item in paid.items()
-            if prepaid or (item.prepaid_fee and item.kind == "one-off")
-        }
+        for key, item in paid.items():
+            refunded = item.prepaid_fee and item.kind == "one-off" and key not in standing.lasting
+            carried = item.prepaid_fee and key in standing.lasting and paid_month <= invoiced_in
+            if (prepaid or carried) and not refunded:
+                due[key] = item
+        return due
 
     release_1_until = max((invoice.month for invoice in closed if invoice.taken is None), default="")
     billed: _Fees = {}

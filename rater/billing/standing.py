@@ -65,7 +65,8 @@ class Standing(msgspec.Struct, kw_only=True):
     prepaid_months: list[str] = []  # whose fees were paid as they fell due, or else not billed
     fees: dict[str, dict[str, Item]] = {}  # by month and key: those of open months that are paid or invoiced
     uninvoiced_fees: dict[str, tuple[int, int]] = {}  # amount and tax
-    unpaid_once: list[Item] = []  # one-off fees that outlived a month that was never served
+    lasting: dict[str, Item] = {}  # by key: every one-off and yearly fee that is paid or invoiced
+    carried_months: list[str] = []  # past months in which such a fee is not
     waiting_nanos: int = 0  # what the fees that wait would take, with tax
 
     @property
@@ -79,8 +80,8 @@ class Standing(msgspec.Struct, kw_only=True):
     def find(self, number: str) -> Receivable | None:
         return next((each for each in self.invoices if each.number == number), None)
 
-    def settle(self) -> tuple[list[Settlement], int]:
-        """A payment settles the invoice that it names, or else the oldest. Also gives the money left over."""
+    def settle(self) -> tuple[list[Settlement], int, int]:
+        """A payment settles the invoice that it names, or else the oldest. Then: money and credit left."""
         money = max(0, self.paid_in_nanos - self.elsewhere_paid_nanos)
         credit = sum(-each.total_nanos for each in self.invoices if each.total_nanos < 0)
         # An invoice is not paid further than it is booked: the rest of the money may be spent on later calls.
@@ -103,7 +104,7 @@ class Standing(msgspec.Struct, kw_only=True):
             due = each.to_pay_nanos - paid - offset if each.total_nanos >= 0 else each.total_nanos
             credited = each.credited_nanos + offset
             settlements.append(Settlement(each, each.total_nanos - credited - due, credited, due))
-        return settlements, money + credit
+        return settlements, money, credit
 
 
 _decode = msgspec.json.Decoder(Standing).decode  # JSON, as a sum may pass msgpack's 64 bits

@@ -3,7 +3,7 @@
 Use of bundles and caps is kept in the wallet's counters, named `kind|what|line|period`.
 """
 
-from collections.abc import Container, Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta, tzinfo
 
@@ -19,6 +19,7 @@ from rater.tariff.terms import Bundle, Cap
 from rater.units.times import midnight_us, to_datetime
 
 BUNDLE = "bundle|"
+_NO_COUNTERS: Mapping[str, int] = {}
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,7 +79,7 @@ def allowance_of(
 
 
 def work_out(
-    account: Account, line_name: str, at_us: int, catalog: Catalog, counters: Container[str] = ()
+    account: Account, line_name: str, at_us: int, catalog: Catalog, counters: Mapping[str, int] = _NO_COUNTERS
 ) -> Allowance:
     plan = account.plan_at(at_us)
     tariff = catalog.get(plan)
@@ -160,7 +161,12 @@ def moments_of_change(account: Account) -> Iterator[int]:
 
 
 def _buckets(
-    account: Account, line_name: str, tariff: Tariff, at_us: int, catalog: Catalog, counters: Container[str]
+    account: Account,
+    line_name: str,
+    tariff: Tariff,
+    at_us: int,
+    catalog: Catalog,
+    counters: Mapping[str, int],
 ) -> list[Bucket]:
     buckets: dict[str, Bucket] = {}
 
@@ -169,9 +175,11 @@ def _buckets(
     ) -> None:
         counter = f"{BUNDLE}{bundle.name}|{'' if bundle.shared else owner}|{period}"
         so_far = buckets.get(counter) or Bucket(bundle, counter, 0, ends_us)
-        if unpaid_counter(addon, owner, period) in counters:
-            buckets[counter] = replace(so_far, unpaid=True)
-            return
+        if unpaid := counters.get(unpaid_counter(addon, owner, period)):
+            buckets[counter] = so_far = replace(so_far, unpaid=True)
+            units, part = min(units, unpaid - 1), None
+            if not units:
+                return
         size = None if bundle.size is None or so_far.size is None else so_far.size + bundle.size * units
         buckets[counter] = replace(so_far, size=size if part is None else part)
 

@@ -257,6 +257,9 @@ class Charger:
             parties = self._payers.find(it.reported, call.switch, call.answered_us or call.dialled_us)
             if not it.life.watched:
                 parties = await self.recovery.first_payer(call.id, parties)
+                if it.reported is not it.leg.parties:  # another request came meanwhile
+                    it.reported = it.leg.parties
+                    parties = self._payers.keep(replace(call, parties=parties), it.reported)
             # What we saw when it was dialled beats what a listing can tell.
             commands = it.life.payer_found(
                 it.now_us(), stored or replace(call, parties=parties), bool(stored)

@@ -11,10 +11,10 @@ balance as it stood then, and running it again, or in two processes, changes not
 from collections import defaultdict
 from collections.abc import Iterable
 
-from babel.numbers import get_currency_precision
 from msgspec.structs import replace
 
-from rater.billing.fees import MonthFees, plan_of_month
+from rater.billing.due_fees import DueFees, is_lasting
+from rater.billing.fees import plan_of_month
 from rater.billing.invoice import Item
 from rater.billing.months import Month
 from rater.billing.standing import Standing, load_standing, save_standing
@@ -32,6 +32,7 @@ from rater.units.times import DAY_US, SECOND_US
 
 _DUE_AT = "fees-due-us"
 _RETRY_US = 60 * SECOND_US
+_MONTHS_OPEN = 3  # how far back a backdated change reaches in months that were prepaid
 
 
 def post_due_fees(wallet: Wallet, rules: Rules, now_us: int) -> None:
@@ -62,6 +63,7 @@ class _Poster:
         self._now_us, self._plans = now_us, rules.catalog.get
         self._zone = self._plans(account.plan_at(now_us)).zone
         self._month = Month.at(now_us, self._zone)
+        self._due = DueFees(account, self._plans, standing)
 
     def run(self) -> int:
         """Gives the moment at which there may be more to do."""
@@ -70,15 +72,28 @@ class _Poster:
         if not billing.posts(str(month)):
             self._stop_prepaying()
             wallet.set_counter(ACCRUED, 0)
+            standing.posted_until = str(month) if billing.post_fees_from else ""
             return month.end_us(self._zone) if billing.post_fees_from else 0
         post_invoice_rests(wallet, standing, self._now_us)
-        first = Month.parse(max(standing.posted_until, standing.last_invoiced, billing.first_month))
-        for each in [*first.until(month), month] if self._account.prepaid else ():
-            self._pay_month(each)
-        if not self._account.prepaid:
+        # Switching on takes no fees of past months from a prepaid balance.
+        first = min(
+            month,
+            Month.parse(
+                max(standing.posted_until or str(month), standing.last_invoiced, billing.first_month)
+            ),
+        )
+        for name in [each for each in standing.prepaid_months if each in standing.fees and each < str(first)][
+            -_MONTHS_OPEN:
+        ]:
+            self._amend_month(Month.parse(name))
+        if self._account.prepaid:
+            for each in [*first.until(month), month]:
+                self._pay_month(each)
+        else:
             self._stop_prepaying()
+        if str(month) not in standing.prepaid_months:
+            self._pay(self._due.carried(month, self._now_us + 1, []), month)
         standing.posted_until = max(standing.posted_until, str(month))
-        self._pay_unpaid_once()
         wallet.set_counter(ACCRUED, 0 if self._account.floor_nanos is None else self._accrued_nanos())
         if wallet.balance_nanos - wallet.counters.get(ACCRUED, 0) < before_nanos:
             notices.check_balance(wallet, self._account, self._rules.low_balance_nanos, self._now_us)
@@ -90,76 +105,91 @@ class _Poster:
             coming.append(self._now_us + _RETRY_US)  # running calls have reserved the money
         return min([month.end_us(self._zone), *coming])
 
-    def _fees(self, month: Month, begun_by_us: int) -> dict[str, Item]:
-        places = get_currency_precision(self._account.currency)
-        items = MonthFees(self._account, self._plans, month, places, begun_by_us).items()
-        return {item.key: item for item in items if not item.from_balance}
-
     def _taxing(self, month: Month) -> Taxing:
         plan = plan_of_month(self._account, self._plans, month)
         return Taxing(self._account, plan, month.end_us(plan.zone) - 1)
 
     def _changes(self, month: Month) -> list[Item]:
-        """What is due for the month and not yet paid or invoiced, and refunds of what no longer is due."""
-        due, paid = self._fees(month, self._now_us + 1), self._standing.fees.get(str(month), {})
-        gone = [item for key, item in paid.items() if key not in due and item.kind != "one-off"]
-        refunds = [replace(item, amount_nanos=-item.amount_nanos, reversal=True) for item in gone]
-        return [*refunds, *(item for key, item in due.items() if key not in paid)]
+        return self._due.changes(month, self._now_us + 1)
 
     def _pay_month(self, month: Month) -> None:
-        changes, name = self._changes(month), str(month)
-        if name not in self._standing.prepaid_months:
-            self._standing.prepaid_months.append(name)
-        self._standing.fees.setdefault(name, {})
-        waiting: list[Item] = []
-        if not self._pay(changes, month):
-            # Line by line, then. A discount comes only with all the fees that earn it.
-            things: dict[tuple[str, str], list[Item]] = defaultdict(list)
-            for item in changes:
-                things[("", "%") if item.kind == "discount" else (item.line, item.addon)].append(item)
-            discounts = things.pop(("", "%"), [])
-            for items in sorted(things.values(), key=lambda items: _sum(items) > 0):
-                waiting += [] if self._pay(items, month) else items
-            waiting += [] if not waiting and self._pay(discounts, month) else discounts
+        standing, changes, name = self._standing, self._changes(month), str(month)
+        if name not in standing.prepaid_months:
+            used = any(each.startswith("used|") and each.endswith(name) for each in self._wallet.counters)
+            if used and self._with_tax(_sum(changes), month) > self._wallet.unreserved_nanos:
+                return  # it was served on credit before the account became prepaid, and so stays owed
+            standing.prepaid_months.append(name)
+        standing.fees.setdefault(name, {})
+        if month == self._month:
+            changes += self._due.carried(month, self._now_us + 1, changes)
+        waiting = self._pay_what_it_can(changes, month)
         self._mark_unpaid(name, waiting)
         if month == self._month:
-            self._standing.waiting_nanos = self._with_tax(_sum(waiting), month)
+            standing.waiting_nanos += self._with_tax(_sum(waiting), month)
         else:
-            # A yearly fee is for more than the month that lapses.
-            lasting = [
-                item for item in waiting if item.kind == "one-off" or str(item.last_day or "")[:7] > name
-            ]
-            self._standing.unpaid_once += [
-                replace(item, kind="one-off") for item in lasting if item.amount_nanos > 0
-            ]
-            self._standing.posted_until = str(month.plus(1))
+            self._carry(name, waiting)
+            standing.posted_until = str(month.plus(1))
 
-    def _pay_unpaid_once(self) -> None:
-        """Only once the month's own fees are paid, and only for a line that still exists."""
-        standing, lines = self._standing, self._account.lines
-        items = [
-            replace(item, month=str(self._month))
-            for item in standing.unpaid_once
-            if item.first_day != item.last_day
-            or (lines[item.line].end_us is None if item.line in lines else not lines or item.addon)
-        ]
-        if items and (standing.waiting_nanos or not self._pay(items, self._month)):
-            standing.waiting_nanos += self._with_tax(_sum(items), self._month)
-        else:
-            standing.unpaid_once = []
+    def _amend_month(self, month: Month) -> None:
+        """Follow changes that were backdated into a past month, except for what had lapsed in it."""
+        name, counters = str(month), self._wallet.counters
+        lapsed = {each for each in counters if each.startswith("unpaid|") and each.endswith(name)}
+        paid = self._standing.fees[name].values()
+        served = unpaid_counter("", "", name) not in lapsed or any(item.amount_nanos > 0 for item in paid)
+
+        def stands(item: Item) -> bool:
+            if item.kind == "discount":
+                return not lapsed
+            return served and unpaid_counter(item.addon, item.line, name) not in lapsed
+
+        changes = self._changes(month)
+        waiting = self._pay_what_it_can([item for item in changes if stands(item)], month)
+        self._carry(name, [*waiting, *(item for item in changes if not stands(item))])
+        self._standing.waiting_nanos += self._with_tax(
+            _sum(item for item in waiting if not is_lasting(item)), month
+        )
+
+    def _carry(self, month: str, unpaid: list[Item]) -> None:
+        if month not in self._standing.carried_months and any(map(is_lasting, unpaid)):
+            self._standing.carried_months.append(month)
+
+    def _pay_what_it_can(self, changes: list[Item], month: Month) -> list[Item]:
+        """Gives those that wait. All at once if it can, and else line by line and add-on by add-on."""
+        if self._pay(changes, month):
+            return []
+        things: dict[tuple[str, str], list[Item]] = defaultdict(list)
+        ended = {
+            (item.line, item.first_day) for item in changes if item.reversal and item.kind == "subscription"
+        }
+        for item in changes:
+            # The days of a plan that was left are given back, even if the new plan has to wait.
+            left = item.kind == "subscription" and (item.line, item.first_day) in ended
+            things[("", "%") if item.kind == "discount" else (item.line, "|" if left else item.addon)].append(
+                item
+            )
+        discounts, waiting = things.pop(("", "%"), []), []
+        for items in sorted(things.values(), key=lambda items: _sum(items) > 0):
+            waiting += [] if self._pay(items, month) else items
+        # A discount comes only with all the fees that earn it.
+        return [] if not waiting and self._pay(discounts, month) else waiting + discounts
 
     def _pay(self, items: list[Item], month: Month) -> bool:
         """All of them, or none if that would take a prepaid balance below its floor."""
-        wallet, nanos, name = self._wallet, _sum(items), str(month)
+        if not items:
+            return True
+        wallet, nanos, name, lasting = self._wallet, _sum(items), str(month), self._standing.lasting
         tax_nanos = self._taxing(month).tax_on(nanos) if nanos else 0
         if self._account.prepaid and nanos + tax_nanos > wallet.unreserved_nanos:
             return False
         paid, entries = self._standing.fees.setdefault(name, {}), [(tax_nanos, "tax", "")]
         for item in items:
             if item.reversal:
-                del paid[item.key]
+                paid.pop(item.key, None)
+                lasting.pop(item.key, None)
             else:
                 paid[item.key] = replace(item, from_balance=True, prepaid_fee=True)
+                if is_lasting(item) or str(item.first_day or name)[:7] < name:
+                    lasting[item.key] = paid[item.key]
             note = f"{item.description}, line {item.line}" if item.line else item.description
             entries.append((item.amount_nanos, "discount" if item.kind == "discount" else "fee", note))
         # Refunds first, so that the balance never dips on the way.
@@ -179,15 +209,20 @@ class _Poster:
             self._mark_unpaid(name, [])
 
     def _mark_unpaid(self, month: str, waiting: list[Item]) -> None:
+        """A counter is one more than the units that are paid: an add-on whose raise waits keeps its size."""
         wallet = self._wallet
-        things = {(item.addon, item.line) for item in waiting if item.kind in ("subscription", "addon")}
+        things = {(item.addon, item.line): 1 for item in waiting if item.kind in ("subscription", "addon")}
         if any(not addon for addon, _ in things):
-            things.add(("", ""))  # for the phones that are no line
-        now = {unpaid_counter(addon, line, month) for addon, line in things}
+            things["", ""] = 1  # for the phones that are no line
+        for item in waiting:
+            if item.reversal and item.kind == "addon":
+                things[item.addon, item.line] = item.units + 1
+        now = {unpaid_counter(addon, line, month): value for (addon, line), value in things.items()}
         before = {name for name in wallet.counters if name.startswith("unpaid|") and name.endswith(month)}
-        for name in now ^ before:
-            wallet.set_counter(name, name in now and 1)
-            wallet.memo.clear()
+        for name in before | now.keys():
+            if wallet.counters.get(name) != now.get(name):
+                wallet.set_counter(name, now.get(name, 0))
+                wallet.memo.clear()
 
     def _accrued_nanos(self) -> int:
         standing = self._standing
@@ -217,13 +252,7 @@ class _Poster:
         coming, days = month.plus(1), self._rules.billing.fee_warning_days
         if not self._standing.paid_in_nanos or month.end_us(self._zone) - self._now_us > days * DAY_US:
             return
-        paid = self._standing.fees.get(str(coming), {})
-        fees = [
-            item
-            for key, item in self._fees(coming, coming.start_us(self._zone) + 1).items()
-            if key not in paid
-        ]
-        nanos = self._with_tax(_sum(fees), coming)
+        nanos = self._with_tax(_sum(self._due.changes(coming, coming.start_us(self._zone) + 1)), coming)
         if nanos > wallet.unreserved_nanos and notices.crossed(wallet, f"told|fee-due||{coming}", 1):
             amount = format_amount(nanos)
             message = f"{account.name} lacks the {amount} {account.currency} due on {coming.first_day}."

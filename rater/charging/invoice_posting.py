@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 
 from msgspec.structs import replace
 
+from rater.billing.due_fees import is_lasting
 from rater.billing.invoice import Invoice, Taken
 from rater.billing.settings import BillingSettings
 from rater.billing.standing import Receivable, Standing
@@ -130,6 +131,11 @@ def _note_fees(standing: Standing, invoice: Invoice) -> None:
     """Keep the fees that it billed for months that may still be running, so that they are not taken again."""
     standing.last_invoiced = max(standing.last_invoiced, invoice.month)
     for item in [*invoice.assumed, *invoice.items]:
+        if item.key and not item.from_balance and is_lasting(item):
+            if item.reversal:
+                standing.lasting.pop(item.key, None)
+            else:
+                standing.lasting[item.key] = item
         if not item.key or item.month < invoice.month or (item.from_balance and not item.prepaid_fee):
             continue
         paid = standing.fees.setdefault(item.month, {})

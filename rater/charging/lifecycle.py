@@ -44,7 +44,7 @@ TRANSITIONS = {
     ASKED: {"close": SETTLED},
     RINGING: {"answer": TALKING, "cut": ENDING, "hangup": ENDED, "close": SETTLED},
     TALKING: {"cut": ENDING, "hangup": ENDED, "close": SETTLED},
-    ENDING: {"hangup": ENDED, "close": SETTLED},
+    ENDING: {"ask again": RINGING, "hangup": ENDED, "close": SETTLED},
     ENDED: {"close": SETTLED},
     SETTLED: {},
 }
@@ -151,6 +151,9 @@ class LiveCall:
     def asked(self, now_us: int, link: int | None) -> Commands:
         """The switch waits for a verdict. `link` numbers its connection, and is None while that is down."""
         self._asking, self._link = True, link
+        if not self.watched and self._move("ask again"):
+            self.reason = ""  # a refusal over HTTP holds for one request, or two daemons would disagree
+            self._note_answer(0)
         if self.state is not ENDED and self._rules.is_emergency(self.call):
             router, call = self._rules.router, self.call
             self.grant = Grant(
@@ -360,25 +363,34 @@ class LiveCall:
         """The store is down, so decide on the account as it was last seen.
 
         Bars and suspensions hold, and a call that needs no credit goes on. For one that does, `[charging]
-        store_down` decides. "refuse" refuses a new call; one that already rings or talks keeps the time
-        that it was granted, and the switch's timer then ends it. "allow" grants a slice at a time with no
-        reservation, and the call is owed in full. Either way its end goes to disk (SPOOL) if the store is
-        still down then.
+        store_down` decides:
+
+        - "refuse" refuses a call that has no grant yet. One that has keeps it: it may ring on, and from its
+          answer it may talk until the switch's timer ends it, as no more can be granted.
+        - "allow" grants a slice at a time with no reservation, and the call is owed in full.
+
+        It asks again when the store is back. If it ends before that, it goes to disk (SPOOL).
         """
         given = grant_offline(self._rules, self.call, now_us, self._picked_up, self.state is ASKED)
         await_store: Commands = (AWAIT_STORE,) if self.watched and self.state is not ASKED else ()
-        if given.shortage and self.grant:
+        needs_credit = bool(given.shortage)
+        if needs_credit and self.grant and (self.watched or not self._is_past_its_grant(now_us)):
             self.grant = replace(self.grant, shortage=given.shortage)
-            # A call that nothing limited so far is not cut by our outage.
+            # It stays as it is if nothing limited it so far, no more may be given, or no renewal is due.
             if self.grant.seconds is None or given.refusal or now_us < self._renew_us:
                 return (*await_store, *(self._guard(now_us) if self._timer is UNKNOWN else ()))
         if given.refusal:
             commands = self._refuse(now_us, given.refusal)
         else:
             self.grant = replace(given, reserved=self.grant.reserved if self.grant else ())
-            self._unchecked = self._unchecked or bool(given.shortage)
+            self._unchecked = self._unchecked or needs_credit
             commands = self._guard(now_us)
         return (*await_store, *commands, *(self._reply(now_us) if self.state is ASKED else ()))
+
+    def _is_past_its_grant(self, now_us: int) -> bool:
+        """As far as we know: over HTTP, another daemon may have renewed it."""
+        seconds, answered_us = self.grant and self.grant.seconds, self.call.answered_us
+        return bool(seconds and answered_us and now_us >= answered_us + seconds * SECOND_US)
 
     def _refuse(self, now_us: int, reason: str) -> Commands:
         if self.state is ASKED:

@@ -56,6 +56,7 @@ class Payers:
             trunk=redirected.trunk,
             called_endpoint=redirected.called_endpoint,
             unlisted=redirected.unlisted,
+            emergency=redirected.emergency,
             on_net="",
         )
         return self.routed(paying, call.switch, call.dialled_us)

@@ -132,7 +132,15 @@ def post_fees(
     if as_json:
         print_json({"accounts": found})
         return
-    amounts = ["Balance now", "Balance after", "Available after", "Fees accrued", "Fees waiting", "Owed"]
+    amounts = [
+        "Balance now",
+        "Balance after",
+        "Available after",
+        "Fees accrued",
+        "Fees waiting",
+        "Owed",
+        "Assumed paid",
+    ]
     print_table(["Account", "Currency", *amounts], map(msgspec.structs.astuple, found), numbers=amounts)
     say(f'Nothing was changed. To switch, put post_fees_from = "{first}" under [billing] in the settings.')
 

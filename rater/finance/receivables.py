@@ -52,6 +52,7 @@ class Switched(msgspec.Struct):
     accrued: str  # fees that count against the limit until their invoice is closed
     waiting: str  # fees that a prepaid account could not pay
     owed: str
+    assumed_paid: str  # fees and tax of earlier invoices that no payment shows, and that count as paid
 
 
 async def catch_up_all(runtime: Runtime) -> list[Wallet]:
@@ -81,7 +82,12 @@ async def try_switching(runtime: Runtime, billing: BillingSettings) -> list[Swit
         post_fees(after, rules, max(now_us(), Month.parse(billing.first_month).start_us(UTC) + 2 * DAY_US))
         account, standing = after.existing(), _standing(after)
         available = None if account.floor_nanos is None else format_amount(after.available_nanos)
-        amounts = (after.counters.get(ACCRUED, 0), standing.waiting_nanos, standing.owed_nanos)
+        amounts = (
+            after.counters.get(ACCRUED, 0),
+            standing.waiting_nanos,
+            standing.owed_nanos,
+            sum(each.excused_nanos or 0 for each in standing.invoices),
+        )
         balances = format_amount(before.balance_nanos), format_amount(after.balance_nanos)
         rows.append(Switched(name, account.currency, *balances, available, *map(format_amount, amounts)))
     return rows

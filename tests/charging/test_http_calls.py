@@ -9,7 +9,7 @@ from rater.errors import ConflictError, StoreDownError
 from rater.units.times import format_time, now_us
 from rater.web.http_switch import RemoteCall, RemoteEnd
 from tests.support.model_world import in_world
-from tests.support.runtimes import FIXED, add_account, add_line, balance, write_plan
+from tests.support.runtimes import FIXED, GERMANY, add_account, add_line, balance, write_plan
 
 CALL = {"id": "abc@proxy", "number": FIXED, "account": "acme"}
 
@@ -145,3 +145,49 @@ async def test_a_daemon_forgets_a_call_that_went_on_at_another_and_never_renews_
     assert await world.cdrs() == []
     await sleep(1200)
     assert not first.charger.calls
+
+
+@in_world
+async def test_a_refused_second_number_does_not_refuse_the_third(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00", "1/1"), credit="20")
+    http = (await world.start()).http
+    verdicts = [
+        await http.authorise(RemoteCall(id="x", number=n, account="acme")) for n in (FIXED, GERMANY, FIXED)
+    ]
+    assert [each.reason for each in verdicts] == ["", "no-price", ""]
+
+
+@in_world
+async def test_two_daemons_agree_after_a_resume(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00", "1/1"), credit="20")
+    a, b = (await world.start()).http, (await world.start()).http
+    call = RemoteCall(id="x", number=FIXED, account="acme")
+    await a.authorise(call)
+    await accounts.change_account(world.runtime, "acme", accounts.AccountChange(suspended="oops"))
+    await a.authorise(call)
+    await accounts.change_account(world.runtime, "acme", accounts.AccountChange(suspended=""))
+    assert [(await each.authorise(call)).reason for each in (b, a)] == ["", ""]
+
+
+@in_world
+async def test_the_emergency_flag_counts_on_a_later_request(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00", "1/1"), credit="20")
+    a, b = (await world.start()).http, (await world.start()).http
+    await a.authorise(RemoteCall(id="x", number=FIXED, account="acme"))
+    call = RemoteCall(id="x", number=GERMANY, account="acme", emergency=True)
+    assert [(await each.authorise(call)).reason for each in (b, a)] == ["", ""]
+
+
+@in_world
+async def test_in_an_outage_a_grant_that_has_run_out_is_not_given_again(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00", "1/1"), credit="200")
+    a, b = await world.start(), await world.start()
+    call = RemoteCall(id="x", number=FIXED, account="acme", answer=format_time(now_us()))
+    first = (await a.http.authorise(call)).granted_seconds
+    await sleep(first - 5)
+    second = (await b.http.authorise(call)).granted_seconds
+    await sleep(20)
+    a.store.down = True
+    verdict = await a.http.authorise(call)
+    assert second > first
+    assert (verdict.allowed, verdict.reason) == (False, "store-down")
