@@ -17,6 +17,7 @@ from rater.billing.fees import MonthFees, plan_of_month
 from rater.billing.holders import Plans, holders
 from rater.billing.invoice import Coverage, Invoice, Item, Taken, TaxLine, Totals, round_nanos
 from rater.billing.months import Month
+from rater.billing.old_zones import month_start_us, on_same_days
 from rater.billing.settings import BillingSettings, InvoiceSettings
 from rater.billing.standing import Standing
 from rater.billing.taxes import Taxing
@@ -35,10 +36,11 @@ def coverage_of(
     account: Account, plans: Plans, month: Month, closed: Sequence[Invoice], as_of: int
 ) -> Coverage:
     zone = plan_of_month(account, plans, month).zone
+    end_us = month_start_us(account, month.plus(1), zone)
     if not follows(month, closed):
-        return Coverage(start_us=month.start_us(zone), end_us=month.end_us(zone), as_of=as_of)
+        return Coverage(start_us=month_start_us(account, month, zone), end_us=end_us, as_of=as_of)
     last = closed[-1].coverage
-    return Coverage(start_us=last.end_us, end_us=month.end_us(zone), as_of=as_of, since=last.as_of)
+    return Coverage(start_us=last.end_us, end_us=end_us, as_of=as_of, since=last.as_of)
 
 
 def follows(month: Month, closed: Sequence[Invoice]) -> bool:
@@ -66,6 +68,7 @@ def draft_invoice(
     funds: Funds,
 ) -> Invoice:
     """`closed` holds the account's closed invoices, oldest first, all of earlier months."""
+    account = on_same_days(account, plan_of_month(account, plans, month).zone, closed)
     plan, standing = plan_of_month(account, plans, month), funds.standing
     places, posted = get_currency_precision(account.currency), billing.posts(str(month))
     taxing = Taxing(account, plan, month.end_us(plan.zone) - 1)
