@@ -20,14 +20,14 @@ class AtHand:
         self.catalog = Catalog()
         self.costs: Costs | None = None  # None unless a trunk has a cost plan
         self.switches: list[SwitchSettings] = []  # likewise empty
-        self._settings = None
+        self.settings = None
         self._in_force: dict[str, InForce] = {}
         if os.environ.get("RATER_CONFIG") or os.path.exists("rater.toml"):
             from rater.runtime.settings import load_settings
 
             try:
-                self._settings = load_settings(secrets=False)
-                self._in_force = LocalFiles(self._settings.data_dir).in_force_by_file()
+                self.settings = load_settings(secrets=False)
+                self._in_force = LocalFiles(self.settings.data_dir).in_force_by_file()
             except RaterError as error:
                 say(f"Warning: the settings are left aside, as they cannot be used: {error}")
 
@@ -44,7 +44,7 @@ class AtHand:
         return tariff
 
     def open_cost_plans(self) -> None:
-        settings = self._settings
+        settings = self.settings
         if not settings or not any(trunk.cost_plan for switch in settings.switch for trunk in switch.trunk):
             return
         from rater.carriers.costs import Costs

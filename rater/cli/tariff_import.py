@@ -66,6 +66,20 @@ def _tell(report: "DeckReport") -> None:
     say("\n".join([*lines, report.summary()]))
 
 
+def _update(deck: Path, out: Path, options: DeckOptions, plans: list[str]) -> "DeckReport":
+    from rater.cli.deck_changes import report_update
+    from rater.readers.decks.update.updating import update_tariff
+    from rater.tariff.sources import load_sources
+
+    for plan in plans:
+        load_sources(plan)  # a slip in its name is told before anything changes
+    update = update_tariff(deck, out, options)
+    _tell(update.report)
+    say(update.extent)
+    report_update(update, out, plans)
+    return update.report
+
+
 def import_deck(
     deck: Annotated[Path, typer.Argument(help="The carrier's file: CSV, XLSX, XLS or ODS.")],
     out: Annotated[
@@ -93,7 +107,23 @@ def import_deck(
         list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Load only such rows.")
     ] = None,
     destinations: Annotated[str, typer.Option(metavar="FILE", help="Names and increments by prefix.")] = "",
-    force: Annotated[bool, typer.Option("--force", help="Replace a tariff that no import wrote.")] = False,
+    update: Annotated[
+        bool, typer.Option("--update", help="Merge the deck into the tariff, by date.")
+    ] = False,
+    full: Annotated[
+        bool | None,
+        typer.Option("--full/--amendment", help="Whether an update ends the codes that the deck lacks."),
+    ] = None,
+    skip_rejected: Annotated[
+        bool, typer.Option("--skip-rejected", help="Apply an update although some rows are rejected.")
+    ] = False,
+    plan: Annotated[
+        list[str] | None, typer.Option(help="Also check this plan for losses in an update.")
+    ] = None,
+    force: Annotated[
+        bool,
+        typer.Option("--force", help="Replace a tariff that no import wrote, or apply a doubtful update."),
+    ] = False,
     column: flags.Column = None,
     columns: flags.ColumnOrder = "",
     date_order: flags.DateOrder = "",
@@ -125,12 +155,19 @@ def import_deck(
         on_conflict=_word("--on-conflict", on_conflict, "first", "last", "highest", "lowest"),
         where=flags.pairs("--where", where, "Product=Gold"),
         destinations=destinations,
+        extent="" if full is None else "full" if full else "amendment",
+        skip_rejected=skip_rejected,
         force=force,
         read=flags.read_options(encoding, delimiter, sheet, decimal, date_order, column, columns),
     )
     gc.set_threshold(200_000)  # rows make no cycles, and looking for them is slow
-    tariff, report = importing.import_deck(deck, out, _checked(options), Catalog())
-    _tell(report)
-    print(f"Wrote {out}: {report.prefixes} destinations, in {tariff.currency} to {tariff.places} places.")
+    if update:
+        report = _update(deck, out, _checked(options), plan or [])
+    elif full is not None or skip_rejected or plan:
+        raise FieldError("--update", "is needed with --full, --amendment, --skip-rejected and --plan.")
+    else:
+        tariff, report = importing.import_deck(deck, out, _checked(options), Catalog(), say)
+        _tell(report)
+        print(f"Wrote {out}: {report.prefixes} destinations, in {tariff.currency} to {tariff.places} places.")
     if report.count("rejected"):
         raise typer.Exit(1)

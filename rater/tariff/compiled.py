@@ -127,7 +127,7 @@ class Tariff:
         self.rules: dict[int, Rule] = _Rules(sections.rule_offsets, sections.rules, header.compound_tags)
         self.plain_rules: dict[int, Rule | None] = _PlainRules(self.rules)
         self._row_offsets = sections.row_offsets.cast("I")
-        self.catch_all = self._rows_of(rules.ANYWHERE)
+        self.catch_all = self.rows_of(rules.ANYWHERE)
         self._place_rows: dict[tuple[str, str], list[Row]] = {}
         self._versions = [
             (start, f"{name} #{header.digest}".strip()) for start, name in header.editions[::-1]
@@ -152,6 +152,9 @@ class Tariff:
     def rows(self, key_index: int) -> list[Row]:
         offsets = self._row_offsets
         return _decode_rows(self._rows[offsets[key_index] : offsets[key_index + 1]])
+
+    def prefixes(self) -> list[str]:
+        return list(self._trie.keys("+"))
 
     def marked(self, mark: str, number: str) -> str | None:
         """What a table of ported or own-network numbers says of the number, if it is in it."""
@@ -182,10 +185,10 @@ class Tariff:
         shared = [rules.NAMED + other for other in others if sharers and other != country]
         for stems in (own, inherited, shared, [rules.NAMED + rules.ABROAD] if abroad else []):
             for kinds in ([f" {kind}"],) if stems is shared else ([f" {kind}", ""], fixed):
-                found = [row for stem in stems for each in kinds for row in self._rows_of(stem + each)]
+                found = [row for stem in stems for each in kinds for row in self.rows_of(stem + each)]
                 rows += sorted(found, key=lambda row: -self.rules[row.rule].layer)
         return rows
 
-    def _rows_of(self, key: str) -> list[Row]:
+    def rows_of(self, key: str) -> list[Row]:
         index = self._trie.get(key)
         return [] if index is None else self.rows(index)

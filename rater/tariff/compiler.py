@@ -137,6 +137,7 @@ def _header(
         emergency_forms=prefixed_forms(emergency | crisis, home, numbering, area_code, rows.keys()),
         price_as_fixed=frozenset(settings.price_as_fixed),
         has_places=prices.destinations.has_places,
+        has_lengths=prices.destinations.has_lengths,
         marks=marks,
         books=frozenset(rule.book for rule in prices.rules),
         service_cap=service_cap,

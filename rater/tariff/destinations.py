@@ -62,6 +62,7 @@ class Destinations:
         self.region = sources.settings.country.upper()
         self.home: Country | None = None
         self.has_places = False
+        self.has_lengths = False
         self.reads_callers = False
         if self.region:
             self.home = self.numbering.countries.get(self.region)
@@ -131,6 +132,7 @@ class Destinations:
         if not found or not (found[2] or found[3]):
             return []
         exact, plus, first, last, anything, star = found.groups()
+        self.has_lengths |= bool(exact or anything)
         targets = []
         span = range_prefixes(first, last, self._budget)[: self._most] if last else ()
         for digits in [str(number).zfill(len(first)) for number in span] if last else [first]:

@@ -58,6 +58,7 @@ class Header(msgspec.Struct, kw_only=True):
     emergency_forms: dict[str, str]  # each way to write one of either kind, with its code
     price_as_fixed: frozenset[str]
     has_places: bool
+    has_lengths: bool  # some rate is for whole numbers of one length
     marks: frozenset[str]  # the number tables that it has
     books: frozenset[str]
     service_cap: ServiceCap | None

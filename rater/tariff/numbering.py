@@ -6,6 +6,7 @@ number (a new range, extra digits) gets the likeliest answer for the digits that
 
 import re
 from array import array
+from collections.abc import Collection
 
 import msgspec
 
@@ -118,10 +119,28 @@ class Numbering:
 
     def places_under(self, prefix: str) -> frozenset[tuple[str, str]]:
         """The places of the valid numbers that begin with a +E.164 prefix."""
+        return self._reachable(self._state(prefix))
+
+    def example(self, prefix: str, place: tuple[str, str], avoid: Collection[str] = ()) -> str:
+        """A valid number of that place under `prefix`, and under no longer one of `avoid`; or nothing."""
+
+        def under(number: str, state: int) -> str:
+            if self._ending[state] and self._places[self._ending[state]] == place:
+                return number
+            for digit in (5, 2, 3, 4, 6, 7, 8, 9, 1, 0):
+                following, longer = self._steps[state * 10 + digit], f"{number}{digit}"
+                is_open = following and longer not in avoid and place in self._reachable(following)
+                if is_open and (found := under(longer, following)):
+                    return found
+            return ""
+
+        return under(prefix, self._state(prefix))
+
+    def _state(self, prefix: str) -> int:
         state = 1
         for digit in prefix[1:].encode():
             state = self._steps[state * 10 + digit - 48]
-        return self._reachable(state)
+        return state
 
     def _reachable(self, state: int) -> frozenset[tuple[str, str]]:
         if state not in self._below:

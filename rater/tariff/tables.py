@@ -38,6 +38,7 @@ _WORDS = (
     "jurisdiction",
 )
 _SHARED = (*_WORDS, *_LIMITS, *_DATES, "tags", "caller", "roaming", "grace", "tiers")
+_FIGURES = frozenset((*_PRICES, *_LIMITS, *_DATES, "grace"))
 _NOTES = ["notes", "remark", "remarks", "comment", "comments"]
 _RATE_COLUMNS = Columns(
     {"prefix": [], "to": [], "name": ["destination"], "note": _NOTES}
@@ -124,6 +125,29 @@ def read_numbers(
 def read_rates(path: Path, spec: TableSpec, destinations: Destinations) -> Iterator[TableRow]:
     with _opened(path, spec, _RATE_COLUMNS) as table:
         yield from _each_row(table, _RateReader(table, spec, destinations).read)
+
+
+def read_cells(path: Path, spec: TableSpec) -> Iterator[tuple[int, dict[str, str]]]:
+    """Each row's filled cells by their keys, with amounts and dates in the form that needs no guessing."""
+    with _opened(path, spec, _RATE_COLUMNS) as table:
+        numbers, dates = table.numbers(*_PRICES, *_LIMITS), table.dates(*_DATES)
+        columns = sorted(table.index.items(), key=itemgetter(1))
+
+        @lru_cache(_REMEMBERED)
+        def plain(key: str, text: str) -> str:
+            if key in _DATES:
+                return dates.moment(text, key).isoformat().removesuffix("T00:00:00")
+            if key == "grace":
+                return str(numbers.seconds(text, key))
+            if text.lower() == NO_PRICE or (key in _PRICES and _PLAIN_PRICE.fullmatch(text)):
+                return text.lower()
+            return f"{numbers.decimal(text, key):f}"
+
+        def read_row(line: int, cells: list[str]) -> tuple[int, dict[str, str]]:
+            texts = ((key, unguarded(cells[at].strip())) for key, at in columns)
+            return line, {key: plain(key, text) if key in _FIGURES else text for key, text in texts if text}
+
+        yield from _each_row(table, read_row)
 
 
 class _RateReader:

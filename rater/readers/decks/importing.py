@@ -1,23 +1,22 @@
 """A carrier's deck in, a tariff that compiles out; or else nothing changes."""
 
-import os
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
-from itertools import chain
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from phonenumbers import SUPPORTED_REGIONS, region_code_for_country_code
 
 from rater.errors import FieldError, RaterError
+from rater.readers.decks.installing import installed
 from rater.readers.decks.loading import Deck, load_deck
 from rater.readers.decks.options import DeckOptions
-from rater.readers.decks.rates import BLOCKED
+from rater.readers.decks.rates import BLOCKED, trie_key
 from rater.readers.decks.report import DeckReport
 from rater.readers.decks.writing import FIRST_LINE, TariffWriter
-from rater.readers.sheets.writing import csv_line
 from rater.tariff.catalog import Catalog
 from rater.tariff.compiled import Tariff
+from rater.tariff.price_list import PriceList
+from rater.tariff.sources import load_sources
+from rater.tariff.wording import some
 from rater.units.times import format_time, now_us
 
 _SHOWN_REJECTIONS = 5
@@ -33,40 +32,10 @@ def _check_outputs(inputs: list[Path], outputs: list[Path], force: bool) -> None
     is_ours = out.exists() and out.read_bytes().startswith(FIRST_LINE.encode())
     if not (force or is_ours) and (taken := next(filter(Path.exists, outputs), None)):
         raise FieldError(
-            "--out", f"{taken} is not from an earlier import. Choose another name, or give --force."
+            "--out",
+            f"{taken} is not from an earlier import. Choose another name, or give --force to replace it "
+            "or --update to merge the deck into it.",
         )
-
-
-@contextmanager
-def _installed(files: Mapping[Path, Iterable[str] | None]) -> Iterator[None]:
-    """Puts whole files in place, or removes them for None. A failure brings the old ones back."""
-    with tempfile.TemporaryDirectory(prefix=".rater-import-", dir=next(iter(files)).parent) as folder:
-        drafts = {path: Path(folder, f"new-{at}") for at, path in enumerate(files)}
-        for path, lines in files.items():
-            if lines is not None:
-                with drafts[path].open("w", encoding="utf-8", newline="") as draft:
-                    draft.writelines(lines)
-                    draft.flush()
-                    os.fsync(draft.fileno())
-        backups: dict[Path, Path] = {}
-        try:
-            for at, path in enumerate(files):
-                backups[path] = Path(folder, f"old-{at}")
-                _move(path, backups[path])
-                _move(drafts[path], path)
-            yield
-        except BaseException:
-            for path, backup in backups.items():
-                if backup.exists():
-                    backup.replace(path)
-                elif not drafts[path].exists():
-                    path.unlink(missing_ok=True)
-            raise
-
-
-def _move(source: Path, target: Path) -> None:
-    if source.exists():
-        source.replace(target)
 
 
 def _refuse_empty(report: DeckReport) -> None:
@@ -101,7 +70,29 @@ def _notes(writer: TariffWriter, options: DeckOptions, tariff: Tariff, blocked: 
         yield f"Each row holds only within its dates and hours, in {tariff.zone} (--timezone)."
 
 
-def import_deck(path: Path, out: Path, options: DeckOptions, catalog: Catalog) -> tuple[Tariff, DeckReport]:
+def _what_is_replaced(out: Path, deck: Deck) -> str:
+    mend = "To merge a deck into the tariff and keep earlier prices for earlier calls, give --update."
+    try:
+        prices, at_us = PriceList(load_sources(str(out))), now_us()
+        keys = {
+            target.key: None
+            for line in prices.lines()
+            if not (when := prices.rules[line.rule].when) or when.until_us > at_us
+            for target in line.targets
+        }
+    except RaterError:
+        return f"Replacing {out}, whose prices cannot be read."
+    kept = {trie_key(target) for rate in deck.claims.rates for target in rate.targets}
+    lost = [key.lstrip("@%~") for key in keys if key not in kept]
+    count = (
+        "1 destination loses its price" if len(lost) == 1 else f"{len(lost):,} destinations lose their price"
+    )
+    return f"Replacing {out}: {count}{f' ({some(lost, 10)})' * bool(lost)}. {mend}"
+
+
+def import_deck(
+    path: Path, out: Path, options: DeckOptions, catalog: Catalog, warn: Callable[[str], None] | None = None
+) -> tuple[Tariff, DeckReport]:
     """Writes `out`, its table beside it, and a list of the rows that were not simply loaded."""
     if out.suffix.lower() != ".toml":
         raise FieldError("--out", f"{out} must end in .toml.")
@@ -111,13 +102,14 @@ def import_deck(path: Path, out: Path, options: DeckOptions, catalog: Catalog) -
     report = deck.report
     _refuse_empty(report)
     writer = TariffWriter(deck, options)
-    findings = chain([["line", "outcome", "reason"]], ([str(line), *rest] for line, *rest in report.findings))
+    if warn and out.exists():
+        warn(_what_is_replaced(out, deck))
     files = {
         table: writer.table(),
-        findings_file: map(csv_line, findings) if report.findings else None,
+        findings_file: report.findings_lines(),
         out: writer.tariff(options.name or out.stem, _home_country(deck, options), table.name),
     }
-    with _installed(files):
+    with installed(files):
         blocked = sum(rate.price == BLOCKED for rate in deck.claims.rates)
         deck.claims.rates.clear()  # the compiler needs the memory
         try:

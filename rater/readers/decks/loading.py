@@ -2,7 +2,7 @@
 
 import re
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby, zip_longest
 from operator import attrgetter
 from pathlib import Path
@@ -19,6 +19,7 @@ from rater.readers.decks.plausibility import doubtful_prefixes
 from rater.readers.decks.prefixes import PrefixReader
 from rater.readers.decks.rates import BLOCKED, Rate, RateReader, WithdrawnError, tidy_name
 from rater.readers.decks.report import DeckReport, Finding
+from rater.readers.decks.status import says_changed
 from rater.readers.decks.terms import parse_increment
 from rater.readers.decks.titles import COLUMNS, DESTINATION_COLUMNS
 from rater.readers.sheets.blocks import Problem
@@ -41,6 +42,10 @@ class Deck:
     claims: Claims
     report: DeckReport
     by_jurisdiction: bool = False
+    fields: frozenset[str] = frozenset()  # those that it has a column for
+    # Only for an update: the deleted rows, and by line whether a row's status calls it a change.
+    deleted: list[Rate] = field(default_factory=list)
+    said_changed: dict[int, bool] = field(default_factory=dict)
 
 
 def _filters(table: Table, where: dict[str, str]) -> list[tuple[int, str, str]]:
@@ -101,8 +106,10 @@ def _check_footnote(text: str, line: int, layout: Layout, options: DeckOptions) 
         )
 
 
-def _read_rows(layout: Layout, options: DeckOptions, claims: Claims, report: DeckReport) -> None:
-    reader = RateReader(layout, options)
+def _read_rows(layout: Layout, options: DeckOptions, deck: Deck, is_update: bool) -> None:
+    claims, report = deck.claims, deck.report
+    reader = RateReader(layout, options, is_update)
+    at_status = layout.table.index.get("status") if is_update else None
     filters = _filters(layout.table, options.where)
     destinations = (
         _destinations(Path(options.destinations), layout.country_code) if options.destinations else {}
@@ -150,6 +157,11 @@ def _read_rows(layout: Layout, options: DeckOptions, claims: Claims, report: Dec
             if rates[0].name.lower() in _TOTALS:
                 report.findings.append(Finding(line, "left out", "it is a line of totals, not a rate."))
                 continue
+            if is_update and rates[0].terms.withdrawn:
+                deck.deleted += rates
+                continue
+            if at_status is not None and (changed := says_changed(cells[at_status])) is not None:
+                deck.said_changed[line] = changed
             for rate in rates:
                 if destinations:
                     _join(rate, destinations)
@@ -202,7 +214,7 @@ def _join_caller_sets(layout: Layout, path: Path, grids: list[Grid]) -> str:
     return grid.sheet_title
 
 
-def load_deck(path: Path, options: DeckOptions) -> Deck:
+def load_deck(path: Path, options: DeckOptions, is_update: bool = False) -> Deck:
     claims = Claims(options.on_conflict)
     with open_grids(path, options.read, COLUMNS.count_titles) as grids:
         layout = find_layout(grids, options)
@@ -210,7 +222,9 @@ def load_deck(path: Path, options: DeckOptions) -> Deck:
         layout.settled.update(at for at, _, _ in _filters(layout.table, options.where))
         describe(layout, options)
         report = DeckReport(layout.table.name)
-        _read_rows(layout, options, claims, report)
+        fields = frozenset(layout.table.index)
+        deck = Deck(layout.currency, layout.country_code, claims, report, layout.by_jurisdiction, fields)
+        _read_rows(layout, options, deck, is_update)
         report.notes = layout.notes + layout.table.grid.notes
         if others := [grid.sheet_title for grid in grids if grid.sheet_title not in read and grid.head]:
             report.notes.append(f"Sheets not read: {', '.join(map(repr, others))}.")
@@ -218,4 +232,4 @@ def load_deck(path: Path, options: DeckOptions) -> Deck:
     report.notes += doubtful_prefixes(claims.rates, bool(layout.country_code))
     _account_for_losses(claims, report, bool(options.on_conflict))
     report.findings.sort()
-    return Deck(layout.currency, layout.country_code, claims, report, layout.by_jurisdiction)
+    return deck

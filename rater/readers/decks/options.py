@@ -27,5 +27,7 @@ class DeckOptions(msgspec.Struct, frozen=True, kw_only=True):
     on_conflict: str = ""  # "first", "last", "highest" or "lowest"
     where: dict[str, str] = {}  # column -> the value that a row must have
     destinations: str = ""  # a second file, with names and increments by prefix
+    extent: str = ""  # of an update: "full" or "amendment"
+    skip_rejected: bool = False
     force: bool = False
     read: ReadOptions = DETECT

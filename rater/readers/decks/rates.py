@@ -42,8 +42,14 @@ class Rate(msgspec.Struct, gc=False):
     terms: Terms
 
 
+def trie_key(target: str) -> str:
+    return f"+{target}" if target[0].isdigit() else target if target == EVERYWHERE else f"@{target}"
+
+
 class RateReader:
-    def __init__(self, layout: Layout, options: DeckOptions) -> None:
+    def __init__(self, layout: Layout, options: DeckOptions, is_update: bool = False) -> None:
+        """In an update, a deleted row needs no price or date, and gives rates that are `withdrawn`."""
+        self._is_update = is_update
         self._layout = layout
         table = layout.table
         self._index = table.index
@@ -174,7 +180,11 @@ class RateReader:
                 price, terms = self._price(cells, name, terms)
             if name == "sms_price":
                 terms = Terms(
-                    "sms", valid_from=terms.valid_from, valid_until=terms.valid_until, band=terms.band
+                    "sms",
+                    valid_from=terms.valid_from,
+                    valid_until=terms.valid_until,
+                    band=terms.band,
+                    withdrawn=terms.withdrawn,
                 )
             elif name in JURISDICTION_FIELDS:
                 state = name.removesuffix("_price")
@@ -205,7 +215,9 @@ class RateReader:
         """One for each price in the row."""
         cells.append("")  # what a field that the deck lacks reads as
         terms = self._terms.read(cells)
-        if terms.withdrawn and not (
+        if terms.withdrawn and self._is_update:
+            terms = msgspec.structs.replace(terms, blocked=True)  # so that its price is not read
+        elif terms.withdrawn and not (
             terms.valid_until and any(self._cell(cells, n) for n in self._price_fields)
         ):
             raise WithdrawnError(f"its status is {quoted(self._cell(cells, 'status'))}.")

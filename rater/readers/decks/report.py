@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
+from rater.readers.sheets.writing import csv_line
+
 Outcome = Literal["loaded in part", "duplicate", "rejected", "left out"]
 
 
@@ -37,6 +39,11 @@ class DeckReport:
         text = f"{self.loaded} loaded, {counts['duplicate']} duplicate, {counts['rejected']} rejected"
         left_out = f", {counts['left out']} left out" if counts["left out"] else ""
         return f"{self.rows} rows: {text}{left_out}."
+
+    def findings_lines(self) -> list[str] | None:
+        """As a CSV file, if there are any."""
+        rows = [[str(line), *rest] for line, *rest in self.findings]
+        return [*map(csv_line, [["line", "outcome", "reason"], *rows])] if rows else None
 
     def describe(self, finding: Finding) -> str:
         return f"{self.deck_name}, line {finding.line}: {finding.outcome}: {finding.reason}"

@@ -1,6 +1,7 @@
 """Whether a row's status or comment blocks or withdraws it."""
 
 import re
+from functools import lru_cache
 
 from rater.readers.sheets.titles import words
 
@@ -19,6 +20,19 @@ _FILLER = (
 _PLAIN_COMMENT = re.compile(
     rf"(({_FILLER}) )*({_BLOCKED}|{_WITHDRAWN})( ({_FILLER}))*( (due|for|on|as|since|until|by|effective) .*)?"
 )
+_UNCHANGED = re.compile(
+    r"\b(no ?change|unchanged|not changed|same|nc|n c|unverandert|ongewijzigd|bez zmian)\b"
+    r"|^(current|existing|u)$"
+)
+_CHANGED = re.compile(r"\b(new|add|inc|dec|up|down|chang|modif|neu|nieuw|now[aey]|erhoh|senk|verho|verla)")
+
+
+@lru_cache(maxsize=1024)
+def says_changed(text: str) -> bool | None:
+    """Whether a status calls its row a change; None if it does not say."""
+    if text.strip() == "=" or _UNCHANGED.search(words(text)):
+        return False
+    return True if _CHANGED.search(words(text)) else None
 
 
 def read_status(text: str, title: str) -> tuple[bool, bool, bool]:

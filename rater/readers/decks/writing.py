@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import product
 
+from rater.readers.decks.bands import Band
 from rater.readers.decks.claims import Claims
 from rater.readers.decks.loading import Deck
 from rater.readers.decks.options import DEFAULT_INCREMENT, DeckOptions
@@ -29,6 +30,7 @@ _TERM_COLUMNS = (
     "valid_until",
     "jurisdiction",
 )
+_Row = tuple[Rate, Sequence[str], Sequence[str], list[str]]  # with its callers, targets and cells
 
 
 def _string(text: str) -> str:
@@ -36,12 +38,23 @@ def _string(text: str) -> str:
     return json.dumps("".join(char if char.isprintable() else "?" for char in text), ensure_ascii=False)
 
 
+def band_section(band: Band) -> str:
+    return (
+        f'\n[[band]]\nname = "{band.name}"\ndays = {json.dumps(band.days)}\n'
+        f'from = "{band.start}"\nuntil = "{band.until}"\n'
+    )
+
+
+def table_section(file: str) -> str:
+    return f"\n[[table]]\nfile = {_string(file)}\n"
+
+
 def _places(rates: list[Rate], terms: set[Terms], default_increment: str) -> int:
     """Enough that whole minutes and tenths of one are exact, and single seconds nearly so."""
     amounts = {rate.price for rate in rates} | {
         fee for each in terms for fee in (each.setup, each.minimum, each.maximum, each.next_price)
     }
-    decimals = max(len(amount.partition(".")[2]) for amount in amounts)
+    decimals = max((len(amount.partition(".")[2]) for amount in amounts), default=0)
     steps = {int(step) for each in terms for step in (each.increment or default_increment).split("/")}
     if all(step % 60 == 0 for step in steps):
         return min(max(decimals, 4), PLACES)
@@ -65,7 +78,7 @@ def _in_tiers(rate: Rate, default_increment: str) -> tuple[str, str, str]:
     return "0", f"{free}/{first}", f"{free}: {price}/{first}; {later}"
 
 
-def _in_cells(
+def in_cells(
     kept: Iterator[tuple[Sequence[str], Sequence[str]]],
 ) -> Iterator[tuple[Sequence[str], Sequence[str]]]:
     """A long range takes several rows, to stay within what a cell may hold."""
@@ -86,9 +99,13 @@ class TariffWriter:
         self._options = options
         self.terms = {rate.terms for rate in deck.claims.rates}
         self.increment = options.increment or DEFAULT_INCREMENT
-        self.places = options.places
-        if self.places is None:
-            self.places = _places(deck.claims.rates, self.terms, self.increment)
+        self.bands = sorted({each.band for each in self.terms if each.band})
+        self.has_given_places = options.places is not None
+        self.places = (
+            _places(deck.claims.rates, self.terms, self.increment)
+            if options.places is None
+            else options.places
+        )
 
     def tariff(self, name: str, country: str, table_file: str) -> Iterator[str]:
         keys = {
@@ -101,14 +118,15 @@ class TariffWriter:
         yield from (f"{key} = {_string(value)}\n" for key, value in keys.items() if value)
         yield f'places = {self.places}\nrounding = "{self._options.rounding}"\n'
         yield f'increment = "{self.increment}"\n'
-        for band in sorted({each.band for each in self.terms if each.band}):
-            yield (
-                f'\n[[band]]\nname = "{band.name}"\ndays = {json.dumps(band.days)}\n'
-                f'from = "{band.start}"\nuntil = "{band.until}"\n'
-            )
-        yield f"\n[[table]]\nfile = {_string(table_file)}\n"
+        yield from map(band_section, self.bands)
+        yield table_section(table_file)
 
     def table(self) -> Iterator[str]:
+        columns, rows = self.rows()
+        yield csv_line(columns)
+        yield from (csv_line(row[3]) for row in rows)
+
+    def rows(self) -> tuple[list[str], Iterator[_Row]]:
         """Only the columns that hold something."""
         rates, plain = self._claims.rates, Terms()
         has_tiers = any(each.next_price or each.included_seconds for each in self.terms)
@@ -131,18 +149,21 @@ class TariffWriter:
 
         optional = ["to"] * has_places + ["caller"] * has_callers + ["per_message"] * has_messages
         optional += ["increment", "tiers"] * has_tiers
-        yield csv_line(["prefix", "name", "per_minute", *optional, *shared, *["band"] * has_bands])
-        for rate in rates:
-            is_call = rate.terms.service == "call"
-            price, *tiers = _in_tiers(rate, self.increment) if has_tiers else (rate.price,)
-            for callers, targets in _in_cells(self._claims.kept(rate)):
-                written = " ".join(targets)
-                is_place = not written[0].isdigit()
-                cells = ["" if is_place else written, rate.name, price if is_call else ""]
-                if has_places:
-                    cells.append(written if is_place else "")
-                if has_callers:
-                    cells.append(" ".join(f"+{caller}" for caller in callers if caller))
-                if has_messages:
-                    cells.append("" if is_call else rate.price)
-                yield csv_line(cells + tiers + shared_cells(rate.terms))
+
+        def rows() -> Iterator[_Row]:
+            for rate in rates:
+                is_call = rate.terms.service == "call"
+                price, *tiers = _in_tiers(rate, self.increment) if has_tiers else (rate.price,)
+                for callers, targets in in_cells(self._claims.kept(rate)):
+                    written = " ".join(targets)
+                    is_place = not written[0].isdigit()
+                    cells = ["" if is_place else written, rate.name, price if is_call else ""]
+                    if has_places:
+                        cells.append(written if is_place else "")
+                    if has_callers:
+                        cells.append(" ".join(f"+{caller}" for caller in callers if caller))
+                    if has_messages:
+                        cells.append("" if is_call else rate.price)
+                    yield rate, callers, targets, cells + tiers + shared_cells(rate.terms)
+
+        return ["prefix", "name", "per_minute", *optional, *shared, *["band"] * has_bands], rows()

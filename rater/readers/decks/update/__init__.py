@@ -1,0 +1,1 @@
+"""Merging a later deck into a tariff: `tariff import --update`."""
