@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.programs import DATA
+from tests.support.programs import DATA, run_rater
 
 FILES = DATA / "files"
 HEAD = "Destination,Prefix,Rate,Effective Date,Status\n"
@@ -131,7 +131,7 @@ def test_a_new_general_price_does_not_hide_an_unchanged_narrower_one(load):
 
 def test_prices_for_some_callers_have_their_own_history(load):
     head = "prefix,origin,price,effective date\n"
-    load(head + "447,,0.20,2026-01-01\n447,31 49,0.03,2026-01-01\n")
+    load(head + "447,,0.20,2026-01-01\n447,31;49,0.03,2026-01-01\n")
     update(load, head + "447,31,0.04,2026-03-01\n")
     found = [costs(load, MOBILE, "04-01", caller=each) for each in ("+31201234567", "+4915112345678", "")]
     assert found == ["0.04", "0.03", "0.2"]
@@ -245,3 +245,16 @@ def test_a_loss_is_found_however_the_plan_prices_the_destination(january, text, 
     losses = [line for line in outcome.stdout.splitlines() if "loss:" in line]
     assert len(losses) == 1
     assert f"UK Mobile ({code}" in losses[0]
+
+
+def test_the_accounts_plans_are_checked_against_a_trunks_cost_plan(january, tmp_path, monkeypatch):
+    (tmp_path / "flat.toml").write_text('currency = "USD"\nrate = [{ to = "any", per_minute = 0.15 }]')
+    (tmp_path / "rater.toml").write_text(
+        'data_dir = "state"\nexchange_rate = [{ from = "EUR", to = "USD", rate = 2 }]\n'
+        '[[switch]]\nname = "pbx1"\nkind = "asterisk"\nhost = "127.0.0.1"\nusername = "u"\nsecret = "s"\n'
+        'trunk = [{ name = "trunk-a", cost_plan = "plan.toml" }]'
+    )
+    monkeypatch.chdir(tmp_path)
+    assert run_rater("account", "add", "acme", "--plan", "flat.toml").returncode == 0
+    said = january(FILES / "deck-march.csv", "--update").stdout
+    assert "loss: flat.toml sells UK Mobile (+447) for 0.15 USD a minute, and it costs 0.16" in said
