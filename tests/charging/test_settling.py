@@ -96,3 +96,12 @@ async def test_a_silent_call_is_charged_up_to_its_last_request_and_not_for_its_w
     assert (await show_account(world.runtime, "acme")).reserved == "1.00"
     await sleep(400)
     assert [(cdr.estimated, cdr.quantity) for cdr in await world.cdrs()] == [(True, 81)]
+
+
+@in_world
+async def test_a_call_is_charged_from_the_answer_that_was_reported_first(world):
+    _, call, _ = await answered_over_http(world, credit="100")
+    await sleep(9.5)
+    later = call | {"answer": format_time(now_us())}
+    await (await world.start()).http.end(RemoteEnd(**later, seconds=20))
+    assert await balance(world.runtime) == Decimal("99.70")

@@ -50,14 +50,22 @@ def start(options):
     lines = {each.name: [each.file, each.lines[0], each.lines[-1]] for each in mutants if not each.exit_code}
     (FOLDER / LINES).write_text(json.dumps(lines))
     write_exit_codes(FOLDER, mutants)
+    mutmut(options.seconds)
 
 
-def reopen_survivors(options):
-    survivors = [each for each in read_mutants(FOLDER) if each.status in ("survived", "suspicious")]
-    for each in survivors:
-        if fnmatch(each.name, options.only or "*"):
-            each.exit_code = None
-    write_exit_codes(FOLDER, survivors)
+def try_survivors(options):
+    mutants = read_mutants(FOLDER)
+    names = {
+        each.name
+        for each in mutants
+        if each.status in ("survived", "suspicious") and fnmatch(each.name, options.only or "*")
+    }
+    try:
+        if names:
+            mutmut(options.seconds, *sorted(names))
+    finally:
+        # When tests change, mutmut forgets the other results, and which mutants were left out.
+        write_exit_codes(FOLDER, [each for each in mutants if each.name not in names])
 
 
 def report():
@@ -84,8 +92,7 @@ def main():
     if (options.again or options.report) and not (FOLDER / LINES).exists():
         parser.error("there is no earlier run.")
     if not options.report:
-        (reopen_survivors if options.again else start)(options)
-        mutmut(options.seconds)
+        (try_survivors if options.again else start)(options)
     report()
 
 
