@@ -5,7 +5,7 @@ longest prefix, countries, bands, fees and rounding.
 """
 
 from collections.abc import Iterator
-from itertools import product
+from itertools import pairwise, product
 from typing import NamedTuple
 
 from rater.carriers.costs import included_vat_nanos
@@ -31,12 +31,13 @@ class Loss(NamedTuple):
     quantity: int
     sold_nanos: int  # both without tax, in the plan's currency
     cost_nanos: int
+    until_us: int = rules.NEVER_US
 
 
 def find_losses(
     plan: Tariff, carrier: Tariff, exchange: ExchangeRates, since_us: int, now_us: int
 ) -> list[Loss]:
-    """Those that hold now or will, and those between `since_us` and now that begin with a carrier's price.
+    """Those that hold now, and those that begin at `since_us` or later. Each has its first amounts.
 
     Raises NoPriceError if the currencies cannot be compared.
     """
@@ -47,17 +48,20 @@ def find_losses(
         whens = {rule.when for rule in (*bought, *_rules_for(plan, number)) if rule.when}
         edges = {edge for when in whens for edge in (when.from_us, when.until_us)} | {plan.header.from_us}
         moments = sorted({now_us, *(edge for edge in edges if since_us <= edge < rules.NEVER_US)})
+        ends = dict(pairwise([*moments, rules.NEVER_US]))
         services = {rule.service for rule in bought} & _QUANTITIES.keys()
         has_bands = any(when.band for when in whens)
         for from_us, service, caller in product(
             moments, services, sample_callers(carrier, plan, number, whens)
         ):
             for at_us in _in_each_band(plan, carrier, from_us) if has_bands else (from_us,):
-                if any(from_us < later_us <= at_us for later_us in moments):
+                if at_us >= ends[from_us]:
                     break
                 usage = Usage(at_us, number, 0, service, caller=caller)
                 if loss := _loss(plan, carrier, exchange, usage, from_us, now_us):
-                    losses.setdefault((loss.code, loss.destination), loss)
+                    key = loss.code, loss.destination
+                    first = losses.get(key, loss._replace(until_us=0))
+                    losses[key] = first._replace(until_us=max(first.until_us, ends[from_us]))
     return list(losses.values())
 
 

@@ -22,6 +22,7 @@ from rater.readers.decks.update.updating import Update, changes_file
 from rater.readers.sheets.writing import csv_line
 from rater.tariff.catalog import Catalog
 from rater.tariff.compiled import Tariff
+from rater.tariff.rules import NEVER_US
 from rater.tariff.sources import load_sources
 from rater.tariff.wording import moment_text, row_price_text, some
 from rater.units.money import format_amount
@@ -128,6 +129,8 @@ def _loss_rows(update: Update, out: Path, named: list[str]) -> Iterator[_Row]:
         say(f"{name} sells {counted(len(losses), 'code') if losses else 'nothing'} below this deck's price.")
         for loss in losses:
             since = "now" if loss.from_us == at_us else moment_text(loss.from_us, carrier.zone)
+            if loss.until_us < NEVER_US:
+                since += f" until {moment_text(loss.until_us, carrier.zone)}"
             yield ["loss", loss.code, loss.destination, since, *_amounts(loss, plan), name]
 
 

@@ -106,6 +106,23 @@ def test_the_older_price_comes_back_after_a_price_with_an_end(january):
     assert costs(january, MOBILE, "03-14", "03-15", "04-01") == "0.03 0.07 0.07"
 
 
+def test_a_price_with_an_end_does_not_end_the_equal_one_that_follows_it(january):
+    update(january, HEAD + "Germany,49,0.03,2026-04-01,New\n")
+    update(january, ENDS + "Germany,49,0.03,2026-03-01,2026-03-31\n")
+    assert costs(january, "+49301234567", "02-28", "03-01", "04-01") == "- 0.03 0.03"
+
+
+def test_a_deletion_ends_a_codes_bands_and_one_price_replaces_them(load):
+    rows = (f"{code},0.02,mon-fri\n{code},0.01,sat-sun\n" for code in (447, 33))
+    load("prefix,price,days\n" + "".join(rows))
+    update(load, HEAD + "UK Mobile,447,0.03,2026-04-01,\nFrance,33,,2026-04-01,Deleted\n")
+    days = "03-28", "03-30", "04-04", "04-06"
+    assert [costs(load, number, *days) for number in (MOBILE, FRANCE)] == [
+        "0.01 0.02 0.03 0.03",
+        "0.01 0.02 - -",
+    ]
+
+
 def test_a_row_with_no_date_takes_effect_now(load, monkeypatch):
     monkeypatch.setattr("rater.readers.decks.update.updating.now_us", lambda: 1_780_272_000_000_000)
     load("prefix,price\n44,0.01\n447,0.05\n33,0.02\n")
@@ -258,3 +275,11 @@ def test_the_accounts_plans_are_checked_against_a_trunks_cost_plan(january, tmp_
     assert run_rater("account", "add", "acme", "--plan", "flat.toml").returncode == 0
     said = january(FILES / "deck-march.csv", "--update").stdout
     assert "loss: flat.toml sells UK Mobile (+447) for 0.15 USD a minute, and it costs 0.16" in said
+
+
+def test_a_loss_that_passes_is_reported_with_its_end(january):
+    january.plan.with_name("retail.toml").write_text(
+        'extends = "plan.toml"\nrate = [{ to = "+33", per_minute = 0.03 }]'
+    )
+    said = january(ENDS + "France,33,0.04,2026-03-01,2026-03-31\n", "--update").stdout
+    assert "and it costs 0.04, from 2026-03-01 until 2026-04-01" in said

@@ -55,24 +55,28 @@ class Merge:
         self._options = options
         self._given = given_columns(deck)
         self._completed: dict[tuple[int, int], Cells] = {}  # so that a list of prefixes stays one row
-        self._variants: dict[tuple[str, str], list[Code]] = defaultdict(list)  # by key and service
-        for code in {*tariff.own, *tariff.others}:
-            if any(code[2:]):
-                self._variants[code[:2]].append(code)
         self._collect(list(offers))
         self.latest_us = max((each.from_us or 0 for said in self.offers.values() for each in said), default=0)
         for code, said in self.offers.items():
             self._apply(code, said)
 
     def _collect(self, offers: list[tuple[Code, Offer]]) -> None:
+        """A deletion takes a code's narrower prices along, and one price for all times replaces its bands."""
         is_flat = not any(code.band or code.jurisdiction for code, _ in offers)
+        narrower: dict[tuple[str, ...], list[Code]] = defaultdict(list)
+        for code in self.tariff.own | self.tariff.others:
+            if any(code[2:]):
+                narrower[code[:2]].append(code)
+            if any(code[3:]):
+                narrower[code[:3]].append(code)
         for code, offer in offers:
             self.offers[code].append(offer)
-            # A deletion takes a code's narrower prices along, and one price for all times replaces them.
-            for other in self._variants.get(code[:2], ()) if offer.cells is None or is_flat else ():
-                is_narrower = all(part in ("", theirs) for part, theirs in zip(code, other, strict=True))
-                if other != code and is_narrower and (offer.cells is None or other.caller == code.caller):
-                    self.offers[other].append(offer._replace(cells=None))
+            if offer.cells is None or is_flat:
+                for other in narrower.get(code[:3] if offer.cells or code.caller else code[:2], ()):
+                    if other != code and all(
+                        part in ("", its) for part, its in zip(code, other, strict=True)
+                    ):
+                        self.offers[other].append(offer._replace(cells=None))
 
     def before(self, code: Code) -> History:
         return self.tariff.others.get(code, []) + self.tariff.own.get(code, [])
@@ -83,7 +87,7 @@ class Merge:
 
     def _apply(self, code: Code, offers: list[Offer]) -> None:
         old = self.tariff.own.get(code, [])
-        history = start = histories.joined(old) if len(old) > 1 else old
+        history = start = histories.joined(old) if any(code[3:]) else old  # which undoes `split`
         for offer in sorted(offers, key=lambda each: (each.from_us or self.now_us, each.cells is not None)):
             from_us = offer.from_us or self.now_us
             if offer.cells is None or offer.until_us <= from_us:
@@ -94,7 +98,7 @@ class Merge:
             else:
                 history = self._priced(code, history, offer, offer.cells, from_us)
         if history is not start and any(differences(old, history)):
-            self.own[code] = histories.joined(history)
+            self.own[code] = history
 
     def _priced(self, code: Code, history: History, offer: Offer, cells: Cells, from_us: int) -> History:
         others = self._others.get(code, self.tariff.others.get(code, []))
@@ -108,7 +112,13 @@ class Merge:
         if current and current.price == new.price:
             self.repeated_lines.add(offer.line)
             if new.until_us < current.until_us:
-                return self._ended(code, history, new.until_us, from_us)
+                # Rows that this deck gives an end of their own keep it.
+                spans = {
+                    (each.from_us, each.until_us) for each in self.offers[code] if each.until_us < NEVER_US
+                }
+                kept = [row for row in history if row is not current and (row.from_us, row.until_us) in spans]
+                rest = [row for row in history if row not in kept]
+                return kept + self._ended(code, rest, new.until_us, from_us)
             if new.until_us == current.until_us:
                 return history
         # An end that the tariff has stays, unless the deck is newer than it or speaks of ends itself.
