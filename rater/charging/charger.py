@@ -17,6 +17,7 @@ from rater.charging.reasons import BY_OPERATOR
 from rater.charging.recovery import Recovery
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled
+from rater.charging.used_ids import UsedIds
 from rater.errors import ConflictError, StoreDownError
 from rater.ledger.calls import Call, authorisation_id, call_id
 from rater.ledger.ledger import Ledger
@@ -63,6 +64,7 @@ class Charger:
             late,
             metrics,
         )
+        self.used_ids = UsedIds(ledger, late.archived)
         self._driven: dict[str, _Driven] = {}
         self._by_account: dict[str, dict[_Driven, None]] = {}
         self._awaiting_store: dict[_Driven, None] = {}
@@ -124,8 +126,16 @@ class Charger:
 
         A refusal with no reason says that the leg has ended, and is settled or safe on disk.
         """
+        parties = self._payers.find(leg.parties, leg.switch, leg.dialled_us)
+        call = Call(id="", switch=leg.switch, parties=parties, dialled_us=leg.dialled_us)
+        urgent = not leg.ended_us and self._rules.is_emergency(call)
+        hung_up = not urgent and await self.used_ids.note(leg)
+        if hung_up and not leg.ended_us:
+            return Verdict(False, BY_OPERATOR)
         it = self._meet(leg)
         verdict = self._listen(it)
+        if hung_up:
+            self._run(it, it.life.cut(it.now_us(), BY_OPERATOR))
         if leg.ended_us:
             self._end(it, leg.answered_us, leg.ended_us, False)
         elif leg.answered_us:

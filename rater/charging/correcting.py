@@ -22,7 +22,7 @@ from rater.charging.fee_posting import post_due_fees
 from rater.charging.meter import Meter
 from rater.charging.reasons import LIMIT_REACHED
 from rater.charging.rules import Rules
-from rater.charging.settling import CUT_DELAY_SECONDS, within_credit
+from rater.charging.settling import CUT_DELAY_SECONDS, as_reported, within_credit
 from rater.errors import NoPriceError
 from rater.ledger.entries import ON_USAGE
 from rater.ledger.wallet import BALANCE, Wallet
@@ -79,6 +79,8 @@ def correct_times(
     )
 
     def priced(usage: Usage, meter: Meter) -> Cdr:
+        if old.source == "api":
+            return as_reported(old.id, usage, meter, old.granted)
         usage.quantity = elapsed if old.granted is None else min(elapsed, old.granted)
         cdr = within_credit(old.id, usage, meter, None)
         if (unpaid := elapsed - cdr.quantity) > CUT_DELAY_SECONDS:

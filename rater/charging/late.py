@@ -8,11 +8,14 @@ import logging
 import time
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from rater.charging.correcting import correct_times
 from rater.charging.fee_posting import post_due_fees
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled, settle
 from rater.charging.spool import Spool
+from rater.charging.used_ids import SAME_ANSWER_US
 from rater.errors import RaterError, StoreDownError
 from rater.ledger.calls import EndedCall
 from rater.ledger.keys import SEEN_SECONDS
@@ -20,7 +23,7 @@ from rater.ledger.ledger import Ledger
 from rater.ledger.wallet import Wallet
 from rater.rating.cdr import Cdr
 from rater.records.archive import Archive
-from rater.units.times import now_us
+from rater.units.times import SECOND_US, now_us
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +69,9 @@ class LateCalls:
                         self._unreadable.add(path.name)
                         log.error("waiting calls cannot be read", extra={"error": str(error)})
                     continue
-                results = await asyncio.gather(*map(self.settle, calls), return_exceptions=True)
+                results = await asyncio.gather(
+                    *(self.settle(each, spooled=True) for each in calls), return_exceptions=True
+                )
                 for result in results:
                     if isinstance(result, StoreDownError):
                         raise result
@@ -74,20 +79,26 @@ class LateCalls:
                     path.unlink(missing_ok=True)
                     self.waiting_batches -= 1
 
-    async def settle(self, ended: EndedCall) -> bool:
+    async def settle(self, ended: EndedCall, spooled: bool = False) -> bool:
         """False if it has to be tried again, once the exporter has caught up."""
         call, trusted_until = ended.call, time.monotonic() + TRUST_SECONDS
         old = await self.archived(call.id)
+        reported = call.source == "api" and not ended.estimated and bool(call.answered_us)
+        if old and reported and not old.estimated and abs(old.answer_us - call.answered_us) > SAME_ANSWER_US:
+            # The id was used again in an outage, when that could not be refused.
+            await self._ledger.do(call.parties.account, lambda wallet: wallet.release(call.id))
+            other = replace(call, id=f"{call.id}@{call.answered_us // SECOND_US}")
+            return await self.settle(replace(ended, call=other))
 
         def step(wallet: Wallet) -> bool:
             if time.monotonic() > trusted_until:
                 return False
             post_due_fees(wallet, self._rules, now_us())
             if old is None:
-                return (
-                    settle(wallet, self._rules, ended, now_us()) != Settled.BEFORE_BY_ESTIMATE
-                    or ended.estimated
-                )
+                outcome = settle(wallet, self._rules, ended, now_us())
+                if outcome is Settled.BEFORE and reported and spooled:
+                    return False  # only its CDR can tell whether this is the same call
+                return outcome != Settled.BEFORE_BY_ESTIMATE or ended.estimated
             wallet.release(call.id)
             if old.estimated and not ended.estimated and call.answered_us:
                 correct_times(wallet, self._rules, old, call.answered_us, ended.ended_us, now_us())

@@ -206,6 +206,8 @@ class LiveCall:
             return (RELEASE, *self.close())
         if not self._move("hangup"):
             return ()
+        if not (self.watched or estimated):
+            self.call = replace(self.call, answered_us=answered_us)  # its end goes by what it says now
         self._note_answer(answered_us)
         if estimated:
             ended_us = max(ended_us, self.call.answered_us, self.call.dialled_us)

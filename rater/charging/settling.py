@@ -3,7 +3,7 @@
 from enum import Enum, auto
 
 from rater.charging import notices
-from rater.charging.booking import enter, is_unwanted, priced_cdr, unpriced_cdr
+from rater.charging.booking import enter, is_unwanted, priced_cdr, reported_cdr, unpriced_cdr
 from rater.charging.granting import ran_unlimited
 from rater.charging.meter import Meter
 from rater.charging.reasons import NOT_RENEWED
@@ -32,7 +32,8 @@ def settle(
 ) -> Settled:
     call = ended.call
     held = wallet.reservations.get(call.id)
-    answered_us = (held and held.call.answered_us) or call.answered_us
+    reported = call.source == "api" and not ended.estimated
+    answered_us = call.answered_us if reported else (held and held.call.answered_us) or call.answered_us
     if not answered_us:
         wallet.release(call.id)
         return Settled.UNCHARGED
@@ -47,19 +48,18 @@ def settle(
     if ended.estimated and granted is not None and not ended.unchecked:
         ended_us = min(ended_us, answered_us + granted * SECOND_US)
     elapsed = started_seconds(answered_us, ended_us)
-    # Another daemon may have let an API call pass its reservation in an outage.
-    unchecked = ended.unchecked or (call.source == "api" and rules.settings.store_down == "allow")
     in_full = ran_unlimited(held) or (
-        unchecked and (granted is None or elapsed > granted + CUT_DELAY_SECONDS)
+        (ended.unchecked or reported) and (granted is None or elapsed > granted + CUT_DELAY_SECONDS)
     )
     usage = call.parties.usage(answered_us, elapsed)
     try:
         meter = rules.meter(wallet, call.parties.line, usage, held.amounts if held else {}, pinned)
-        cdr = (
-            priced_cdr(call.id, usage, meter, meter.cost(elapsed))
-            if in_full
-            else within_credit(call.id, usage, meter, granted)
-        )
+        if reported and not ran_unlimited(held):
+            cdr = as_reported(call.id, usage, meter, granted)
+        elif in_full:
+            cdr = priced_cdr(call.id, usage, meter, meter.cost(elapsed))
+        else:
+            cdr = within_credit(call.id, usage, meter, granted)
     except NoPriceError as error:
         meter, cdr = None, unpriced_cdr(wallet, rules, call.id, usage, error)
     if (
@@ -102,6 +102,16 @@ def within_credit(cdr_id: str, usage: Usage, meter: Meter, granted: int | None) 
     charged = meter.longest(usage.quantity) if meter.guarded else usage.quantity
     cdr = priced_cdr(cdr_id, usage, meter, meter.cost(charged))
     cdr.waived = usage.quantity - charged
+    return cdr
+
+
+def as_reported(cdr_id: str, usage: Usage, meter: Meter, granted: int | None) -> Cdr:
+    """A switch that holds its own timer has let it happen, so it is owed, but for the moment of a cut."""
+    seconds = usage.quantity
+    if granted is not None and granted < seconds <= granted + CUT_DELAY_SECONDS:
+        usage.quantity = granted
+    cdr = reported_cdr(cdr_id, usage, meter)
+    cdr.quantity, cdr.waived = seconds, seconds - usage.quantity
     return cdr
 
 

@@ -1,5 +1,6 @@
 """The adapter for a switch that asks over the API, such as Kamailio: its requests become legs."""
 
+import re
 from typing import Literal
 
 import msgspec
@@ -16,6 +17,7 @@ from rater.switch.legs import Leg
 from rater.units.times import SECOND_US, now_us, parse_time
 
 _SWITCH = "api/calls"  # no switch in the settings can have this name
+_EPOCH = re.compile(r"0|[0-9]{9,20}(\.[0-9]+)?")
 
 
 class RemoteCall(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
@@ -27,7 +29,7 @@ class RemoteCall(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     endpoint: str = ""
     caller: str = ""
     trunk: str = ""
-    answer: str = ""  # when the far end answered; empty while it rings
+    answer: str | float = ""  # when the far end answered, as ISO 8601 or epoch seconds; empty while it rings
     direction: Literal["out", "in"] = "out"  # for "in", `number` is ours, and its owner pays
     emergency: bool = False  # the switch routes it as an emergency call, whatever its number
 
@@ -40,6 +42,7 @@ class RemoteVerdict(msgspec.Struct):
     allowed: bool
     reason: str
     granted_seconds: int | None  # from the answer: end the call then, unless it is renewed. Null is no limit
+    remaining_seconds: int | None  # the same from now, or from the answer while it rings
     max_seconds: int | None
     renew_within_seconds: int
     routes: list[RouteView] | UnsetType = (
@@ -54,13 +57,18 @@ class HttpSwitch:
 
     async def authorise(self, remote: RemoteCall) -> RemoteVerdict:
         """Also renews: once the call is answered, asking near the end of the grant extends it."""
-        verdict = await self._charger.report(_leg(remote))
+        leg = _leg(remote)
+        verdict = await self._charger.report(leg)
         if not (verdict.allowed or verdict.reason):
             raise ConflictError(f"the call {remote.id!r} has ended. Give each call an id of its own.")
+        remaining = verdict.grant_seconds
+        if remaining and leg.answered_us:
+            remaining = max(0, min(remaining, remaining + (leg.answered_us - now_us()) // SECOND_US))
         return RemoteVerdict(
             verdict.allowed,
             verdict.reason,
             verdict.grant_seconds,
+            remaining,
             verdict.max_seconds,
             self._renew_within_seconds,
             UNSET if verdict.routes is None else [*map(route_view, verdict.routes)],
@@ -72,6 +80,8 @@ class HttpSwitch:
             raise FieldError("seconds", f"it must be from 0 to {LONGEST_CALL_SECONDS}.")
         leg = _leg(remote)
         if remote.seconds and not leg.answered_us:
+            leg.answered_us = await self._charger.used_ids.answered_us(call_id(_SWITCH, leg.id))
+        if remote.seconds and not leg.answered_us:
             raise FieldError("answer", "give the time of the answer, since the call lasted.")
         leg.ended_us = leg.answered_us + remote.seconds * SECOND_US if leg.answered_us else now_us()
         await self._charger.report(leg)
@@ -82,7 +92,7 @@ def _leg(remote: RemoteCall) -> Leg:
     for name in ("id", "number", "account", "endpoint", "caller", "trunk"):
         if not fields.check_text(getattr(remote, name), name) and name in ("id", "number"):
             raise FieldError(name, "it must not be empty.")
-    answered_us = parse_time(remote.answer, "answer") if remote.answer else 0
+    answered_us = _answered_us(remote.answer)
     if answered_us > now_us() + 60 * SECOND_US:
         raise FieldError("answer", "it is in the future. Give the time with its offset.")
     incoming = remote.direction == "in"
@@ -97,3 +107,13 @@ def _leg(remote: RemoteCall) -> Leg:
         emergency=remote.emergency and not incoming,
     )
     return Leg(id=remote.id, switch=_SWITCH, parties=parties, dialled_us=now_us(), answered_us=answered_us)
+
+
+def _answered_us(answer: str | float) -> int:
+    # Eight digits are a date in ISO 8601, and no call was answered in the first years of the epoch.
+    if isinstance(answer, str) and not _EPOCH.fullmatch(answer):
+        return parse_time(answer, "answer") if answer else 0
+    seconds = float(answer)
+    if seconds and not 10**8 <= seconds < 10**10:
+        raise FieldError("answer", f"{answer} is not a time. Give whole or decimal seconds since 1970.")
+    return round(seconds * SECOND_US)

@@ -6,6 +6,7 @@ import pytest
 from rater.accounts import accounts
 from rater.accounts.lines import LineChange, change_line
 from rater.errors import ConflictError, StoreDownError
+from rater.ledger.keys import shared_key
 from rater.units.times import format_time, now_us
 from rater.web.http_switch import RemoteCall, RemoteEnd
 from tests.support.model_world import in_world
@@ -30,7 +31,7 @@ async def test_a_remote_call_is_granted_renewed_and_charged_once(world):
     assert grants == [60, 120, 120, 120]
     for _ in range(2):
         await http.end(RemoteEnd(**answered, seconds=121))
-    assert [cdr.quantity for cdr in await world.cdrs()] == [120]
+    assert [(cdr.quantity, cdr.waived, cdr.billed) for cdr in await world.cdrs()] == [(121, 1, 120)]
     assert await balance(runtime) == 0
     with pytest.raises(ConflictError, match="has ended"):
         await http.authorise(RemoteCall(**CALL))
@@ -191,3 +192,111 @@ async def test_in_an_outage_a_grant_that_has_run_out_is_not_given_again(world):
     verdict = await a.http.authorise(call)
     assert second > first
     assert (verdict.allowed, verdict.reason) == (False, "store-down")
+
+
+@pytest.mark.parametrize("asked_first", [False, True])
+@in_world
+async def test_an_hour_that_is_reported_is_owed_whatever_the_credit(world, asked_first):
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="1" if asked_first else "0")
+    http, call = (await world.start()).http, CALL | {"answer": format_time(now_us())}
+    if asked_first:
+        await http.authorise(RemoteCall(**call))
+    await sleep(3600)  # one that asked is closed by estimate meanwhile
+    await world.runtime.exporter.drain()
+    await http.end(RemoteEnd(**call, seconds=3600))
+    await sleep(5)
+    assert [(cdr.quantity, cdr.waived, cdr.amount_nanos) for cdr in await world.cdrs()] == [
+        (3600, 0, 60 * 10**9)
+    ]
+    assert await balance(world.runtime) == (-59 if asked_first else -60)
+
+
+@pytest.mark.parametrize("later", [False, True])
+@pytest.mark.parametrize(
+    "other",
+    [{"account": "globex"}, {"number": "0102030406"}, {"answer": "2026-01-05T10:00:00Z"}, {"seconds": 600}],
+)
+@in_world
+async def test_a_used_id_is_refused_for_another_call(world, other, later):
+    plan = write_plan(world.folder, "1.00")
+    for name in ("acme", "globex"):
+        await add_account(world.runtime, plan, name, credit="10")
+    a, b = (await world.start()).http, (await world.start()).http
+    end = CALL | {"answer": format_time(now_us() - 60_000_000), "seconds": 60}
+    await a.end(RemoteEnd(**end))
+    if later:
+        await world.let_the_store_forget()
+        await world.runtime.ledger.store.run([("DEL", shared_key("said:api/calls:abc@proxy"))])
+    with pytest.raises(ConflictError, match="was used for a call with another"):
+        await b.end(RemoteEnd(**end | other))
+    await b.end(RemoteEnd(**end))
+    assert [(cdr.account, cdr.quantity) for cdr in await world.cdrs()] == [("acme", 60)]
+
+
+@pytest.mark.parametrize("other", [{"account": "x"}, {"number": GERMANY}, {"answer": "2026-01-05T10:00:00Z"}])
+@in_world
+async def test_the_id_of_a_running_call_is_refused_for_another_but_not_for_an_emergency(world, other):
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="10")
+    a, b = (await world.start()).http, (await world.start()).http
+    call = CALL | {"answer": format_time(now_us())}
+    await a.authorise(RemoteCall(**call))
+    with pytest.raises(ConflictError, match="was used"):
+        await b.authorise(RemoteCall(**call | other))
+    assert (await b.authorise(RemoteCall(**call | other | {"number": "112"}))).allowed
+    assert (await a.authorise(RemoteCall(**call))).allowed
+
+
+@in_world
+async def test_two_calls_with_one_id_in_an_outage_are_both_charged_once(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="10")
+    daemon = await world.start()
+    daemon.store.down = True
+    for ago in (300, 100, 300, 100):
+        answer = (now_us() // 10**9 * 1000) - 1000 - ago
+        await daemon.http.end(RemoteEnd(**CALL, answer=answer, seconds=60))
+    daemon.store.down = False
+    await world.let_the_store_forget()
+    assert not daemon.runtime.late.waiting_batches
+    assert [cdr.quantity for cdr in await world.cdrs()] == [60, 60]
+    assert await balance(world.runtime) == 8
+
+
+@pytest.mark.parametrize(("shift", "seconds"), [(-50, 30), (20, 30), (None, 30), (None, 0)])
+@in_world
+async def test_the_end_goes_by_its_seconds(world, shift, seconds):
+    await add_account(world.runtime, write_plan(world.folder, "0.60", "1/1"), credit="10")
+    http, answer = (await world.start()).http, now_us() // 10**6
+    await http.authorise(RemoteCall(**CALL, answer=answer))
+    await sleep(70)
+    await http.end(RemoteEnd(**CALL, answer="" if shift is None else answer + shift, seconds=seconds))
+    assert [cdr.quantity for cdr in await world.cdrs()] == [seconds] * bool(seconds)
+    assert await balance(world.runtime) * 100 == 1000 - seconds
+
+
+@in_world
+async def test_a_grant_also_comes_as_seconds_from_now(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="1")
+    http = (await world.start()).http
+    assert (await http.authorise(RemoteCall(**CALL))).remaining_seconds == 60
+    call = RemoteCall(**CALL, answer=format_time(now_us()))
+    await sleep(20.5)
+    verdict = await http.authorise(call)
+    assert (verdict.granted_seconds, verdict.remaining_seconds) == (60, 39)
+
+
+@pytest.mark.parametrize("reason", ["operator", "suspended"])
+@in_world
+async def test_a_hangup_or_a_suspension_reaches_a_call_at_its_next_request_to_any_daemon(world, reason):
+    await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="10")
+    a, b = await world.start(), await world.start()
+    call = CALL | {"answer": format_time(now_us())}
+    await a.http.authorise(RemoteCall(**call))
+    if reason == "operator":
+        await a.charger.used_ids.hang_up("api/calls:abc@proxy")
+    else:
+        await accounts.change_account(world.runtime, "acme", accounts.AccountChange(suspended="unpaid"))
+    await sleep(30)
+    verdict = await b.http.authorise(RemoteCall(**call))
+    assert (verdict.allowed, verdict.reason) == (False, reason)
+    await b.http.end(RemoteEnd(**call, seconds=30))
+    assert [cdr.quantity for cdr in await world.cdrs()] == [30]

@@ -75,7 +75,8 @@ def balance_faults(books, booked_nanos):
 
 def was_reserved(cdr):
     """A call that only the switch's file reveals was never seen answered, and is owed whatever the limits."""
-    return cdr.get("source") != "file"
+    reported_late = cdr.get("source") == "api" and cdr.get("revision")
+    return cdr.get("source") != "file" and not reported_late
 
 
 def charged_seconds(cdr):

@@ -1,5 +1,7 @@
 from urllib.parse import quote
 
+import pytest
+
 from rater.units.times import SECOND_US, format_time, now_us
 from tests.support.runtimes import write_plan
 from tests.support.waiting import eventually
@@ -57,7 +59,8 @@ async def test_another_switch_is_granted_no_more_than_the_credit_and_charged_onc
     assert (await api.post("calls/authorise", **CALL | {"id": "help", "number": "112"}))["allowed"]
 
     call_id = (await api.get("calls"))["calls"][0]["id"]
-    assert (await api("POST", f"calls/{quote(call_id, safe='')}/hangup")).status == 409
+    assert (await api("POST", f"calls/{quote(call_id, safe='')}/hangup")).status == 202
+    assert (await api.post("calls/renew", **CALL, answer=answer))["reason"] == "operator"
     for _ in range(2):
         assert await api.post("calls/end", **CALL, answer=answer, seconds=58) == {"id": call_id}
     assert await api.balance() == "0.10"
@@ -68,3 +71,20 @@ async def test_a_bar_holds_from_the_next_request(api):
     await api.add_account()
     await api.ok("PATCH", "accounts/acme", {"bars": ["national-mobile"]})
     assert (await api.post("calls/authorise", **CALL))["reason"] == "barred"
+
+
+@pytest.mark.parametrize("form", [int, float, str, "{}.25".format])
+async def test_the_answer_may_be_given_in_epoch_seconds(api, tmp_path, form):
+    await prepaid_at_ten_cents_a_minute(api, tmp_path, "1.00")
+    seconds = now_us() // SECOND_US - 90
+    await api.post("calls/end", **CALL, answer=form(seconds), seconds=61)
+    await api.runtime.exporter.drain()
+    assert [cdr.answer_us // SECOND_US for cdr in api.runtime.archive.cdrs()] == [seconds]
+    assert await api.balance() == "0.80"
+
+
+@pytest.mark.parametrize("answer", [1797829200000, "1797829200000", -5, 42, 1e300])
+async def test_milliseconds_and_other_numbers_are_no_time_of_answer(api, answer):
+    reply = await api("POST", "calls/end", CALL | {"answer": answer, "seconds": 5})
+    assert reply.status in (400, 422)
+    assert "seconds since 1970" in str(reply.body)

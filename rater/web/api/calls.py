@@ -73,12 +73,15 @@ async def list_calls(desk: Desk, query: CallsQuery) -> LiveCalls:
 
 @routes("POST", "/calls/{call}/hangup", status=202)
 async def hang_up(desk: Desk, call: str) -> CallId:
-    """Have the switch end a call."""
+    """Have the switch end a call. One that asks over HTTP is told at its next request."""
     if desk.engine.charger.hang_up(call):
         return CallId(call)
     async with desk.requests.turn():
-        is_open = call in await open_reservations(desk.runtime.ledger)
-    if is_open:
+        held = (await open_reservations(desk.runtime.ledger)).get(call)
+    if held and held.call.source == "api":
+        await desk.engine.charger.used_ids.hang_up(call)
+        return CallId(call)
+    if held:
         raise ConflictError(
             f"the call {call!r} is not on a switch that this daemon watches. "
             "End it on its switch, or suspend the account."
@@ -90,7 +93,8 @@ async def hang_up(desk: Desk, call: str) -> CallId:
 async def authorise_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
     """Ask before dialling, and reserve the call's first credit.
 
-    A refusal is a 200 with `allowed` false. `granted_seconds` counts from the answer; null is no limit.
+    A refusal is a 200 with `allowed` false. `granted_seconds` counts from the answer and
+    `remaining_seconds` from now; null is no limit.
     """
     return await desk.http_switch.authorise(body)
 
