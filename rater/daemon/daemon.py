@@ -13,6 +13,7 @@ from rater.daemon.gauges import Gauges
 from rater.daemon.periodic import PeriodicJobs
 from rater.daemon.tariffs import DaemonTariffs
 from rater.daemon.tasks import cancel_all
+from rater.errors import StoreDownError
 from rater.monitoring.metrics import Metrics
 from rater.runtime.runtime import Runtime
 from rater.switch.asterisk.switch import AsteriskSwitch
@@ -90,7 +91,10 @@ class Daemon:
         self._tariffs.reload()
 
     async def _load(self) -> None:
-        await asyncio.to_thread(self.runtime.archive.identity)
+        try:
+            await asyncio.to_thread(self.runtime.archive.identity)
+        except StoreDownError as error:
+            log.error("the archive is down, so records wait in the store", extra={"error": str(error)})
         await self._tariffs.load()
         self.runtime.directory.on_change = self._account_changed
 

@@ -17,6 +17,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rater.errors import RaterError, StoreDownError
+from rater.ledger.torn_log import drop_torn_tail
 from rater.machine.disk import check_owner
 
 _START_SECONDS = 120
@@ -120,6 +121,7 @@ class EmbeddedServer:
                 return False
             if self._process:
                 self._process.wait()
+            drop_torn_tail(self.folder)
             options = [word for name, value in _OPTIONS.items() for word in (f"--{name}", value)]
             with (self.folder / "server.log").open("wb") as log:
                 self._process = subprocess.Popen(
@@ -149,6 +151,11 @@ class EmbeddedServer:
     def _last_words(self) -> str:
         log = self.folder / "server.log"
         lines = log.read_text(errors="replace").strip().splitlines()
+        if any("check-aof" in line for line in lines):
+            return (
+                f"its log in {self.folder / 'appendonlydir'} is damaged before its end. "
+                f"Keep that folder, and run `rater restore --replace` with a backup (see {log})"
+            )
         return f"{lines[-1] if lines else 'no reason given'} (see {log})"
 
 

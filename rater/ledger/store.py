@@ -18,6 +18,7 @@ from rater.ledger.server import CLIENT_ERRORS, Command, Server, connect, raise_f
 from rater.ledger.settings import StoreSettings
 from rater.ledger.url import read_url
 
+_PROBE = "." * 512  # for each partition: in all, more than fits in the spare end of a disk block
 _COMMIT = register_script((Path(__file__).parent / "commit.lua").read_bytes())
 _ADVICE: dict[type, str] = {
     MovedError: " (it is a node of a cluster: begin [store] url with redis+cluster://)",
@@ -87,8 +88,11 @@ class Store:
         return list(self._servers.primaries.values()) if isinstance(self._servers, Router) else []
 
     async def revive(self) -> None:
-        """Raise StoreDownError unless all the store answers. An embedded one that died is started again."""
+        """Raise StoreDownError unless all the store takes a write. A dead embedded one is started again."""
         await self._get_ready(whole=True)
+        # A full store still answers reads.
+        keys = [partition_key(p, "probe") for p in range(PARTITIONS)]
+        await self.run([each for key in keys for each in (("SET", key, _PROBE), ("DEL", key))])
 
     async def close(self) -> None:
         await (self.redis.aclose() if isinstance(self._servers, Server) else self._servers.close())

@@ -20,6 +20,7 @@ from rater.machine.disk import sync, write_whole
 from rater.rating.cdr import Cdr
 from rater.records.archive import Archive
 from rater.records.formats import write_cdrs
+from rater.records.refiling import not_in
 from rater.units.times import now_us, to_datetime
 
 POSITION_FORMAT = 1
@@ -32,7 +33,8 @@ class _Position(msgspec.Struct):
     seq: int
     day: str = ""  # never goes back, though the clock may
     sizes: dict[str, int] = {}
-    restored_day: str = ""  # while CDRs that came back with a backup of this day may be filed already
+    restored_day: str = ""  # of the backup that was last restored
+    restored_us: int = 0  # calls from before then may be in the files of that day and later
 
 
 class DailyFiles:
@@ -66,7 +68,8 @@ class DailyFiles:
         day = max(to_datetime(now_us()).date().isoformat(), saved.day if saved else "")
         # A new folder, or one that was moved away whole, goes on from where the last one stopped.
         position = _Position(POSITION_FORMAT, saved.seq if saved else self._archive.filed_seq(), day)
-        position.restored_day = saved.restored_day if saved else ""
+        if saved:
+            position.restored_day, position.restored_us = saved.restored_day, saved.restored_us
         for path in sorted(self._current.iterdir()):
             if not _DAILY_FILE.fullmatch(path.name):
                 continue
@@ -94,22 +97,23 @@ class DailyFiles:
             return file.readline() == self._text([], header=True)
 
     def _not_filed(self, position: _Position, cdrs: list[Cdr]) -> list[Cdr]:
-        """A backup of both Redis and the archive holds CDRs that were archived, and filed, just after it."""
         if (kept_seq := self._archive.last_seq(position.seq)) != position.seq:
-            position.restored_day = to_datetime(kept_seq).date().isoformat()
+            backup_day = to_datetime(kept_seq).date().isoformat()
+            position.restored_day = min(position.restored_day or backup_day, backup_day)
+            position.restored_us = 0
         if not position.restored_day:
             return cdrs
-        lines = [self._text([cdr], header=False).partition(b"\n")[0] + b"\n" for cdr in cdrs]
-        unfiled = set(lines)
-        for folder in (self._folder, self._current):
-            for path in folder.glob(f"*.{self._format}"):
-                if path.name >= position.restored_day:
-                    with path.open("rb") as file:
-                        unfiled.difference_update(file)
-        new = [cdr for cdr, line in zip(cdrs, lines, strict=True) if line in unfiled]
-        if len(new) == len(cdrs):
-            position.restored_day = ""
-        return new
+        position.restored_us = position.restored_us or now_us()
+        older = [cdr for cdr in cdrs if cdr.answer_us < position.restored_us]
+        last_day = to_datetime(position.restored_us).date().isoformat()
+        paths = (
+            path
+            for folder in (self._folder, self._current)
+            for path in folder.glob(f"*.{self._format}")
+            if position.restored_day <= path.name[: len(last_day)] <= last_day
+        )
+        new = set(map(id, not_in(paths, older) if older else ()))
+        return [cdr for cdr in cdrs if cdr.answer_us >= position.restored_us or id(cdr) in new]
 
     def _text(self, cdrs: list[Cdr], header: bool) -> bytes:
         text = io.StringIO(newline="")

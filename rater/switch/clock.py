@@ -34,7 +34,7 @@ class SwitchClock:
 
     def now_us(self) -> int:
         """Our own clock, until the switch has told its time."""
-        return time.monotonic_ns() // 1000 + self._offset_us
+        return monotonic_us() + self._offset_us
 
     def steady_us(self) -> int:
         """For timing events that have no timestamp: it does not follow those that have one."""

@@ -10,6 +10,7 @@ import pytest
 from rater.demo.asterisk import SimulatedAsterisk
 from tests.support.freeswitch import SimulatedFreeSwitch
 from tests.support.installation import Installation
+from tests.support.postgres import Postgres
 from tests.support.runtimes import FIXED, MOBILE, write_plan
 from tests.support.waiting import eventually
 
@@ -129,3 +130,19 @@ async def test_a_taken_port_is_one_clear_error(rater):
     assert second.returncode == 1
     assert f"127.0.0.1:{rater.port}" in second.stderr
     assert "Traceback" not in second.stderr
+
+
+async def test_the_daemon_starts_and_charges_while_the_archive_is_down(tmp_path, pbxs):
+    with Postgres() as server:
+        rater = Installation(tmp_path, *pbxs, more=f'[records]\narchive_url = "{server.url()}"\n')
+        await to_thread(rater.run, "account", "add", "acme", "--plan", "allbest/per-minute")
+        await to_thread(server.stop)
+        try:
+            await start(rater)
+            minute_call(pbxs[0])
+            await until_metric(rater, "rater_call_seconds_total", 60)
+            await to_thread(server.start)
+            rows = await to_thread(rater.rows, "cdr", "export", "--account", "acme")
+        finally:
+            await to_thread(rater.stop)
+    assert [(row["quantity"], row["amount"]) for row in rows] == [("60", "0.15")]

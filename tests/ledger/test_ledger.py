@@ -133,3 +133,46 @@ async def test_an_unreachable_store_is_named_without_its_password(tmp_path):
         await Store.open(StoreSettings(url=f"unix://:hunter2@{tmp_path}/none.sock"), tmp_path)
     assert "none.sock" in str(raised.value)
     assert "hunter2" not in str(raised.value)
+
+
+@pytest.mark.parametrize(
+    "begun", [b"", b"*1\r\n$5\r\nMULTI\r\n*3\r\n$3\r\nSET\r\n$1\r\nk\r\n$9\r\nhal", b"*"]
+)
+@pytest.mark.parametrize("zeros", [1, 70_000])
+async def test_a_log_that_ends_in_zeros_loses_only_its_torn_tail(tmp_path, begun, zeros):
+    store = await Store.open(StoreSettings(), tmp_path)
+    await Ledger(store).do("acme", pay("a", 5))
+    await store.close()
+    (log,) = (tmp_path / "store/appendonlydir").glob("*.incr.aof")
+    torn = log.read_bytes() + begun + bytes(zeros)
+    log.write_bytes(torn)
+    for reference, expected in (("b", 6), ("c", 7)):
+        store = await Store.open(StoreSettings(), tmp_path)
+        await Ledger(store).do("acme", pay(reference))
+        assert await balance(Ledger(store)) == expected
+        await store.close()
+    assert [copy.read_bytes() for copy in (tmp_path / "store").glob("torn-*")] == [torn]
+
+
+async def test_a_log_that_is_damaged_before_its_end_is_left_as_it_is(tmp_path):
+    store = await Store.open(StoreSettings(), tmp_path)
+    await Ledger(store).do("acme", pay("a", 5))
+    await store.close()
+    (log,) = (tmp_path / "store/appendonlydir").glob("*.incr.aof")
+    damaged = log.read_bytes() + bytes(100) + log.read_bytes()
+    log.write_bytes(damaged)
+    with pytest.raises(StoreDownError, match=r"damaged before its end.*rater restore"):
+        await Store.open(StoreSettings(), tmp_path)
+    assert log.read_bytes() == damaged
+
+
+async def test_a_full_store_is_down_until_it_takes_a_write(store, ledger):
+    await store.redis.config_set("maxmemory", 1)
+    with pytest.raises(StoreDownError):
+        await ledger.do("acme", pay("a"))
+    with pytest.raises(StoreDownError):
+        await ledger.revive()
+    assert ledger.outage
+    await store.redis.config_set("maxmemory", 0)
+    await ledger.revive()
+    assert await ledger.do("acme", pay("a"))

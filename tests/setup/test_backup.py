@@ -15,12 +15,16 @@ from rater.errors import RaterError
 from rater.finance import payments
 from rater.ledger.calls import Call, EndedCall
 from rater.ledger.settings import StoreSettings
+from rater.offline.reported import ReportedUsage
+from rater.pricing.usage import Usage
 from rater.rating.parties import Parties
+from rater.readers.usage.record import UsageRecord
+from rater.records.settings import RecordsSettings
 from rater.runtime.runtime import Runtime
 from rater.setup.backup import back_up
 from rater.setup.backup_file import read_backup
 from rater.setup.restore import restore
-from rater.units.times import SECOND_US, now_us
+from rater.units.times import SECOND_US, format_time, now_us
 from rater.web.tokens import Tokens
 from tests.support.runtimes import FIXED, add_account, all_cdrs, balance, make_settings, use, write_plan
 from tests.support.sites import Site
@@ -245,3 +249,40 @@ async def test_a_missing_tariff_file_does_not_stop_a_backup(tmp_path):
     Path(plan).unlink()
     made = await back_up(settings, tmp_path)
     assert (made.accounts, Path(plan).name in made.warnings[0]) == (1, True)
+
+
+@pytest.mark.parametrize("file_format", ["csv", "jsonl"])
+async def test_calls_that_are_charged_again_after_a_restore_are_not_filed_again(tmp_path, file_format):
+    settings = make_settings(tmp_path / "home", records=RecordsSettings(format=file_format))
+    began_us = (now_us() // SECOND_US - 5000) * SECOND_US
+    starts_us = [began_us + minutes * 60 * SECOND_US for minutes in (0, 10, 20, 30)]
+
+    async def live(runtime, start_us):
+        parties = Parties(account="acme", trunk="trunk", number=FIXED)
+        call = Call(id=f"pbx1:{start_us}", switch="pbx1", parties=parties, answered_us=start_us + 400_000)
+        await runtime.late.settle(EndedCall(call=call, ended_us=call.answered_us + 60 * SECOND_US))
+        await runtime.exporter.drain()
+
+    async def from_the_switch(runtime, starts_us):
+        feed = ReportedUsage(runtime)
+        await runtime.directory.sync()
+        await feed.charge([UsageRecord(1, Usage(each, FIXED, 60), account="acme") for each in starts_us])
+        await runtime.exporter.drain()
+
+    async with Runtime.open(settings) as runtime:
+        await add_account(runtime, BUILT_IN, credit="10")
+        await runtime.directory.sync()
+        await live(runtime, starts_us[0])
+    made = await back_up(settings, tmp_path / "one.backup")
+    async with Runtime.open(settings) as runtime:
+        await runtime.directory.sync()
+        await live(runtime, starts_us[1])
+        await from_the_switch(runtime, starts_us[2:3])
+    await restore(settings, made.path, [], replace=True)
+    async with Runtime.open(settings) as runtime:
+        await use(runtime, format_time(now_us() + SECOND_US), FIXED, 5)
+        await runtime.exporter.drain()
+        await from_the_switch(runtime, starts_us)
+        assert len(await all_cdrs(runtime)) == 5
+    filed = "".join(path.read_text() for path in (settings.data_dir / "cdrs").rglob(f"*.{file_format}"))
+    assert filed.count("acme") == 5
