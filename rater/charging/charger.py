@@ -17,9 +17,9 @@ from rater.charging.reasons import BY_OPERATOR
 from rater.charging.recovery import Recovery
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled
-from rater.charging.used_ids import UsedIds
+from rater.charging.used_ids import EndedIds, UsedIds
 from rater.errors import ConflictError, StoreDownError
-from rater.ledger.calls import Call, authorisation_id, call_id
+from rater.ledger.calls import Call, authorisation_id, call_id, second_id
 from rater.ledger.ledger import Ledger
 from rater.ledger.wallet import Wallet
 from rater.monitoring.metrics import Metrics
@@ -34,13 +34,14 @@ _TRUST_US = int(TRUST_SECONDS * SECOND_US)
 class _Driven:
     """A call, and the things of the outside world that its commands need."""
 
-    __slots__ = ("alarm", "alarm_us", "askers", "leg", "life", "now_us", "reported", "switch")
+    __slots__ = ("alarm", "alarm_us", "askers", "leg", "life", "next_leg", "now_us", "reported", "switch")
 
     def __init__(self, life: LiveCall, leg: Leg, switch: Switch | None) -> None:
         self.life, self.leg, self.reported, self.switch = life, leg, leg.parties, switch
         self.now_us: Callable[[], int] = switch.now_us if switch else now_us
         self.alarm: asyncio.TimerHandle | None = None
         self.alarm_us = 0
+        self.next_leg: Leg | None = None  # has the same id, and waits until this one is settled
         self.askers: list[asyncio.Future[Verdict]] = []
 
     @property
@@ -65,6 +66,7 @@ class Charger:
             metrics,
         )
         self.used_ids = UsedIds(ledger, late.archived)
+        self._ended_ids = EndedIds()
         self._driven: dict[str, _Driven] = {}
         self._by_account: dict[str, dict[_Driven, None]] = {}
         self._awaiting_store: dict[_Driven, None] = {}
@@ -82,7 +84,10 @@ class Charger:
         self._run(it, it.life.answered(it.now_us(), leg.answered_us, leg.picked_up))
 
     def ended(self, leg: Leg) -> None:
-        self._end(self._meet(leg), leg.answered_us, leg.ended_us, leg.estimated)
+        it = self._meet(leg)
+        if leg.answered_us and not (leg.estimated or it.life.end):
+            self._ended_ids.add(it.life.call.id, leg.ended_us)
+        self._end(it, leg.answered_us, leg.ended_us, leg.estimated)
 
     def timer_lost(self, leg: Leg) -> None:
         if it := self._driven.get(call_id(leg.switch, leg.id)):
@@ -172,6 +177,7 @@ class Charger:
         for it in list(self._driven.values()):
             for asker in it.askers:
                 asker.cancel()
+            it.next_leg = None
             self._forget(it)
         for task in self._tasks:
             task.cancel()
@@ -181,6 +187,9 @@ class Charger:
         it = self._driven.get(key)
         if it is None:
             return self._begin(key, leg, self.switches.get(leg.switch))
+        if it.life.end and self._ended_ids.is_used(key, leg):
+            it.next_leg = leg
+            return it  # which takes no more events
         it.leg = leg  # a new object after a reconnect
         if leg.parties != it.reported and not leg.picked_up and it.life.work is not FIND_PAYER:
             if it.life.state is RINGING and leg.parties.endpoint != it.reported.endpoint:
@@ -201,6 +210,7 @@ class Charger:
             source="live" if switch else "api",
             dialled_us=dialled_us,
             answered_us=leg.answered_us,
+            own_id=second_id(key, dialled_us) if self._ended_ids.is_used(key, leg) else "",
         )
         state = TALKING if leg.answered_us else RINGING if leg.id else ASKED
         # A switch's own ids are unique, so the store would still know this one. A client's may not be.
@@ -299,7 +309,7 @@ class Charger:
         async def ask() -> None:
             trusted_until = time.monotonic() + TRUST_SECONDS
             try:
-                outcome: bool | Exception = await self._late.archived(it.life.call.id) is not None
+                outcome: bool | Exception = await self._late.archived(it.life.call.cdr_id) is not None
             except StoreDownError as error:
                 outcome = error
             self._run(it, it.life.archive_answered(it.now_us(), outcome, trusted_until))
@@ -389,3 +399,5 @@ class Charger:
                 del self._by_account[call.parties.account]
         if it.life.end and not it.life.watched:
             self._spawn(self.recovery.forget_payer(call.id))
+        if leg := it.next_leg:
+            (self.ended if leg.ended_us else self.answered if leg.answered_us else self.dialled)(leg)

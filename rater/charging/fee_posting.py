@@ -17,6 +17,7 @@ from rater.billing.due_fees import DueFees, is_lasting
 from rater.billing.fees import plan_of_month
 from rater.billing.invoice import Item
 from rater.billing.months import Month
+from rater.billing.old_zones import on_same_days
 from rater.billing.standing import Standing, load_standing, save_standing
 from rater.billing.taxes import Taxing
 from rater.billing.yearly import moments_due
@@ -59,11 +60,12 @@ class _Poster:
     def __init__(
         self, wallet: Wallet, rules: Rules, account: Account, standing: Standing, now_us: int
     ) -> None:
-        self._wallet, self._rules, self._account, self._standing = wallet, rules, account, standing
+        self._wallet, self._rules, self._standing = wallet, rules, standing
         self._now_us, self._plans = now_us, rules.catalog.get
         self._zone = self._plans(account.plan_at(now_us)).zone
         self._month = Month.at(now_us, self._zone)
-        self._due = DueFees(account, self._plans, standing)
+        self._account = on_same_days(account, self._zone)
+        self._due = DueFees(self._account, self._plans, standing)
 
     def run(self) -> int:
         """Gives the moment at which there may be more to do."""

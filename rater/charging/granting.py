@@ -66,11 +66,15 @@ def grant(
             call, undialled = leg.call, False
     old = earlier = wallet.reservations.get(call.id)
     if old:
+        if old.call.follows(call):
+            return Grant(settled=True)
         if old.call.dialled_us != call.dialled_us or old.call.answered_us not in (0, call.answered_us):
             answered_us = old.call.answered_us or call.answered_us
             call = replace(call, dialled_us=old.call.dialled_us, answered_us=answered_us)
+        if old.call.own_id:
+            call = replace(call, own_id=old.call.own_id)
     elif not undialled:
-        if wallet.seen(call.id):
+        if wallet.seen(call.cdr_id):
             return Grant(settled=True)
         earlier = _take_authorisation(wallet, call) if wallet.authorisations else None
     usage = call.parties.usage(call.answered_us or now_us)

@@ -17,13 +17,13 @@ from rater.charging.settling import Settled, settle
 from rater.charging.spool import Spool
 from rater.charging.used_ids import SAME_ANSWER_US
 from rater.errors import RaterError, StoreDownError
-from rater.ledger.calls import EndedCall
+from rater.ledger.calls import EndedCall, second_id
 from rater.ledger.keys import SEEN_SECONDS
 from rater.ledger.ledger import Ledger
 from rater.ledger.wallet import Wallet
 from rater.rating.cdr import Cdr
 from rater.records.archive import Archive
-from rater.units.times import SECOND_US, now_us
+from rater.units.times import now_us
 
 log = logging.getLogger(__name__)
 
@@ -82,12 +82,16 @@ class LateCalls:
     async def settle(self, ended: EndedCall, spooled: bool = False) -> bool:
         """False if it has to be tried again, once the exporter has caught up."""
         call, trusted_until = ended.call, time.monotonic() + TRUST_SECONDS
-        old = await self.archived(call.id)
+        old = await self.archived(call.cdr_id)
         reported = call.source == "api" and not ended.estimated and bool(call.answered_us)
-        if old and reported and not old.estimated and abs(old.answer_us - call.answered_us) > SAME_ANSWER_US:
+        if (
+            old
+            and reported
+            and not (old.estimated or call.own_id)
+            and abs(old.answer_us - call.answered_us) > SAME_ANSWER_US
+        ):
             # The id was used again in an outage, when that could not be refused.
-            await self._ledger.do(call.parties.account, lambda wallet: wallet.release(call.id))
-            other = replace(call, id=f"{call.id}@{call.answered_us // SECOND_US}")
+            other = replace(call, own_id=second_id(call.id, call.answered_us))
             return await self.settle(replace(ended, call=other))
 
         def step(wallet: Wallet) -> bool:

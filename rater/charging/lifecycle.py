@@ -287,7 +287,7 @@ class LiveCall:
         stored = wallet.reservations.get(call.id)
         doubtful = stored is None and steady > self._trusted_until
         if self.state is SETTLED or (
-            doubtful and (call.answered_us or not self.end) and not wallet.seen(call.id)
+            doubtful and (call.answered_us or not self.end) and not wallet.seen(call.cdr_id)
         ):
             return None
         if self.end:

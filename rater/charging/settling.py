@@ -32,13 +32,16 @@ def settle(
 ) -> Settled:
     call = ended.call
     held = wallet.reservations.get(call.id)
+    if held and held.call.follows(call):
+        return Settled.BEFORE
     reported = call.source == "api" and not ended.estimated
     answered_us = call.answered_us if reported else (held and held.call.answered_us) or call.answered_us
     if not answered_us:
         wallet.release(call.id)
         return Settled.UNCHARGED
-    if held is None and wallet.seen(call.id):
-        return Settled.BEFORE_BY_ESTIMATE if wallet.seen(_estimate_mark(call.id)) else Settled.BEFORE
+    cdr_id = (held and held.call.own_id) or call.cdr_id
+    if held is None and wallet.seen(cdr_id):
+        return Settled.BEFORE_BY_ESTIMATE if wallet.seen(_estimate_mark(cdr_id)) else Settled.BEFORE
 
     # A leg that ended before its first step still has what the dialplan was granted for it.
     if held is None and not ended.refused:
@@ -55,13 +58,13 @@ def settle(
     try:
         meter = rules.meter(wallet, call.parties.line, usage, held.amounts if held else {}, pinned)
         if reported and not ran_unlimited(held):
-            cdr = as_reported(call.id, usage, meter, granted)
+            cdr = as_reported(cdr_id, usage, meter, granted)
         elif in_full:
-            cdr = priced_cdr(call.id, usage, meter, meter.cost(elapsed))
+            cdr = priced_cdr(cdr_id, usage, meter, meter.cost(elapsed))
         else:
-            cdr = within_credit(call.id, usage, meter, granted)
+            cdr = within_credit(cdr_id, usage, meter, granted)
     except NoPriceError as error:
-        meter, cdr = None, unpriced_cdr(wallet, rules, call.id, usage, error)
+        meter, cdr = None, unpriced_cdr(wallet, rules, cdr_id, usage, error)
     if (
         not ended.cut
         and is_unwanted(rules, cdr, meter)
@@ -82,10 +85,12 @@ def settle(
     enter(wallet, rules, cdr, meter, now_us)
     if held:
         wallet.release(held.call.id)
+    if cdr_id != call.id:
+        wallet.mark(call.id)  # for a daemon that did not see the earlier call
     if call.parties.unlisted:
         notices.tell_unlisted(wallet, cdr, now_us)
     if ended.estimated:
-        wallet.mark(_estimate_mark(call.id))
+        wallet.mark(_estimate_mark(cdr_id))
     if cdr.cut and not ended.refused:
         notices.tell_cut(wallet, cdr)
     if meter and cdr.cut and shortage and not wallet.reserved_nanos:

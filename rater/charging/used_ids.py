@@ -1,7 +1,4 @@
-"""What a switch that asks over HTTP has said of each call, so that one id never stands for two calls.
-
-It is kept in the store, as the next request may go to another daemon. Later the call's CDR tells.
-"""
+"""One id never stands for two calls: over HTTP the second is refused, on a watched switch it is a new one."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
@@ -18,6 +15,7 @@ _KEEP_SECONDS = 86_400
 _KEEP_ENDED_SECONDS = 600
 # A client may round the time of the answer in one request and not in the next.
 SAME_ANSWER_US = 2 * SECOND_US
+_ENDED_IDS = 25_000
 _HUNG_UP = "hung up"
 _DIFFERENCES = {
     "payer": "another account, endpoint or direction",
@@ -27,7 +25,31 @@ _DIFFERENCES = {
 }
 
 
+class EndedIds:
+    """Of the latest calls on watched switches, where a dialler may choose a leg's id, and choose it again."""
+
+    def __init__(self) -> None:
+        self._newer: dict[str, int] = {}
+        self._older: dict[str, int] = {}
+
+    def add(self, call: str, ended_us: int) -> None:
+        if len(self._newer) >= _ENDED_IDS:
+            self._newer, self._older = {}, self._newer
+        self._newer[call] = ended_us
+
+    def is_used(self, call: str, leg: Leg) -> bool:
+        ended_us = self._newer.get(call) or self._older.get(call)
+        return (
+            ended_us is not None
+            and not leg.picked_up
+            and leg.dialled_us >= ended_us
+            and leg.ended_us != ended_us
+        )
+
+
 class UsedIds:
+    """What was said over HTTP, kept in the store as the next request may go to another daemon."""
+
     def __init__(self, ledger: Ledger, archived: Callable[[str], Awaitable[Cdr | None]]) -> None:
         self._ledger, self._archived = ledger, archived
 

@@ -20,6 +20,15 @@ class Call(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=Fal
     source: str = "live"  # or "api", where the switch asks over HTTP and holds the timer by itself
     dialled_us: int = 0
     answered_us: int = 0
+    own_id: str = ""  # for its CDR, if an earlier call had the same `id`
+
+    @property
+    def cdr_id(self) -> str:
+        return self.own_id or self.id
+
+    def follows(self, other: "Call") -> bool:
+        """Whether this call took over the id of `other`, which a slower daemon may still be at."""
+        return self.own_id not in ("", other.own_id) and other.dialled_us < self.dialled_us
 
 
 class Reservation(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True, gc=False):
@@ -59,6 +68,10 @@ def unflatten(fields: dict[str, Any], kind: type[Stored]) -> Stored:
 
 def call_id(switch: str, channel_id: str) -> str:
     return f"{switch}:{channel_id}"
+
+
+def second_id(used_id: str, at_us: int) -> str:
+    return f"{used_id}@{at_us // 1000}"
 
 
 def authorisation_id(switch: str, origin: str, direction: str = "out") -> str:

@@ -37,12 +37,10 @@ async def test_two_seconds_past_the_grant_are_the_cut_and_more_are_talk(world, s
 
 @pytest.mark.parametrize(
     ("policy", "seconds", "charged"),
-    [("refuse", 500, 120), ("allow", 500, 540), ("allow", 122, 120), ("allow", 123, 180)],
+    [("refuse", 500, 540), ("allow", 500, 540), ("allow", 122, 120), ("allow", 123, 180)],
 )
 @in_world
-async def test_talk_past_the_credit_is_owed_only_if_an_outage_may_have_allowed_it(
-    world, policy, seconds, charged
-):
+async def test_talk_past_the_credit_is_owed_but_for_the_moment_of_a_cut(world, policy, seconds, charged):
     world.settings.charging.store_down = policy
     http, call, verdict = await answered_over_http(world, increment="120/60", credit="1.20")
     assert verdict.granted_seconds == 120
@@ -99,9 +97,9 @@ async def test_a_silent_call_is_charged_up_to_its_last_request_and_not_for_its_w
 
 
 @in_world
-async def test_a_call_is_charged_from_the_answer_that_was_reported_first(world):
+async def test_an_end_with_a_later_answer_is_charged_for_its_own_seconds(world):
     _, call, _ = await answered_over_http(world, credit="100")
     await sleep(9.5)
     later = call | {"answer": format_time(now_us())}
     await (await world.start()).http.end(RemoteEnd(**later, seconds=20))
-    assert await balance(world.runtime) == Decimal("99.70")
+    assert await balance(world.runtime) == Decimal("99.80")

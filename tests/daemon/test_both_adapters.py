@@ -182,3 +182,22 @@ async def test_with_no_account_code_the_line_pays_and_on_net_calls_are_known(pbx
     assert [(cdr.destination_class, cdr.trunk, amount(cdr) > 0) for cdr in cdrs] == [
         ("national-mobile", "trunk", True), ("on-net", "", False), ("on-net", "trunk", False),
     ]  # fmt: skip
+
+
+@pytest.mark.parametrize("at_once", [False, True])
+async def test_a_leg_with_the_id_of_an_ended_one_is_a_new_call(pbx, runtime, tmp_path, at_once):
+    await add_account(runtime, write_plan(tmp_path, "1.00"), credit="10")
+    async with daemon_for(runtime), daemon_for(runtime):
+        first = await talking(pbx, runtime)
+        pbx.hang_up(first)
+        if not at_once:
+            await settled(runtime, 1)
+        new_id = pbx.new_id
+        pbx.new_id = lambda serial: first.id
+        second = pbx.dial(MOBILE, "acme", origin=new_id(9999))
+        pbx.answer(second)
+        await eventually(lambda: second.timer, "the second call's timer")
+        pbx.hang_up(second)
+        cdrs = await settled(runtime, 2)
+    assert [cdr.number[-9:] for cdr in cdrs] == [FIXED[-9:], MOBILE[-9:]]
+    assert await balance(runtime) == 8

@@ -186,3 +186,13 @@ async def test_the_dry_run_says_what_always_will_do(world):
     (row,) = await receivables.try_switching(runtime, BillingSettings(post_fees_from="always"))
     world.settings.billing.post_fees_from = "always"
     assert await balance(runtime) == D(row.balance_after)
+
+
+@in_world
+async def test_an_account_whose_start_was_stored_for_utc_pays_from_that_day_in_argentina(world):
+    path = Path(plan(world, "31", vat=0))
+    path.write_text(path.read_text().replace('"UTC"', '"America/Argentina/Buenos_Aires"'))
+    runtime = await customer(world, str(path), start="2026-03-02T00:00:00Z", credit="100")
+    assert (await position(runtime))[0] == 70
+    await go_to("2026-04-01")
+    assert figures(await close_invoice(runtime, "acme", "2026-03"))[:3] == (30, 30, 0)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from itertools import islice
 
 from rater.switch.asterisk.channels import Channel, LocalPair
-from rater.switch.asterisk.messages import MalformedError, field, number_field
+from rater.switch.asterisk.messages import MalformedError, epoch_us, field, number_field
 from rater.switch.asterisk.names import as_number, split_channel
 from rater.switch.trunks import Dialling, Trunks
 from rater.units.times import SECOND_US
@@ -32,8 +32,8 @@ class ChannelTable:
         self._holders: dict[str, Channel] = {}  # by Linkedid
         self._arrivals: dict[str, Channel] = {}  # by the outside caller's id
         self._originates: dict[str, tuple[Channel, str, int]] = {}  # by what they dial
-        self._gone: set[str] = set()
-        self._gone_before: set[str] = set()
+        self._gone: dict[str, int] = {}  # with the time of the hangup, if we saw it
+        self._gone_before: dict[str, int] = {}
         self._just_gone: deque[Channel] = deque(maxlen=_JUST_NOW)
 
     def is_gone(self, channel_id: str) -> bool:
@@ -84,11 +84,21 @@ class ChannelTable:
         self.channels[channel_id] = channel
         return channel
 
-    def remove(self, channel_id: str) -> None:
+    def remove(self, channel_id: str, ended_us: int = 0) -> None:
         self._forget(channel_id)
         if len(self._gone) >= _GONE_KEPT:
-            self._gone_before, self._gone = self._gone, set()
-        self._gone.add(channel_id)
+            self._gone_before, self._gone = self._gone, {}
+        self._gone[channel_id] = ended_us
+
+    def used_again(self, event: str) -> Channel | None:
+        """For the Newchannel of an id that has hung up: an Originate can choose the same id again."""
+        channel_id, stamp = field(event, "\nUniqueid: "), field(event, "\nTimestamp: ")
+        ended_us = self._gone.get(channel_id) or self._gone_before.get(channel_id)
+        if not (ended_us and stamp) or epoch_us(stamp) <= ended_us:
+            return None
+        for gone in (self._gone, self._gone_before):
+            gone.pop(channel_id, None)
+        return self.meet(event)
 
     def held(self, holder: Channel, event: str) -> None:
         if holder.id not in self.channels:

@@ -130,7 +130,7 @@ class Tracker:
 
     def _created(self, event: str) -> None:
         self.table.created += 1
-        channel = self.table.meet(event)
+        channel = self.table.meet(event) or self.table.used_again(event)
         if channel is None or channel.announced or channel.leg:
             return
         channel.announced = True
@@ -201,7 +201,7 @@ class Tracker:
             self.reports.untimed += self.table.was_answered_leg(event)
         elif channel.row:
             self.pick_up(channel, self._arrived_us)
-        self.table.remove(channel_id)
+        self.table.remove(channel_id, ended_us)
         self.hangups += 1
         if channel is None or not self._closed(channel, event, ended_us):
             self._sink.caller_gone(self._switch, channel_id)
