@@ -19,7 +19,8 @@ from rater.accounts.accounts import NewAccount, apply_change, draft_account
 from rater.accounts.addons import NewAddon, put_addon
 from rater.accounts.catching_up import book_payment, open_account
 from rater.accounts.lines import NewLine, apply_line_change, put_new_line
-from rater.charging.fee_posting import post_due_fees, post_fees
+from rater.accounts.operating import recorded
+from rater.charging.fee_posting import post_fees
 from rater.charging.notices import rearm_balance
 from rater.errors import ConflictError, FieldError, RaterError, StoreDownError
 from rater.ledger.account import Account, Line
@@ -89,7 +90,9 @@ class AccountImport:
 
     async def store(self) -> None:
         changed = [draft for draft in self._drafts if draft.account != draft.stored or draft.opening_nanos]
-        await self._each(changed, self._commit)
+        await self._each(
+            changed, lambda draft: recorded(self._runtime, "account.import", partial(self._commit, draft))
+        )
 
     def _commit(self, draft: _Draft, wallet: Wallet) -> None:
         if wallet.account != draft.stored or (draft.opening_nanos and wallet.counters.get("seq")):
@@ -101,7 +104,6 @@ class AccountImport:
             # Its earlier months were billed wherever it comes from.
             open_account(wallet, rules, draft.account, now_us())
         else:
-            post_due_fees(wallet, rules, now_us())
             wallet.set_account(draft.account)
             post_fees(wallet, rules, now_us())
         if draft.opening_nanos:
@@ -167,7 +169,9 @@ class AccountImport:
     async def _draft_openings(self) -> None:
         """An opening balance can only be the first entry of a journal."""
         drafts = [draft for draft in self._drafts if draft.opening_nanos]
-        for draft, state in zip(drafts, await self._each(drafts, self._check_opening), strict=True):
+        for draft, state in zip(
+            drafts, await self._each(drafts, lambda draft: partial(self._check_opening, draft)), strict=True
+        ):
             if state == "due":
                 draft.outcome.changes.append("opening balance")
                 continue
@@ -175,12 +179,14 @@ class AccountImport:
             if state == "too late":
                 draft.outcome.kept.append("balance")
 
-    async def _each(self, drafts: list[_Draft], step: Callable[[_Draft, Wallet], T]) -> list[T]:
+    async def _each(
+        self, drafts: list[_Draft], step_for: Callable[[_Draft], Callable[[Wallet], T]]
+    ) -> list[T]:
         results: list[T] = []
         for first in range(0, len(drafts), _AT_ONCE):
             some = drafts[first : first + _AT_ONCE]
             results += await asyncio.gather(
-                *(self._runtime.ledger.do(draft.account.name, partial(step, draft)) for draft in some)
+                *(self._runtime.ledger.do(draft.account.name, step_for(draft)) for draft in some)
             )
         return results
 

@@ -9,8 +9,9 @@ from msgspec import UNSET, UnsetType
 
 from rater.accounts import fields
 from rater.accounts.catching_up import open_account
+from rater.accounts.operating import recorded
 from rater.billing import changes
-from rater.charging.fee_posting import post_due_fees, post_fees
+from rater.charging.fee_posting import post_fees
 from rater.charging.notices import rearm_balance
 from rater.errors import ConflictError, FieldError
 from rater.ledger.account import Account, PlanPeriod, plans_of
@@ -76,11 +77,16 @@ async def open_plan(runtime: Runtime, plan: str) -> tuple[str, Tariff]:
     return plan, await runtime.tariff(plan)
 
 
-async def edit_account(runtime: Runtime, name: str, edit: Callable[[Account, Wallet], T]) -> T:
+async def edit_account(
+    runtime: Runtime,
+    name: str,
+    edit: Callable[[Account, Wallet], T],
+    action: str = "account.change",
+    subject: str = "",
+) -> T:
     """`edit` changes a copy of the account, which is stored unless it raises."""
 
     def step(wallet: Wallet) -> T:
-        post_due_fees(wallet, runtime.rules, now_us())  # by the account as it was until now
         account = copy.deepcopy(wallet.existing())
         result = edit(account, wallet)
         if account != wallet.account:
@@ -89,7 +95,7 @@ async def edit_account(runtime: Runtime, name: str, edit: Callable[[Account, Wal
             rearm_balance(wallet, account, runtime.rules.low_balance_nanos)
         return result
 
-    return await runtime.ledger.do(name, step)
+    return await runtime.ledger.do(name, recorded(runtime, action, step, subject))
 
 
 async def draft_account(runtime: Runtime, new: NewAccount) -> Account:
@@ -115,7 +121,7 @@ async def store_new_account(runtime: Runtime, account: Account) -> None:
         if wallet.account is None:
             open_account(wallet, runtime.rules, account, account.start_us)
 
-    await runtime.ledger.do(account.name, step)
+    await runtime.ledger.do(account.name, recorded(runtime, "account.add", step))
 
 
 async def add_account(runtime: Runtime, new: NewAccount) -> Account:
@@ -138,7 +144,9 @@ async def change_plan(runtime: Runtime, name: str, plan: str, start: str = "", o
     lost = {each for each in plans_of([account]) - published.in_force.keys() if not published.source(each)}
     last = account.plans[-1].plan
     if lost and (last in lost or last == plan):
-        await edit_account(runtime, name, lambda account, wallet: _replace_lost(account, lost, plan, tariff))
+        await edit_account(
+            runtime, name, lambda account, wallet: _replace_lost(account, lost, plan, tariff), "account.plan"
+        )
         return f"{name} has {plan} in place of {', '.join(sorted(lost))}, whose file is gone."
     if last == plan != given:
         return f"{name} stays on {plan}, whose file is now {given}."
@@ -149,6 +157,7 @@ async def change_plan(runtime: Runtime, name: str, plan: str, start: str = "", o
         lambda account, wallet: changes.change_plan(
             account, runtime.catalog.get, plan, at_us=at_us, override=override
         ),
+        "account.plan",
     )
     return ""
 

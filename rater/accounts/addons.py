@@ -82,7 +82,7 @@ async def add_addon(runtime: Runtime, name: str, new: NewAddon) -> Subscription 
         wallet.mark(key, forever=bool(reference))
         return subscription
 
-    return await edit_account(runtime, name, edit)
+    return await edit_account(runtime, name, edit, "addon.add", new.addon)
 
 
 async def resize_addon(runtime: Runtime, name: str, change: AddonChange) -> Subscription:
@@ -94,6 +94,8 @@ async def resize_addon(runtime: Runtime, name: str, change: AddonChange) -> Subs
             account, runtime.catalog.get, change.addon, change.units,
             at_us=at_us, line=change.line, override=change.override,
         ),
+        "addon.resize",
+        change.addon,
     )  # fmt: skip
 
 
@@ -110,6 +112,8 @@ async def end_addon(runtime: Runtime, name: str, change: AddonChange) -> Subscri
             line=change.line,
             override=change.override,
         ),
+        "addon.end",
+        change.addon,
     )
 
 

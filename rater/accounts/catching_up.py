@@ -11,6 +11,7 @@ from functools import partial
 from itertools import accumulate
 from typing import NamedTuple
 
+from rater.accounts.operating import signed
 from rater.billing.holders import holders
 from rater.billing.invoice import Invoice, Taken
 from rater.billing.invoicing import Invoicing
@@ -59,8 +60,11 @@ def _month(rules: Rules, account: Account, at_us: int) -> str:
         return str(Month.at(at_us, UTC))
 
 
-async def catch_up(runtime: Runtime, name: str, needs_archive: bool = True) -> Wallet:
-    """Gives a copy of the wallet. Without `needs_archive`, an archive that is down is done without."""
+async def catch_up(runtime: Runtime, name: str, needs_archive: bool = True, sign: bool = False) -> Wallet:
+    """Gives a copy of the wallet. Without `needs_archive`, an archive that is down is done without.
+
+    With `sign`, the journal names whoever is acting, who has just issued the document that this books.
+    """
     wallet = await runtime.ledger.do(name, Wallet.copy)
     while True:
         try:
@@ -69,7 +73,7 @@ async def catch_up(runtime: Runtime, name: str, needs_archive: bool = True) -> W
             if needs_archive:
                 raise
             return await runtime.ledger.do(name, partial(_catch_up, runtime.rules, None))
-        if (wallet := await runtime.ledger.do(name, step)).standing:
+        if (wallet := await runtime.ledger.do(name, signed(step) if sign else step)).standing:
             return wallet
 
 

@@ -72,7 +72,11 @@ async def add_line(runtime: Runtime, name: str, new: NewLine) -> Line:
     tariff = await current_tariff(runtime, name)
     await runtime.directory.sync()
     return await edit_account(
-        runtime, name, lambda account, wallet: put_new_line(account, new, tariff, runtime.directory)
+        runtime,
+        name,
+        lambda account, wallet: put_new_line(account, new, tariff, runtime.directory),
+        "line.add",
+        new.name,
     )
 
 
@@ -83,7 +87,7 @@ async def change_line(runtime: Runtime, name: str, line_name: str, change: LineC
     def edit(account: Account, wallet: Wallet) -> None:
         apply_line_change(account, line_of(account, line_name), change, tariff, runtime.directory)
 
-    await edit_account(runtime, name, edit)
+    await edit_account(runtime, name, edit, "line.change", line_name)
 
 
 async def end_line(runtime: Runtime, name: str, line_name: str, at: str = "", override: bool = False) -> None:
@@ -92,7 +96,7 @@ async def end_line(runtime: Runtime, name: str, line_name: str, at: str = "", ov
     def edit(account: Account, wallet: Wallet) -> None:
         changes.end_line(account, runtime.catalog.get, line_name, at_us=at_us, override=override)
 
-    await edit_account(runtime, name, edit)
+    await edit_account(runtime, name, edit, "line.end", line_name)
 
 
 def line_of(account: Account, name: str) -> Line:

@@ -17,8 +17,10 @@ from rater.billing.standing import Standing
 from rater.billing.usage import Charge, charges
 from rater.errors import ConflictError, NotFoundError
 from rater.ledger.account import Account
+from rater.ledger.history import Change, new_change
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
+from rater.units.money import format_amount
 from rater.units.times import to_datetime
 
 
@@ -190,4 +192,12 @@ class Invoicing:
         def numbered(serial: int) -> bytes:
             return encode_invoice(replace(dated, number=f"{series}{serial:05}"))
 
-        self._archive.invoices.add(draft.account, key, series, earlier, numbered)
+        def change(serial: int) -> Change:
+            after = {"month": draft.month, "total": format_amount(draft.totals.total_nanos, draft.places)}
+            after |= {"credits": draft.credits} if draft.credits else {"state": "closed"}
+            action, before = (
+                ("invoice.credit", {}) if draft.credits else ("invoice.close", {"state": "draft"})
+            )
+            return new_change(action, f"{series}{serial:05}", before, after, draft.account)
+
+        self._archive.invoices.add(draft.account, key, series, earlier, numbered, change)

@@ -157,6 +157,10 @@ class Charger:
         for it in waiting:
             self._run(it, it.life.changed(it.now_us()))
 
+    def payer_of(self, call_id: str) -> str:
+        it = self._driven.get(call_id)
+        return it.life.call.parties.account if it else ""
+
     def hang_up(self, call_id: str) -> bool:
         it = self._driven.get(call_id)
         if it is None or it.life.end or it.life.state is ASKED or not it.life.watched:

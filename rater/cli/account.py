@@ -10,11 +10,13 @@ from msgspec import UNSET
 from rater.accounts import accounts, views
 from rater.accounts.accounts import AccountChange, CapTerms, NewAccount
 from rater.cli.account_import import import_accounts
+from rater.cli.history import Actor, Containing, End, Start
 from rater.cli.output import AsJson, counted, print_json, print_table, say
 from rater.cli.payments import add_payment_commands
 from rater.cli.session import with_runtime
 from rater.errors import FieldError
 from rater.ledger.entries import JournalEntry
+from rater.records.history import history_filter
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
 from rater.units.times import format_time, parse_time
@@ -263,16 +265,22 @@ def _addons(held: list[views.AddonView]) -> str:
 def journal(
     name: Name,
     last: Annotated[int, typer.Option(min=1, max=10**6, help="How many entries.")] = 50,
+    actor: Actor = "",
+    kind: Annotated[str, typer.Option(help="Only this kind of entry, like topup.")] = "",
+    containing: Containing = "",
+    start: Start = "",
+    end: End = "",
     as_json: AsJson = False,
 ) -> None:
     """Show the latest changes of an account's balance."""
+    wanted = history_filter(actor, kind, containing, start, end)
 
     async def read(runtime: Runtime) -> list[JournalEntry]:
         await accounts.get_account(runtime, name)
         await runtime.exporter.drain()
-        return await asyncio.to_thread(runtime.archive.recent_journal, name, last)
+        return (await asyncio.to_thread(runtime.archive.history.journal, wanted, name, last))[0]
 
-    titles = ["Entry", "Time", "Kind", "Amount", "Balance", "Reference", "Note"]
+    titles = ["Entry", "Time", "Kind", "Amount", "Balance", "Reference", "Note", "Actor"]
     rows = [
         [
             e.seq,
@@ -282,6 +290,7 @@ def journal(
             format_amount(e.balance_nanos),
             e.reference,
             e.note,
+            e.actor,
         ]
         for e in reversed(with_runtime(read))
     ]

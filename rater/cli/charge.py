@@ -15,6 +15,7 @@ from rater.cli.output import counted, say
 from rater.cli.progress import progress_bar
 from rater.cli.session import with_runtime
 from rater.errors import FieldError
+from rater.ledger.history import leave_change, new_change
 from rater.offline.reported import BATCH_RECORDS, Fate, ReportedUsage
 from rater.offline.rerate import rerate_cdrs
 from rater.rating.cdr import COLUMNS, Cdr, cdr_row
@@ -141,6 +142,19 @@ def charge(
             rows, counts, amounts = await _charge_file(feed, usage, runtime.archive)
             for note in usage.notes:
                 say(note)
+        done = {
+            str(fate): str(n)
+            for fate, n in counts.items()
+            if fate in (Fate.CHARGED, Fate.UNRATED, Fate.CORRECTED)
+        }
+        if done and not dry_run:
+            change = new_change(
+                "usage.charge",
+                file.name.encode(errors="replace").decode(),
+                {},
+                done | {"amount": _sums(amounts)},
+            )
+            leave_change(runtime.settings.data_dir, change)
         await runtime.exporter.drain()
         if zones:
             names = ", ".join(sorted(set(map(str, zones.values()))))

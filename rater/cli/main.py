@@ -32,6 +32,7 @@ COMMANDS = {
     "route": "route",
     "reconcile": "reconcile",
     "audit": "audit",
+    "history": "history",
     "invoice": "invoice",
     "owed": "payments",
     "credit-note": "payments",

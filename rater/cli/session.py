@@ -5,8 +5,10 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from typing import TypeVar
 
+from rater.cli.actor import command_actor
 from rater.cli.output import say
-from rater.errors import StoreDownError
+from rater.errors import RaterError, StoreDownError
+from rater.ledger.history import acting_as
 from rater.publishing.publisher import Changes, MissingFileError
 from rater.runtime.runtime import Runtime
 from rater.runtime.settings import load_settings
@@ -36,6 +38,10 @@ def with_runtime(action: Callable[[Runtime], Awaitable[T]], publish: bool = True
             if publish:
                 with suppress(StoreDownError):  # the action may not need that part of the store
                     tell_changes(await runtime.publisher.catch_up(), dry_run)
-            return await action(runtime)
+            result = await action(runtime)
+            with suppress(RaterError):  # this machine may have no daemon to do it
+                await runtime.exporter.archive_waiting_changes()
+            return result
 
-    return asyncio.run(run())
+    with acting_as(command_actor()):
+        return asyncio.run(run())

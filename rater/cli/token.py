@@ -4,7 +4,9 @@ from typing import Annotated
 
 import typer
 
+from rater.cli.actor import command_actor
 from rater.cli.output import AsJson, print_json, print_table, say
+from rater.ledger.history import acting_as
 from rater.runtime.settings import load_settings
 from rater.units.times import SECOND_US, format_time
 from rater.web.tokens import Tokens
@@ -19,7 +21,8 @@ def add(
     ] = False,
 ) -> None:
     """Make a token and print it. It works at once, and cannot be shown again."""
-    print(_tokens().add(name, "read-only" if read_only else "admin"))
+    with acting_as(command_actor()):
+        print(_tokens().add(name, "read-only" if read_only else "admin"))
     say(f"Added the {'read-only' if read_only else 'admin'} token {name}. It is not shown again.")
 
 
@@ -40,7 +43,8 @@ def list_tokens(as_json: AsJson = False) -> None:
 
 def revoke(name: Name) -> None:
     """End a token, and the console sessions that began with it."""
-    _tokens().revoke(name)
+    with acting_as(command_actor()):
+        _tokens().revoke(name)
     say(f"Revoked the token {name}.")
 
 

@@ -8,6 +8,7 @@ from datetime import date
 from functools import partial
 
 from rater.accounts.accounts import change_plan, edit_account, get_account, open_plan
+from rater.accounts.operating import recorded_correction
 from rater.charging.allowance import BUNDLE, first_of_month
 from rater.charging.booking import KEEP_MONTHS
 from rater.charging.correcting import BACK_BILL, back_bill
@@ -162,7 +163,8 @@ async def back_bill_excess(
                 step = partial(
                     back_bill, rules=runtime.rules, old=old, tariff=tariff, free_units=free, now_us=now_us()
                 )
-                if new := step(scratch) if dry_run else await runtime.ledger.do(name, step):
+                kept = recorded_correction("cdr.back-bill", old, step)
+                if new := step(scratch) if dry_run else await runtime.ledger.do(name, kept):
                     calls += 1
                     amount_nanos += (new.amount_nanos or 0) - (old.amount_nanos or 0)
             free = max(0, free - taken)

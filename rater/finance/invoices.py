@@ -51,7 +51,7 @@ async def close_invoice(
         )
 
     closed, _ = await _with_funds(runtime, account, drain, close)
-    return _as_settled([closed], await catch_up(runtime, account))[0]
+    return _as_settled([closed], await catch_up(runtime, account, sign=not dry_run))[0]
 
 
 async def credit_invoice(
@@ -65,7 +65,7 @@ async def credit_invoice(
     note = await asyncio.to_thread(
         invoicing(runtime).credit, account, number, nanos, reason, reference, now_us()
     )
-    return _as_settled([note], await catch_up(runtime, account))[0]
+    return _as_settled([note], await catch_up(runtime, account, sign=True))[0]
 
 
 async def list_invoices(

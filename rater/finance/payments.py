@@ -8,6 +8,7 @@ import msgspec
 
 from rater.accounts import fields
 from rater.accounts.catching_up import book_payment, catch_up
+from rater.accounts.operating import recorded
 from rater.billing.invoice import Item, round_nanos
 from rater.billing.standing import load_standing, save_standing
 from rater.charging.allowance import allowance_of
@@ -63,7 +64,7 @@ async def reverse(runtime: Runtime, name: str, payment: str, note: str = "") -> 
             wallet, runtime.rules, "reversal", -entry.amount_nanos, f"#{entry.seq}", note, entry.invoice
         )
 
-    return await _once(runtime, name, "reversal", entry.amount_nanos, f"#{entry.seq}", book)
+    return await _once(runtime, name, "reversal", entry.amount_nanos, f"#{entry.seq}", book, note)
 
 
 async def charge(runtime: Runtime, name: str, amount: str, reference: str = "", note: str = "") -> Payment:
@@ -107,7 +108,7 @@ async def _extra(runtime: Runtime, name: str, nanos: int, reference: str, note: 
             save_standing(wallet, standing)
         post_fees(wallet, rules, at_us)
 
-    return await _once(runtime, name, "charge" if nanos > 0 else "credit", nanos, reference, book)
+    return await _once(runtime, name, "charge" if nanos > 0 else "credit", nanos, reference, book, note)
 
 
 async def _pay(
@@ -119,11 +120,18 @@ async def _pay(
     def book(wallet: Wallet) -> None:
         book_payment(wallet, runtime.rules, kind, nanos, reference, note, invoice)
 
-    return await _once(runtime, name, kind, nanos, reference, book)
+    return await _once(runtime, name, kind, nanos, reference, book, note, invoice)
 
 
 async def _once(
-    runtime: Runtime, name: str, kind: str, nanos: int, reference: str, book: Callable[[Wallet], None]
+    runtime: Runtime,
+    name: str,
+    kind: str,
+    nanos: int,
+    reference: str,
+    book: Callable[[Wallet], None],
+    note: str,
+    invoice: str = "",
 ) -> Payment:
     """A reference is kept for ever, so a repeat is harmless however much later it comes."""
     key = f"{kind}|{name}|{reference or secrets.token_hex(12)}"
@@ -139,4 +147,9 @@ async def _once(
         wallet.mark(f"amount|{nanos}|{key}", forever=bool(reference))
         return Payment(wallet.balance_nanos, False)
 
-    return await runtime.ledger.do(name, step)
+    given = {
+        "amount": format_amount(abs(nanos) if kind == "credit" else nanos),
+        "note": note,
+        "invoice": invoice,
+    }
+    return await runtime.ledger.do(name, recorded(runtime, f"payment.{kind}", step, reference, **given))

@@ -65,6 +65,8 @@ class Account(msgspec.Struct, kw_only=True, omit_defaults=True):
     currency: str
     start_us: int
     created_us: int = 0
+    end_us: int | None = None  # set by closing it
+    erased_us: int | None = None
     prepaid: bool = False
     credit_limit_nanos: int | None = None  # how far below zero the balance may go
     low_balance_nanos: int | None = None

@@ -21,7 +21,7 @@ local function in_chunks(command, key, values, on_reply)
 end
 
 local function commit(key, name, version, next_version, claim, unseen, write, erase, marks, kept_marks,
-                      new_cdrs, entries, new_alerts, reconfigured, has_reservations)
+                      new_cdrs, entries, new_alerts, reconfigured, has_reservations, history)
   local stored, turn, turn_ends = unpack(redis.call('HMGET', key, 'version', 'turn', 'turn_ends'))
   if turn and turn ~= me and math.abs(turn_ends - now_ms) <= TURN_MS and tonumber(turn_ends) > now_ms then
     return 1
@@ -48,6 +48,8 @@ local function commit(key, name, version, next_version, claim, unseen, write, er
   for _, id in ipairs(kept_marks) do redis.call('ZADD', seen, '+inf', id) end
   for _, cdr in ipairs(new_cdrs) do redis.call('XADD', cdrs, '*', 'cdr', cdr) end
   if entries ~= '' then redis.call('XADD', journal, '*', 'entries', entries) end
+  -- With an empty list of entries, for readers that know only that field.
+  for _, change in ipairs(history) do redis.call('XADD', journal, '*', 'entries', '\144', 'change', change) end
   for _, alert in ipairs(new_alerts) do redis.call('XADD', alerts, '*', 'alert', alert) end
   if reconfigured then
     redis.call('SADD', accounts, name)

@@ -18,6 +18,7 @@ class JournalEntry(msgspec.Struct, array_like=True, gc=False):
     reference: str  # the CDR's id for usage and corrections
     note: str = ""
     invoice: str = ""  # that a payment names
+    actor: str = ""  # the operator who caused it, as in `history.Change`
 
 
 class Alert(msgspec.Struct, kw_only=True):

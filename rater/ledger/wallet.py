@@ -36,6 +36,7 @@ class Wallet:
         self.authorisations: dict[str, Reservation] = {}
         self.reserved: dict[str, int] = {}
         self.memo: dict[Any, Any] = {}  # whatever follows from the account; emptied when that changes
+        self.actor = ""  # set while an operator's step runs
         self.committed("")
         self.repeats = set(repeats)
         pairs = iter(fields)
@@ -118,7 +119,9 @@ class Wallet:
         balance = self.add(BALANCE, amount_nanos)
         seq = self.add("seq", 1)
         self._entries.append(
-            JournalEntry(self.name, seq, at_us, kind, amount_nanos, balance, reference, note, invoice)
+            JournalEntry(
+                self.name, seq, at_us, kind, amount_nanos, balance, reference, note, invoice, self.actor
+            )
         )
 
     def reserve(self, reservation: Reservation) -> None:
@@ -176,13 +179,14 @@ class Wallet:
             self.name, self.version, next_version, claim_turn, self._unseen, write, erase, self._marks,
             self._kept_marks, [encode_cdr(cdr) for cdr in self.cdrs],
             _encode(self._entries) if self._entries else "", [_encode(alert) for alert in self.alerts],
-            self._reconfigured, bool(self.reservations),
+            self._reconfigured, bool(self.reservations), self.history,
         ]  # fmt: skip
 
     def committed(self, version: str) -> None:
         self.version = self.next_version = version
         self.cdrs: list[Cdr] = []
         self.alerts: list[Alert] = []
+        self.history: list[bytes] = []  # packed changes, each of a step that also changed something else
         self._entries: list[JournalEntry] = []
         self._changed_counters: set[str] = set()
         self._changed_reservations: set[str] = set()

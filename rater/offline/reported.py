@@ -12,6 +12,7 @@ from enum import StrEnum
 from functools import partial
 from typing import NamedTuple
 
+from rater.accounts.operating import signed
 from rater.charging.correcting import charge_reported, correct_times
 from rater.charging.payers import is_public
 from rater.charging.recovery import open_reservations
@@ -104,7 +105,7 @@ class ReportedUsage:
         cdr = (
             step(self._scratch[account])
             if self._scratch is not None
-            else await self._runtime.ledger.do(account, step)
+            else await self._runtime.ledger.do(account, signed(step))
         )
         if cdr is None:
             return Outcome(Fate.REPEAT)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
+from rater.accounts.operating import recorded_correction
 from rater.charging.correcting import BACK_BILL, recost, rerate
 from rater.charging.rules import Rules
 from rater.errors import NoPriceError
@@ -46,7 +47,10 @@ async def rerate_cdrs(
     async def run(step: Callable[[Wallet, Rules, Cdr, int], Cdr | None], name: str, cdr: Cdr) -> Cdr | None:
         if dry_run:
             return step(scratch[name], runtime.rules, cdr, now_us())
-        return await runtime.ledger.do(name, lambda wallet: step(wallet, runtime.rules, cdr, now_us()))
+        return await runtime.ledger.do(
+            name,
+            recorded_correction("cdr.rerate", cdr, lambda wallet: step(wallet, runtime.rules, cdr, now_us())),
+        )
 
     async def one(old: Cdr, facts: Cdr) -> Rerated:
         new, problem = None, ""

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from rater.errors import ConflictError, NotFoundError, RaterError, StoreDownError
 from rater.ledger.account import plans_of
 from rater.ledger.directory import Directory
+from rater.ledger.history import leave_change, new_change
 from rater.publishing.local import Seen
 from rater.publishing.published import Published
 from rater.publishing.revisions import Publication
@@ -249,6 +250,12 @@ class Publisher:
             how=how,
         )
         await self._published.stored.put_in_force(plan, publication)
+        before = {"revision": now.revision.short, "source": now.source} if now else {}
+        after = {"revision": copy.revision.short, "source": source, "how": how}
+        action = "tariff.rollback" if how == _ROLLED_BACK else "tariff.publish"
+        await asyncio.to_thread(
+            leave_change, self._published.data_dir, new_change(action, plan, before, after)
+        )
         await self._published.news()
         await self._published.take(plan)
 

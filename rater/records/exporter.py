@@ -13,6 +13,7 @@ from pathlib import Path
 from redis.asyncio import Redis, RedisCluster
 
 from rater.errors import RaterError
+from rater.ledger.history import waiting_changes
 from rater.ledger.keys import PARTITIONS, SEEN_SECONDS
 from rater.records.archive import Archive
 from rater.records.files import DailyFiles
@@ -42,6 +43,7 @@ class Exporter:
     ) -> None:
         self.streams = Streams(redis)
         self._archive = archive
+        self._data_dir = data_dir
         self._keep_ms = settings.keep_seconds * 1000
         self._files = None
         if settings.format != "none":
@@ -86,7 +88,12 @@ class Exporter:
         """The consumer group that keeps this archive's place in the streams."""
         return ARCHIVE_GROUP + await asyncio.to_thread(self._archive.identity)
 
+    async def archive_waiting_changes(self) -> None:
+        if waiting_changes(self._data_dir):
+            await asyncio.to_thread(self._archive.history.take_waiting, self._data_dir)
+
     async def archive_streams(self) -> None:
+        await self.archive_waiting_changes()
         group = await self.group()
         # Where each stream ended when we began, so that this ends however fast entries come.
         ends: dict[tuple[int, int], bytes] = {}

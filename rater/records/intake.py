@@ -11,6 +11,7 @@ from typing import Literal, TypeVar
 import msgspec
 
 from rater.ledger.entries import Alert, JournalEntry
+from rater.ledger.history import Change, decode_change, is_change
 from rater.rating.cdr import Cdr, decode_cdr
 from rater.records.driver import Connection, Row, sql_key
 from rater.units.times import QUARTER_HOUR_US, now_us
@@ -52,7 +53,11 @@ def write_batch(connection: Connection, batch: Batch) -> None:
     if batch.cdrs:
         _write_cdrs(connection, list(_readable(connection, batch.cdrs, _decode_cdr)))
     if batch.journal:
-        lists = _readable(connection, batch.journal, _decode_journal)
+        if changes := list(filter(is_change, batch.journal)):
+            write_changes(connection, list(_readable(connection, changes, decode_change)))
+        lists = _readable(
+            connection, [each for each in batch.journal if not is_change(each)], _decode_journal
+        )
         _write_journal(connection, [entry for entries, _ in lists for entry in entries])
     if batch.alerts:
         alerts = enumerate(_readable(connection, batch.alerts, decode_alert), _next_seq(connection, "alerts"))
@@ -60,6 +65,12 @@ def write_batch(connection: Connection, batch: Batch) -> None:
             "alerts",
             [(seq, sql_key(alert.id), sql_key(alert.account), body) for seq, (alert, body) in alerts],
         )
+
+
+def write_changes(connection: Connection, changes: list[tuple[Change, bytes]]) -> None:
+    numbered = enumerate(changes, _next_seq(connection, "history"))
+    rows = [(seq, sql_key(it.id), it.at_us, sql_key(it.account), body) for seq, (it, body) in numbered]
+    connection.insert_new("history", rows)
 
 
 def _decode_cdr(body: bytes) -> Cdr:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 
+from rater.ledger.history import Change, encode_change
 from rater.records.database import Database
 from rater.records.driver import sql_key
+from rater.records.intake import write_changes
 
 
 class InvoiceRegister:
@@ -24,8 +26,16 @@ class InvoiceRegister:
         )
         return int(count)
 
-    def add(self, account: str, month: str, series: str, earlier: int, write: Callable[[int], bytes]) -> None:
-        """Store what `write` makes of the next serial number in a series.
+    def add(
+        self,
+        account: str,
+        month: str,
+        series: str,
+        earlier: int,
+        write: Callable[[int], bytes],
+        change: Callable[[int], Change] | None = None,
+    ) -> None:
+        """Store what `write` makes of the next serial number in a series, and with it the `change`.
 
         A credit note's `month` is its invoice's, with something after it that makes it unique.
 
@@ -41,3 +51,5 @@ class InvoiceRegister:
             [(serial,)] = connection.execute(sql, [series])
             row = [account, month, series, serial, write(serial)]
             connection.execute("INSERT INTO invoices VALUES (?, ?, ?, ?, ?)", row)
+            if made := change and change(serial):
+                write_changes(connection, [(made, encode_change(made))])

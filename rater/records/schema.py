@@ -3,8 +3,9 @@
 A record is kept whole in `body`, as msgpack; the other columns are only there to find it.
 
 `seq` orders rows by arrival. It is the time of arrival in microseconds, made strictly increasing, so it goes
-on rising after the archive is restored from a backup. A CDR's row never changes, except that `replaced` gets
-the `seq` of its correction. So the archive as it stood at any `seq` can be read back.
+on rising after the archive is restored from a backup. Until retention strips or removes it, a CDR's row
+never changes, except that `replaced` gets the `seq` of its correction. So the archive as it stood at any `seq`
+can be read back.
 """
 
 import secrets
@@ -54,6 +55,19 @@ _STEPS = (
     CREATE TABLE invoices (
         account TEXT NOT NULL, month TEXT NOT NULL, series TEXT NOT NULL, serial BIGINT NOT NULL,
         body {bytes} NOT NULL, PRIMARY KEY (account, month), UNIQUE (series, serial)
+    )
+    """,
+    """
+    CREATE TABLE history (
+        seq {row_key}, id TEXT NOT NULL UNIQUE, at_us BIGINT NOT NULL, account TEXT NOT NULL,
+        body {bytes} NOT NULL
+    );
+    CREATE INDEX history_by_time ON history (at_us{and_seq});
+    CREATE INDEX history_by_account ON history (account, at_us{and_seq});
+
+    CREATE TABLE removed_debits (account TEXT PRIMARY KEY, body {bytes} NOT NULL);
+    CREATE TABLE removed_days (
+        day BIGINT NOT NULL, account TEXT NOT NULL, body {bytes} NOT NULL, PRIMARY KEY (day, account)
     )
     """,
 )

@@ -138,6 +138,7 @@ function calls.read(group, limit, ...)
     for n, entry in ipairs(entries) do
       local fields = entry[2]
       values[n] = fields[1] == field and fields[2] or as_map(fields)[field] or table.concat(fields, ' ')
+      if fields[3] == 'change' then values[n] = fields[4] end
     end
     if #entries > 0 then id, sum = entries[#entries][1], digest(entries[#entries]) end
     reply[i] = { values, id, sum, last_id(KEYS[i]) }

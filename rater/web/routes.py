@@ -13,6 +13,7 @@ from typing import Annotated, Any, TypeVar, get_type_hints
 import msgspec
 from aiohttp import web
 
+from rater.ledger.history import acting_as
 from rater.runtime.runtime import Runtime
 from rater.web.access import Access
 from rater.web.call_list import CallList
@@ -83,7 +84,8 @@ class Route:
             holder = access.holder(request)
             if self.changes and holder.role != "admin":
                 raise RefusedError("forbidden", f"the token {holder.name} is read-only.")
-            result = await self.handler(desk, **await self._arguments(request))
+            with acting_as(f"{'api' if 'Authorization' in request.headers else 'console'}:{holder.name}"):
+                result = await self.handler(desk, **await self._arguments(request))
             if self.changes and self.logged:
                 details = {"action": self.handler.__name__, "path": request.path, "holder": holder.name}
                 log.info("changed through the API", extra=details)

@@ -18,6 +18,7 @@ from typing import Literal
 import msgspec
 
 from rater.errors import ConflictError, FieldError, NotFoundError, RaterError
+from rater.ledger.history import leave_change, new_change
 from rater.machine.disk import sync
 from rater.readers.tomlfile import suggest
 from rater.units.times import now_us
@@ -107,7 +108,12 @@ class Tokens:
         return stored.tokens
 
     def _store(self, tokens: list[Token]) -> None:
+        old, new = set(self.all()), set(tokens)
         _write_private(self.path, msgspec.json.format(msgspec.json.encode(_Stored(TOKENS_FORMAT, tokens))))
+        for token in new - old:
+            leave_change(self.path.parent, new_change("token.add", token.name, {}, {"role": token.role}))
+        for token in old - new:
+            leave_change(self.path.parent, new_change("token.revoke", token.name, {"role": token.role}, {}))
 
     @contextmanager
     def _locked(self) -> Iterator[None]:

@@ -15,6 +15,7 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 from rater.errors import RaterError
+from rater.ledger.history import acting_as, current_actor
 from rater.runtime.runtime import Runtime
 from rater.runtime.settings import Settings
 from rater.web.limiter import Limiter
@@ -40,7 +41,9 @@ class Workers:
             child = await self._child()
             try:
                 async with asyncio.timeout(_JOB_SECONDS):
-                    outcome: T | Exception = await _ask(child, pickle.dumps((self._settings, job)))
+                    outcome: T | Exception = await _ask(
+                        child, pickle.dumps((self._settings, job, current_actor()))
+                    )
             except BaseException as error:
                 await _end(child)
                 if isinstance(error, asyncio.IncompleteReadError | OSError):
@@ -82,10 +85,11 @@ async def _end(child: asyncio.subprocess.Process) -> None:
     await child.wait()
 
 
-async def _do(settings: Settings, job: Job[object]) -> object:
+async def _do(settings: Settings, job: Job[object], actor: str) -> object:
     try:
         async with Runtime.open(settings) as runtime:
-            return await job(runtime)
+            with acting_as(actor):
+                return await job(runtime)
     except RaterError as error:
         return error
     except Exception:

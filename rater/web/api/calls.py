@@ -1,11 +1,14 @@
 """Live calls, the switches that carry them, and credit control for switches that ask over HTTP."""
 
+import asyncio
+
 import msgspec
 
 from rater.accounts.views import LiveCall
 from rater.charging.recovery import open_reservations
 from rater.errors import ConflictError, NotFoundError
 from rater.finance.routing import RouteList, find_routes
+from rater.ledger.history import leave_change, new_change
 from rater.web.http_switch import RemoteCall, RemoteEnd, RemoteVerdict
 from rater.web.reading import with_plus
 from rater.web.routes import Desk, PageSize, Query, Routes
@@ -74,19 +77,26 @@ async def list_calls(desk: Desk, query: CallsQuery) -> LiveCalls:
 @routes("POST", "/calls/{call}/hangup", status=202)
 async def hang_up(desk: Desk, call: str) -> CallId:
     """Have the switch end a call. One that asks over HTTP is told at its next request."""
+    account = desk.engine.charger.payer_of(call)
     if desk.engine.charger.hang_up(call):
-        return CallId(call)
+        return await _hung_up(desk, call, account)
     async with desk.requests.turn():
         held = (await open_reservations(desk.runtime.ledger)).get(call)
     if held and held.call.source == "api":
         await desk.engine.charger.used_ids.hang_up(call)
-        return CallId(call)
+        return await _hung_up(desk, call, held.call.parties.account)
     if held:
         raise ConflictError(
             f"the call {call!r} is not on a switch that this daemon watches. "
             "End it on its switch, or suspend the account."
         )
     raise NotFoundError(f"there is no live call {call[:200]!r}. It may have ended.")
+
+
+async def _hung_up(desk: Desk, call: str, account: str) -> CallId:
+    change = new_change("call.hangup", call, {"state": "live"}, {"state": "ending"}, account)
+    await asyncio.to_thread(leave_change, desk.runtime.settings.data_dir, change)
+    return CallId(call)
 
 
 @routes("POST", "/calls/authorise", logged=False)

@@ -11,9 +11,11 @@ from rater.accounts import accounts
 from rater.errors import FieldError
 from rater.finance import payments, receivables
 from rater.finance.invoices import credit_invoice
+from rater.records.history import HistoryFilter
 from rater.units.money import format_amount
 from rater.units.times import format_time
-from rater.web.routes import KEY_HEADER, Desk, PageSize, Query, Routes
+from rater.web.api.history import SignedQuery
+from rater.web.routes import KEY_HEADER, Desk, Routes
 
 routes = Routes("Payments")
 
@@ -62,8 +64,8 @@ class Receipt(msgspec.Struct):
     repeated: bool
 
 
-class JournalQuery(Query, kw_only=True):
-    limit: PageSize = 50
+class JournalQuery(SignedQuery, kw_only=True):
+    kind: str = ""
 
 
 class Entry(msgspec.Struct):
@@ -74,10 +76,12 @@ class Entry(msgspec.Struct):
     balance: str
     reference: str
     note: str
+    actor: str
 
 
 class Journal(msgspec.Struct):
     entries: list[Entry]
+    cursor: str | None
 
 
 @routes("POST", "/accounts/{account}/topups")
@@ -133,15 +137,20 @@ async def list_debtors(desk: Desk) -> Debtors:
 async def show_journal(desk: Desk, account: str, query: JournalQuery) -> Journal:
     """List the latest changes of a balance, newest first."""
     await accounts.get_account(desk.runtime, account)
-    entries = await desk.lookups.run(lambda: desk.runtime.archive.recent_journal(account, query.limit))
+    wanted = query.wanted(query.kind)
+    threads = desk.lookups if wanted == HistoryFilter() else desk.searches
+    entries, cursor = await threads.run(
+        lambda: desk.runtime.archive.history.journal(wanted, account, query.limit, query.cursor)
+    )
     return Journal(
         [
             Entry(
                 each.seq, format_time(each.at_us), each.kind, format_amount(each.amount_nanos),
-                format_amount(each.balance_nanos), each.reference, each.note,
+                format_amount(each.balance_nanos), each.reference, each.note, each.actor,
             )
             for each in entries
-        ]
+        ],
+        cursor,
     )  # fmt: skip
 
 

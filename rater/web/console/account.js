@@ -112,10 +112,10 @@ function lineTable(account) {
 
 function journalTable(entries, currency) {
   if (!entries.length) return empty("cdrs", "Nothing has been paid or charged");
-  const what = ({ kind, reference, note }) =>
+  const what = ({ kind, reference, note, actor }) =>
     kind === "usage" || kind === "correction"
       ? h("button.link", { onclick: () => explainCdr(reference) }, kind)
-      : twoLines(kind === "topup" ? "top-up" : kind, note);
+      : twoLines(kind === "topup" ? "top-up" : kind, [note, actor && `by ${actor}`].filter(Boolean).join(", "));
   const columns = [
     ["When", (entry) => moment(entry.at)],
     ["What", what],
