@@ -47,6 +47,8 @@ def default_start_us(account: Account, earliest_us: int, otherwise_us: int) -> i
 
 def put_new_line(account: Account, new: NewLine, tariff: Tariff, directory: Directory) -> Line:
     name = fields.check_name(new.name)
+    if account.end_us is not None:
+        raise ConflictError(f"{account.name} is closed, and can get no more lines.")
     if name in account.lines:
         raise ConflictError(f"{account.name} already has a line {name!r}.")
     if new.variant and new.variant not in tariff.terms.line_fees:

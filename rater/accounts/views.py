@@ -70,6 +70,8 @@ class AccountSummary(msgspec.Struct, kw_only=True):
     suspended: str
     live_calls: int
     owed: str  # what is unpaid of closed invoices
+    end: str | None  # set by closing it
+    erased: str | None
 
 
 class AccountView(AccountSummary, kw_only=True):
@@ -180,6 +182,8 @@ def _summary(wallet: Wallet) -> AccountSummary:
         available=None if floor_nanos is None else format_amount(wallet.available_nanos),
         credit_limit=_amount(account.credit_limit_nanos),
         suspended=account.suspended,
+        end=_time(account.end_us),
+        erased=_time(account.erased_us),
         owed=format_amount((load_standing(wallet) or Standing()).owed_nanos),
         live_calls=len(wallet.reservations) - len(wallet.authorisations),
     )

@@ -114,6 +114,24 @@ def end_line(account: Account, plans: Plans, line: str, *, at_us: int, override:
         _end(subscription, at_us)
 
 
+def close_account(account: Account, plans: Plans, *, at_us: int, override: bool = False) -> None:
+    """End the account with all its lines and add-ons. Closing it again can only bring that forward."""
+    plan = plans(account.plan_at(at_us))
+    if account.end_us is not None and account.end_us <= at_us:
+        raise ConflictError(f"{account.name} is closed already, as of {_day(account.end_us, plan)}.")
+    for payer in () if override else payers(account):
+        if until := _bound_until(account, plans, payer, at_us):
+            raise ConflictError(
+                f"{payer} cannot end in its minimum term, which runs until {until}. {_OVERRIDE}"
+            )
+    for line in account.lines.values():
+        if line.end_us is None or line.end_us > at_us:
+            end_line(account, plans, line.name, at_us=at_us, override=True)
+    for subscription in account.addons:
+        _end(subscription, at_us)
+    account.end_us = max(at_us, account.start_us)
+
+
 def change_plan(account: Account, plans: Plans, plan: str, *, at_us: int, override: bool = False) -> None:
     """Move the account to another plan. With `override`, add-ons that the new plan lacks are ended."""
     last = account.plans[-1]

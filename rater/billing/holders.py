@@ -23,7 +23,7 @@ class Holder(NamedTuple):
 
     @classmethod
     def of_account(cls, account: Account) -> "Holder":
-        return cls("", "", account.start_us, None, account.addons)
+        return cls("", "", account.start_us, account.end_us, account.addons)
 
     def __str__(self) -> str:
         return f"line {self.line!r}" if self.line else "the account"

@@ -25,7 +25,7 @@ from rater.units.times import to_datetime
 
 
 class SkippedMonthError(NotFoundError):
-    """The month has no invoice and can get none, as a later one is closed."""
+    """The month has no invoice and can get none, as a later one is closed or the account is erased."""
 
 
 class OutdatedFundsError(ConflictError):
@@ -140,6 +140,8 @@ class Invoicing:
         for invoice in closed:
             if invoice.month == str(month):
                 return invoice
+        if account.erased_us:
+            raise SkippedMonthError(f"account {account.name!r} is erased, and has no invoice for {month}.")
         if closed and str(month) < closed[-1].month:
             raise SkippedMonthError(
                 f"account {account.name!r} has no invoice for {month}, and {closed[-1].month} is closed. "

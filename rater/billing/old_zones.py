@@ -49,6 +49,7 @@ def on_same_days(account: Account, zone: tzinfo, closed: Sequence[Invoice] = ())
     return replace(
         account,
         start_us=moved(account.start_us),
+        end_us=account.end_us and moved(account.end_us),
         plans=[PlanPeriod(period.plan, moved(period.start_us)) for period in account.plans],
         addons=[replace(held, **_span(held, moved)) for held in account.addons],
         lines={

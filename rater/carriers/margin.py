@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import UTC, tzinfo
 from decimal import Decimal
 from fractions import Fraction
@@ -14,10 +14,12 @@ import msgspec
 
 from rater.carriers.costs import Costs, included_vat_nanos
 from rater.rating.cdr import Cdr
+from rater.tariff.compiled import Tariff
 from rater.units.money import format_amount
 from rater.units.times import to_datetime
 
 Grouping = Literal["trunk", "account", "destination", "day"]
+Seller = Callable[[str], Tariff | None]
 
 
 class MarginRow(msgspec.Struct, kw_only=True):
@@ -46,7 +48,9 @@ class MarginReport(msgspec.Struct):
 
 
 @dataclass(slots=True)
-class _Sums:
+class Sums:
+    """Those of removed CDRs are stored in this order."""
+
     cdrs: int = 0
     seconds: int = 0
     revenue_nanos: int = 0
@@ -56,17 +60,21 @@ class _Sums:
     unknown_cdrs: int = 0
     unknown_nanos: int = 0
 
-    def add(self, cdr: Cdr, net_nanos: int) -> None:
+    def add(self, cdr: Cdr, net: int) -> None:
         if cdr.cost is None:
             self.unknown_cdrs += 1
-            self.unknown_nanos += net_nanos
+            self.unknown_nanos += net
             return
         self.cdrs += 1
         self.seconds += cdr.quantity if cdr.service == "call" else 0
-        self.revenue_nanos += net_nanos
+        self.revenue_nanos += net
         self.cost_nanos += cdr.cost.net_nanos
         self.bundled += bool(cdr.bundles)
         self.unrated += cdr.amount_nanos is None
+
+    def include(self, other: "Sums") -> None:
+        for field in fields(self):
+            setattr(self, field.name, getattr(self, field.name) + getattr(other, field.name))
 
     def row(self, name: str, currency: str) -> MarginRow:
         margin_nanos = self.revenue_nanos - self.cost_nanos
@@ -83,21 +91,39 @@ class _Sums:
         )  # fmt: skip
 
 
-def margin_report(cdrs: Iterable[Cdr], by: Grouping, costs: Costs, zone: tzinfo = UTC) -> MarginReport:
+def currency_of(cdr: Cdr) -> str:
+    return cdr.cost.currency if cdr.cost else cdr.currency
+
+
+def net_nanos(cdr: Cdr, seller: Seller) -> int:
+    nanos = cdr.net_nanos
+    # From before any trunk had a cost plan, so it does not say how much of it is tax.
+    if nanos and not (cdr.cost or cdr.included_vat_nanos) and (tariff := seller(cdr.plan)):
+        nanos -= included_vat_nanos(tariff, nanos, cdr.answer_us)
+    return nanos
+
+
+def margin_report(
+    cdrs: Iterable[Cdr],
+    by: Grouping,
+    costs: Costs,
+    zone: tzinfo = UTC,
+    removed: Iterable[tuple[str, str, Sums]] = (),
+) -> MarginReport:
+    """`removed` holds the sums of CDRs that are gone, each with its group and currency."""
     seller = cache(costs.seller)
     name_of: Callable[[Cdr], str] = (
         (lambda cdr: str(to_datetime(cdr.answer_us, zone).date())) if by == "day" else attrgetter(by)
     )
-    groups: dict[tuple[str, str], _Sums] = defaultdict(_Sums)
-    totals: dict[str, _Sums] = defaultdict(_Sums)
+    groups: dict[tuple[str, str], Sums] = defaultdict(Sums)
+    totals: dict[str, Sums] = defaultdict(Sums)
+    for name, currency, sums in removed:
+        groups[name, currency].include(sums)
+        totals[currency].include(sums)
     for cdr in cdrs:
-        net_nanos = cdr.net_nanos
-        # From before any trunk had a cost plan, so it does not say how much of it is tax.
-        if net_nanos and not (cdr.cost or cdr.included_vat_nanos) and (tariff := seller(cdr.plan)):
-            net_nanos -= included_vat_nanos(tariff, net_nanos, cdr.answer_us)
-        currency = cdr.cost.currency if cdr.cost else cdr.currency
-        groups[name_of(cdr), currency].add(cdr, net_nanos)
-        totals[currency].add(cdr, net_nanos)
+        nanos, currency = net_nanos(cdr, seller), currency_of(cdr)
+        groups[name_of(cdr), currency].add(cdr, nanos)
+        totals[currency].add(cdr, nanos)
     return MarginReport(
         by,
         [groups[key].row(*key) for key in sorted(groups)],

@@ -44,7 +44,7 @@ def post_due_fees(wallet: Wallet, rules: Rules, now_us: int) -> None:
 
 def post_fees(wallet: Wallet, rules: Rules, now_us: int) -> None:
     account, standing = wallet.account, load_standing(wallet)
-    if account is None or standing is None:
+    if account is None or standing is None or account.erased_us:
         return
     if not rules.billing.post_fees_from and not wallet.counters.get(_DUE_AT):
         return

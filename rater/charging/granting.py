@@ -92,7 +92,7 @@ def grant(
     if not always_passes:
         if earlier is None and meter and not incoming:
             rules.fraud.dialled(wallet, meter.match.tags, now_us)
-        if refusal := _refusal(wallet, rules, meter, incoming, old is None and not picked_up, counts):
+        if refusal := _refusal(wallet, rules, meter, incoming, old is None and not picked_up, counts, now_us):
             return Grant(refusal=refusal)
 
     routes = None
@@ -188,12 +188,18 @@ def _alike(asked: Call, dialled: Call) -> bool:
 
 
 def _refusal(
-    wallet: Wallet, rules: Rules, meter: Meter | None, incoming: bool, starting: bool, counts: bool
+    wallet: Wallet,
+    rules: Rules,
+    meter: Meter | None,
+    incoming: bool,
+    starting: bool,
+    counts: bool,
+    now_us: int,
 ) -> str:
     account = wallet.account
     if account is None:
         return UNKNOWN_ACCOUNT if starting and rules.settings.unknown_account == "refuse" else ""
-    if account.suspended:
+    if account.suspended or (account.end_us is not None and account.end_us <= now_us):
         return SUSPENDED
     if meter is None:
         if "all" in account.bars:

@@ -10,6 +10,7 @@ from msgspec import UNSET
 from rater.accounts import accounts, views
 from rater.accounts.accounts import AccountChange, CapTerms, NewAccount
 from rater.cli.account_import import import_accounts
+from rater.cli.forgetting import close, erase
 from rater.cli.history import Actor, Containing, End, Start
 from rater.cli.output import AsJson, counted, print_json, print_table, say
 from rater.cli.payments import add_payment_commands
@@ -185,7 +186,13 @@ def list_all(as_json: AsJson = False) -> None:
                 a.available,
                 a.currency,
                 a.live_calls,
-                "suspended" if a.suspended else "active",
+                "erased"
+                if a.erased
+                else f"closed as of {a.end[:10]}"
+                if a.end
+                else "suspended"
+                if a.suspended
+                else "active",
             ]
             for a in found
         ],
@@ -207,6 +214,8 @@ def show(
     facts = {
         "Plan": f"{view.plan}, {'prepaid' if view.prepaid else 'postpaid'}, from {view.start}",
         "Problem": view.problem,
+        "Closed as of": view.end,
+        "Erased": view.erased,
         "Suspended": view.suspended,
         "Balance": f"{view.balance} {view.currency}",
         "Owed": Decimal(view.owed) and f"{view.owed} of closed invoices",
@@ -307,7 +316,7 @@ def register(app: typer.Typer) -> None:
     group.command("list")(list_all)
     group.command("import")(import_accounts)
     group.command("set")(change)
-    for command in (plan, suspend, resume, journal):
+    for command in (plan, suspend, resume, journal, close, erase):
         group.command()(command)
     add_payment_commands(group)
     app.add_typer(group, name="account")

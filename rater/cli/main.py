@@ -33,6 +33,7 @@ COMMANDS = {
     "reconcile": "reconcile",
     "audit": "audit",
     "history": "history",
+    "retention": "forgetting",
     "invoice": "invoice",
     "owed": "payments",
     "credit-note": "payments",

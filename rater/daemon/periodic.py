@@ -3,19 +3,26 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
+from functools import partial
+
+import msgspec
 
 from rater.charging.charger import Charger
 from rater.charging.reminders import remind
 from rater.errors import RaterError, StoreDownError
 from rater.finance.fair_use import alert_once, fair_use_plans, fair_use_report
 from rater.finance.receivables import catch_up_all
+from rater.finance.retention import Expired, apply_retention, erased_accounts
 from rater.ledger.store import PartlyDownError
 from rater.offline.cdr_file import CdrFileFollower
 from rater.runtime.runtime import Runtime
 from rater.switch.settings import SwitchSettings
 from rater.units.times import now_us
+from rater.web.workers import Workers
 
 log = logging.getLogger(__name__)
+
+_RETENTION_SECONDS = 600  # of each hour
 
 
 class PeriodicJobs:
@@ -43,6 +50,7 @@ class PeriodicJobs:
             self._every(60, self._remind),
             self._every(3600, self._check_fair_use),
             self._every(3600, self._catch_up),
+            self._every(3600, self._apply_retention),
         ]
 
     async def _every(
@@ -114,6 +122,19 @@ class PeriodicJobs:
     async def _catch_up(self) -> None:
         """Fees, overdue invoices and their alerts, for the accounts that no call or command has touched."""
         await catch_up_all(self._runtime)
+
+    async def _apply_retention(self) -> None:
+        """In a process of low priority, so that it takes no time from calls."""
+        if not (self._runtime.settings.records.has_retention or erased_accounts(self._runtime)):
+            return
+        workers = Workers(self._runtime.settings)
+        try:
+            done = await workers.run(partial(apply_retention, seconds=_RETENTION_SECONDS))
+        finally:
+            await workers.close()
+        if done != Expired():
+            level = logging.WARNING if done.problems else logging.INFO
+            log.log(level, "retention was applied", extra=msgspec.structs.asdict(done))
 
     async def _check_fair_use(self) -> None:
         for plan in await fair_use_plans(self._runtime, list(self._runtime.directory.accounts.values())):

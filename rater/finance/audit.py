@@ -10,6 +10,7 @@ from rater.charging.allowance import subscriptions
 from rater.ledger.entries import ON_USAGE, PAYMENTS, JournalEntry
 from rater.ledger.wallet import Wallet
 from rater.records.archive import Archive
+from rater.records.forgetting import Debits
 from rater.records.search import CdrFilter
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
@@ -57,8 +58,11 @@ def _check_account(archive: Archive, wallet: Wallet, report: Audit) -> dict[str,
     name, last_seq = wallet.name, wallet.counters.get("seq", 0)
     charged: Counter[str] = Counter()
     seq = total = 0
+    removed, newer = archive.forgetting.debits(name), set[str]()
     for entry in archive.journal(name):
         if _is_for_usage(entry):
+            if entry.seq > last_seq and entry.reference not in charged:
+                newer.add(entry.reference)
             charged[entry.reference] -= entry.amount_nanos
         if entry.seq > last_seq:
             continue
@@ -86,6 +90,17 @@ def _check_account(archive: Archive, wallet: Wallet, report: Audit) -> dict[str,
         if debit != (cdr.amount_nanos or 0) + cdr.tax_nanos:
             wrong[cdr.id] = (
                 f"{name}: CDR {cdr.id} is {cdr.amount or 'unrated'}, and {format_amount(debit)} was debited."
+            )
+    if archive.forgetting.debits(name) != removed:
+        report.notes.append(f"{name}: old CDRs are being removed, so debits without a CDR were not checked.")
+        return wrong
+    if removed != Debits():
+        # Only their sum is left to check.
+        gone = sum(charged.pop(cdr_id) for cdr_id in charged.keys() - newer)
+        if gone != removed.nanos:
+            wrong[""] = (
+                f"{name}: {format_amount(gone)} was debited for CDRs that are not in the archive, "
+                f"and those that retention removed come to {format_amount(removed.nanos)}."
             )
     for cdr_id, debit in charged.items():
         wrong[cdr_id] = f"{name}: {format_amount(debit)} was debited for {cdr_id}, which has no CDR."
@@ -115,6 +130,8 @@ def _check_invoices(runtime: Runtime, wallet: Wallet, report: Audit) -> None:
     uninvoiced += sum(item.amount_nanos + item.tax_nanos for item in standing.extras)
     uninvoiced += sum(map(sum, standing.uninvoiced_fees.values()))
 
+    removed = runtime.archive.forgetting.debits(name)
+    uninvoiced -= removed.invoiced_nanos
     documents, invoiced = {each.number: each for each in billing.documents(name)}, 0
     for number in standing.credit_notes + [each.number for each in standing.invoices]:
         if number not in documents:
@@ -143,7 +160,9 @@ def _check_invoices(runtime: Runtime, wallet: Wallet, report: Audit) -> None:
             # Months before the first invoice were billed elsewhere; only their fees have left the count.
             fees = invoice.taken.fees if invoice.taken else {}
             uninvoiced += sum(sum(pair) for month, pair in fees.items() if month < invoice.month)
-    if paid_in != standing.paid_in_nanos or wallet.balance_nanos != paid_in - invoiced - uninvoiced:
+    if runtime.archive.forgetting.debits(name) != removed:
+        report.notes.append(f"{name}: old CDRs are being removed, so its invoices were not added up.")
+    elif paid_in != standing.paid_in_nanos or wallet.balance_nanos != paid_in - invoiced - uninvoiced:
         report.faults.append(
             f"{name}: the balance is {format_amount(wallet.balance_nanos)}, but {format_amount(paid_in)} was "
             f"paid in, {format_amount(invoiced)} is invoiced, and {format_amount(uninvoiced)} is not yet."

@@ -160,6 +160,10 @@ async def back_bill_excess(
         for old in batch:
             taken = sum(units for key, units in old.bundles.items() if bundle_name(key) == report.rule.bundle)
             if taken > free and old.source != BACK_BILL:
+                if old.stripped:
+                    raise ConflictError(
+                        f"the call {old.id} cannot be priced, as its number has been stripped."
+                    )
                 step = partial(
                     back_bill, rules=runtime.rules, old=old, tariff=tariff, free_units=free, now_us=now_us()
                 )

@@ -40,10 +40,26 @@ async def save_invoice(
     if file_format == "pdf":
         pdf = await make_pdf(runtime, invoice, itemise)
         await asyncio.to_thread(path.write_bytes, pdf.content)
-        return pdf.warnings
+        return pdf.warnings + await lacking_calls(runtime, invoice)
     with path.open("w", encoding="utf-8", newline="") as file:
         await print_invoice(runtime, invoice, file_format, file, itemise)
-    return []
+    return await lacking_calls(runtime, invoice)
+
+
+async def lacking_calls(runtime: Runtime, invoice: Invoice) -> list[str]:
+    """A warning if retention has removed calls that the invoice bills."""
+    if (
+        not invoice.number
+        or not (await asyncio.to_thread(runtime.archive.forgetting.debits, invoice.account)).cdrs
+    ):
+        return []
+    billed = sum(item.units for item in invoice.items if item.kind in ("usage", "late-usage", "correction"))
+    listed = await asyncio.to_thread(
+        sum, (each.amount_nanos is not None for each in _charges(runtime, invoice))
+    )
+    if listed >= billed:
+        return []
+    return [f"{invoice.number} lists {listed} of its {billed} records, as retention removed the others."]
 
 
 def _charges(runtime: Runtime, invoice: Invoice) -> Iterator[Charge]:

@@ -5,12 +5,14 @@ from rater.rating.cdr import Cdr
 from rater.rating.parties import Parties
 from rater.readers.usage.record import UsageRecord
 from rater.records.archive import Archive
+from rater.records.stripping import ERASED
 from rater.units.times import QUARTER_HOUR_US, SECOND_US
 
 # Files have whole seconds, and the switch writes its CDR a moment after the event.
 NEAR_US = 2 * SECOND_US
 _LONGEST_CALL_US = 16 * QUARTER_HOUR_US
 _WIDEST_ZONE_US = 56 * QUARTER_HOUR_US
+REACH_US = _LONGEST_CALL_US + _WIDEST_ZONE_US  # how long before a record its duplicate can be answered
 
 
 class TimeZoneSuspectError(RaterError):
@@ -67,6 +69,12 @@ def _same_channel(record: UsageRecord, cdr: Cdr) -> bool:
 def _may_be(record: UsageRecord, parties: Parties, cdr: Cdr) -> bool:
     if cdr.direction != record.usage.direction:
         return False
+    if cdr.stripped:
+        # An erased account has no lines left, so the record may seem to be nobody's, or the next holder's.
+        alike = abs(cdr.quantity - record.usage.quantity) <= 1 and (
+            cdr.stripped == ERASED or cdr.account == parties.account
+        )
+        return _same_channel(record, cdr) if record.unique_id and cdr.origin else alike
     if not cdr.switch:
         # From a file too. Records with ids of their own are told apart by those.
         by_id = (record.unique_id and cdr.origin) or (record.id and cdr.id.count(":") > 1)

@@ -22,12 +22,14 @@ from rater.ledger.calls import Call
 from rater.ledger.directory import number_tail
 from rater.ledger.ledger import Step
 from rater.ledger.wallet import Wallet
-from rater.offline.duplicates import NEAR_US, find_duplicate, record_end_us
+from rater.offline.duplicates import NEAR_US, REACH_US, find_duplicate, record_end_us
 from rater.pricing.match import normalise
 from rater.pricing.usage import Usage
 from rater.rating.cdr import Cdr
 from rater.rating.parties import Action, Parties
 from rater.readers.usage.record import FREE_INCOMING, UsageRecord
+from rater.records.forgetting import Horizons
+from rater.records.stripping import NO_NUMBER
 from rater.runtime.runtime import Runtime
 from rater.units.times import DAY_US, QUARTER_HOUR_US, SECOND_US, now_us
 
@@ -139,13 +141,19 @@ class ReportedUsage:
     def _look_up(self, records: Sequence[UsageRecord], payers: list[Parties]) -> list[Outcome | _Work]:
         ids = [self._id(record) for record in records]
         known = self._runtime.archive.get_many([*ids, *(record.id for record in records if record.id)])
-        return [
-            self._place(record, parties, cdr_id, known)
+        horizons = self._runtime.archive.forgetting.horizons()
+        places = [
+            self._place(record, parties, cdr_id, known, horizons)
             for record, parties, cdr_id in zip(records, payers, ids, strict=True)
         ]
+        # A CDR may have been stripped while it was looked for.
+        starts = [record.usage.start_us - reach_us for record in records for reach_us in (0, REACH_US)]
+        moves = zip(horizons, self._runtime.archive.forgetting.horizons(), strict=True)
+        passed = any(old_us < at_us <= new_us for old_us, new_us in moves for at_us in starts)
+        return self._look_up(records, payers) if passed else places
 
     def _place(
-        self, record: UsageRecord, parties: Parties, cdr_id: str, known: dict[str, Cdr]
+        self, record: UsageRecord, parties: Parties, cdr_id: str, known: dict[str, Cdr], horizons: Horizons
     ) -> Outcome | _Work:
         usage, rules = record.usage, self._runtime.rules
         if usage.start_us > now_us() + DAY_US:
@@ -156,10 +164,13 @@ class ReportedUsage:
         if duplicate is None and usage.service == "call" and (usage.direction == "out" or not usage.roaming):
             if self._is_open(record, parties):
                 return Outcome(Fate.OPEN)
-            duplicate = find_duplicate(
-                self._runtime.archive, record, parties, self._spellings(parties, usage), self.zone_is_sure
-            )
+            numbers = self._spellings(parties, usage)
+            if usage.start_us <= max(horizons) + REACH_US:
+                numbers.add(NO_NUMBER)
+            duplicate = find_duplicate(self._runtime.archive, record, parties, numbers, self.zone_is_sure)
         if duplicate is None:
+            if problem := self._forgotten(usage, parties, horizons):
+                return Outcome(Fate.REJECTED, problem=problem)
             draft = _draft(cdr_id, record, parties, self._source)
             return parties.account, partial(charge_reported, rules=rules, draft=draft, now_us=now_us())
         end_us = _true_end_us(record, duplicate)
@@ -174,6 +185,18 @@ class ReportedUsage:
             end_us=end_us,
             now_us=now_us(),
         )
+
+    def _forgotten(self, usage: Usage, parties: Parties, horizons: Horizons) -> str:
+        """Why a record that was not found in the archive may have been charged all the same."""
+        account = self._runtime.directory.accounts.get(parties.account)
+        if account and account.erased_us:
+            return f"the account {account.name} is erased."
+        # Only a call can have been charged under another id, and at a time that is off by its length or zone.
+        is_call = usage.service == "call"
+        last_us = max(horizons.aged_us, horizons.removed_us) if is_call else horizons.removed_us
+        if last_us and usage.start_us <= last_us + (REACH_US if is_call else 0):
+            return "it may have been charged before: CDRs of that time have been stripped or removed."
+        return ""
 
     def _is_open(self, record: UsageRecord, parties: Parties) -> bool:
         return any(
@@ -227,7 +250,7 @@ class ReportedUsage:
 
 def _true_end_us(record: UsageRecord, duplicate: Cdr) -> int | None:
     """The end by which the record corrects an estimate, if it does."""
-    if not duplicate.estimated:
+    if not duplicate.estimated or duplicate.stripped:
         return None
     end_us = (
         record_end_us(record)

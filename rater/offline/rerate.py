@@ -53,6 +53,8 @@ async def rerate_cdrs(
         )
 
     async def one(old: Cdr, facts: Cdr) -> Rerated:
+        if old.stripped:
+            return Rerated(old, None, "their numbers have been stripped")
         new, problem = None, ""
         # A back-billed call is priced by another plan than its account's, on purpose.
         if not costs_only and old.source != BACK_BILL:

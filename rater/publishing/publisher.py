@@ -10,6 +10,7 @@ import socket
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from rater.errors import ConflictError, NotFoundError, RaterError, StoreDownError
@@ -254,7 +255,7 @@ class Publisher:
         after = {"revision": copy.revision.short, "source": source, "how": how}
         action = "tariff.rollback" if how == _ROLLED_BACK else "tariff.publish"
         await asyncio.to_thread(
-            leave_change, self._published.data_dir, new_change(action, plan, before, after)
+            leave_change, Path(self._published.data_dir), new_change(action, plan, before, after)
         )
         await self._published.news()
         await self._published.take(plan)

@@ -102,6 +102,7 @@ class Cdr(msgspec.Struct, kw_only=True, omit_defaults=True, gc=False):
     granted: int | None = None  # the seconds that were paid for, where the switch held a timer
     estimated: bool = False  # the true end is unknown
     cut: str = ""  # why we ended the call
+    stripped: str = ""  # "aged" or "erased", once the archive has taken its numbers out
     revision: int = 0  # a correction repeats the id with a higher revision
 
     @property

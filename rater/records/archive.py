@@ -16,6 +16,7 @@ from rater.rating.cdr import Cdr, decode_cdr
 from rater.records.copying import copy_tables
 from rater.records.database import Database
 from rater.records.driver import Driver, Row, sql_key
+from rater.records.forgetting import Forgetting
 from rater.records.history import History
 from rater.records.intake import AsideKind, Batch, decode_entry, write_batch
 from rater.records.mailings import Mailings
@@ -69,6 +70,7 @@ class Archive:
         self.name = self._database.driver.name
         self.alerts = Outbox(self._database)
         self.invoices = InvoiceRegister(self._database)
+        self.forgetting = Forgetting(self._database)
         self.history = History(self._database)
         self.mailings = Mailings(self._database)
 

@@ -46,6 +46,10 @@ class Connection(ABC):
         """Whether it outlived its time in the pool."""
 
     @abstractmethod
+    def drop_old_pages(self) -> None:
+        """Let nothing that was overwritten linger on disk, as far as the database allows."""
+
+    @abstractmethod
     def close(self) -> None: ...
 
 

@@ -3,13 +3,14 @@
 Today's files grow in `current/`. Beside them a position says which CDR was written last, and how long each
 file then was. It is replaced atomically after each append, so whatever lies beyond those lengths is the
 remains of a crash, and is cut off and written again. When the day is over its files move up into the folder
-itself, and are never touched again: the user may take them away.
+itself, and only retention touches them again: the user may take them away.
 """
 
 import fcntl
 import io
 import os
 import re
+from collections.abc import Callable
 from itertools import count
 from pathlib import Path
 
@@ -61,6 +62,14 @@ class DailyFiles:
             if self._archive.filed_seq() < position.seq:
                 self._archive.mark_filed(position.seq)
         return len(arrivals) == _STEP_ROWS
+
+    def finish_early(self, wanted: Callable[[Path], bool]) -> None:
+        """Move these growing files up, where they can be rewritten. The day goes on in another."""
+        with (self._current / ".lock").open("a") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            for name in self._recover().sizes:
+                if wanted(self._current / name):
+                    self._finish(self._current / name)
 
     def _recover(self) -> _Position:
         """Undo any append that was not confirmed, and finish the files of past days."""

@@ -14,6 +14,7 @@ from rater.ledger.entries import Alert, JournalEntry
 from rater.ledger.history import Change, decode_change, is_change
 from rater.rating.cdr import Cdr, decode_cdr
 from rater.records.driver import Connection, Row, sql_key
+from rater.records.stripping import strip_cdr
 from rater.units.times import QUARTER_HOUR_US, now_us
 
 log = logging.getLogger(__name__)
@@ -128,7 +129,8 @@ def _write_cdrs(connection: Connection, arrivals: list[tuple[Cdr, bytes]]) -> No
         if revisions is None:
             known[key] = {cdr.revision: (seq, cdr)}
         elif cdr.revision in revisions:
-            if cdr != revisions[cdr.revision][1]:
+            archived = revisions[cdr.revision][1]
+            if archived != (strip_cdr(cdr, archived.stripped) if archived.stripped else cdr):
                 _set_aside(connection, "cdr", body, cdr.id)
             continue
         else:

@@ -65,6 +65,9 @@ class PostgresConnection(Connection):
             return False
         return True
 
+    def drop_old_pages(self) -> None:
+        """That is left to autovacuum."""
+
     def close(self) -> None:
         self._raw.close()
 

@@ -4,8 +4,8 @@ A record is kept whole in `body`, as msgpack; the other columns are only there t
 
 `seq` orders rows by arrival. It is the time of arrival in microseconds, made strictly increasing, so it goes
 on rising after the archive is restored from a backup. Until retention strips or removes it, a CDR's row
-never changes, except that `replaced` gets the `seq` of its correction. So the archive as it stood at any `seq`
-can be read back.
+never changes, except that `replaced` gets the `seq` of its correction. So the archive as it stood at any
+`seq` can be read back.
 """
 
 import secrets

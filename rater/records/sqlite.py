@@ -16,6 +16,7 @@ _MOST_ROWS = 1024
 _PRAGMAS = (
     "journal_mode = WAL",  # readers and the writer never wait for each other
     "synchronous = FULL",  # the streams are trimmed on the strength of a commit
+    "secure_delete = ON",  # what is stripped or erased must not stay in free pages
     "cache_size = -32000",
     "wal_autocheckpoint = 16000",  # a page that several batches change is then copied once
     "journal_size_limit = 134217728",
@@ -69,6 +70,12 @@ class SqliteConnection(Connection):
     def is_usable(self) -> bool:
         # SQLite would go on writing to a file that was deleted, and the records would be gone.
         return self._path.exists() and self._path.stat().st_ino == self._inode
+
+    def drop_old_pages(self) -> None:
+        # It keeps writers out while it waits for readers, so it gives up soon.
+        self.execute("PRAGMA busy_timeout = 1000")
+        self.execute("PRAGMA wal_checkpoint(TRUNCATE)")
+        self.execute(f"PRAGMA busy_timeout = {_BUSY_SECONDS * 1000}")
 
     def close(self) -> None:
         self._raw.close()

@@ -5,6 +5,7 @@ numbers, and one sweep pairs the calls. If its clock may follow summer time, wha
 hour to either side.
 """
 
+import logging
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
@@ -19,7 +20,7 @@ from rater.carriers.bills.findings import Findings, Group, expected
 from rater.carriers.bills.number_forms import NumberForms
 from rater.carriers.bills.pairing import NEAR_US, pair_up
 from rater.carriers.bills.statement import Part
-from rater.errors import NotFoundError
+from rater.errors import ConflictError, NotFoundError
 from rater.rating.cdr import Cdr
 from rater.records.archive import Archive
 from rater.records.search import CdrFilter
@@ -29,6 +30,8 @@ from rater.units.times import DAY_US, SECOND_US, format_time
 
 _HOUR_US = 3600 * SECOND_US
 _SUMMER_TIME_DRIFT_US = 30 * SECOND_US
+log = logging.getLogger(__name__)
+
 _BATCH_CDRS = 2000
 
 
@@ -130,11 +133,16 @@ class Reconciler:
         wanted = CdrFilter(
             from_us=min(from_us, period.from_us or from_us), to_us=max(to_us, period.to_us or to_us)
         )
+        horizons = archive.forgetting.horizons()
+        if self._edges[0][0] <= max(horizons.aged_us, horizons.removed_us):
+            raise ConflictError("the file has calls of a time whose CDRs retention has stripped or removed.")
         is_ours = cache(lambda name: matches(trunk, name))
         trunks: Counter[str] = Counter()
         cdrs = archive.cdrs(wanted)
         while batch := list(islice(cdrs, _BATCH_CDRS)):
             trunks.update([cdr.trunk for cdr in batch])
+            if erased := sum(bool(cdr.stripped) and is_ours(cdr.trunk) for cdr in batch):
+                log.warning("Warning: %d of our calls have no number any more, and cannot be paired.", erased)
             yield [_our_call(cdr, tariff) for cdr in batch if is_ours(cdr.trunk)]
         if not (tariff or any(map(is_ours, trunks))):
             others = ", ".join(name for name, _ in trunks.most_common(10) if name)

@@ -1,16 +1,18 @@
 """Accounts, their plans, lines and add-ons. Every change is answered with the account as it then is."""
 
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Annotated
 
 import msgspec
 from msgspec import Meta
 
-from rater.accounts import accounts, addons, lines, views
+from rater.accounts import accounts, addons, closing, lines, views
 from rater.accounts.accounts import AccountChange, NewAccount
 from rater.accounts.addons import AddonChange, NewAddon
 from rater.accounts.lines import LineChange, NewLine
 from rater.accounts.views import AccountSummary, AccountView
+from rater.finance import erasing
 from rater.units.times import parse_time
 from rater.web.api.payments import reference_of
 from rater.web.reading import with_plus
@@ -40,6 +42,10 @@ class PlanChange(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     plan: str
     start: str = ""
     override: Override = False
+
+
+class Erasure(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
+    dry_run: bool = False
 
 
 class LineEndQuery(Query, kw_only=True):
@@ -87,6 +93,24 @@ async def change_plan(desk: Desk, account: str, body: PlanChange) -> AccountView
     return await _after(
         desk, account, lambda: accounts.change_plan(desk.runtime, account, plan, body.start, body.override)
     )
+
+
+@routes("POST", "/accounts/{account}/close")
+async def close_account(desk: Desk, account: str, body: closing.Closure) -> closing.Closed:
+    """End an account's lines, add-ons and fees, now or at `at`, and refuse its calls from then on."""
+    async with desk.requests.turn():
+        closed = await closing.close_account(desk.runtime, account, body)
+        await desk.runtime.directory.sync()
+    return closed
+
+
+@routes("POST", "/accounts/{account}/erase")
+async def erase_account(desk: Desk, account: str, body: Erasure) -> erasing.Erased:
+    """Remove a closed account's personal data, except from its invoices."""
+    await accounts.get_account(desk.runtime, account)
+    erased = await desk.workers.run(partial(erasing.erase_account, name=account, dry_run=body.dry_run))
+    await desk.runtime.directory.sync()
+    return erased
 
 
 @routes("POST", "/accounts/{account}/lines", status=201)
