@@ -126,7 +126,7 @@ class _Run:
             self._mailer = InvoiceMailer(runtime, order.itemise, dry_run=order.dry_run, again=order.again)
 
     async def one(self, account: str, out: Path | None) -> None:
-        from rater.finance.invoice_files import make_pdf, print_invoice, save_invoice
+        from rater.finance.invoice_files import lacking_calls, make_pdf, print_invoice, save_invoice
 
         runtime, order = self._runtime, self._order
         found = await self._fetch(account, drain=True)
@@ -136,9 +136,10 @@ class _Run:
         elif order.file_format == "pdf":
             pdf = await make_pdf(runtime, found, order.itemise)
             sys.stdout.buffer.write(pdf.content)
-            self._warn(*pdf.warnings)
+            self._warn(*pdf.warnings, *await lacking_calls(runtime, found))
         elif order.file_format:
             await print_invoice(runtime, found, order.file_format, sys.stdout, order.itemise)
+            self._warn(*await lacking_calls(runtime, found))
         else:
             print_summary(found)
         await self._mail(found)

@@ -60,22 +60,21 @@ async def apply_retention(runtime: Runtime, dry_run: bool = False, seconds: floa
             await asyncio.to_thread(forgetting.erase, name, False)
     strip_before_us = _days_ago_us(records.strip_after_days)
     if records.strip_after_days:
-        done.stripped_cdrs = await asyncio.to_thread(
-            sum, in_time(forgetting.strip_old(strip_before_us, dry_run))
-        )
+        counts = in_time(forgetting.strip_old(strip_before_us, dry_run))
+        done.stripped_cdrs = await asyncio.to_thread(lambda: sum(counts))
     if days := records.strip_after_days or records.remove_after_days:
         done.removed_alerts = await asyncio.to_thread(forgetting.remove_alerts, _days_ago_us(days), dry_run)
     if records.remove_after_days:
         names = {sql_key(name): name for name in runtime.directory.accounts}
         seller = cache(runtime.costs.seller)
-        for payer in in_time(await asyncio.to_thread(list[str], forgetting.payers())):
+        for payer in in_time(await asyncio.to_thread(_listed, forgetting.payers())):
             closed = None
             if payer in names:
                 await catch_up(runtime, names[payer])  # booking an invoice may read its CDRs
                 closed = await asyncio.to_thread(invoicing(runtime).closed, names[payer])
             judge = partial(_remains, closed, seller)
             batches = forgetting.remove(payer, _days_ago_us(records.remove_after_days), judge, dry_run)
-            for removed, kept in await asyncio.to_thread(list[tuple[int, int]], in_time(batches)):
+            for removed, kept in await asyncio.to_thread(_listed, in_time(batches)):
                 done.removed_cdrs += removed
                 done.uninvoiced_cdrs += kept
 
@@ -87,6 +86,10 @@ async def apply_retention(runtime: Runtime, dry_run: bool = False, seconds: floa
 
     await asyncio.to_thread(follow)
     return done
+
+
+def _listed(steps: Iterator[T]) -> list[T]:
+    return list(steps)
 
 
 def _days_ago_us(days: int) -> int:

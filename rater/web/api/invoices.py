@@ -121,7 +121,7 @@ async def show_invoice(
         reply.headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{name}"
     with tempfile.NamedTemporaryFile(prefix="rater-invoice-") as file:
         for warning in await desk.workers.run(partial(_print, account, month, query, Path(file.name))):
-            log.warning("An invoice's PDF lacks something", extra={"account": account, "why": warning})
+            log.warning("An invoice lacks something", extra={"account": account, "why": warning})
             reply.headers.add("Rater-Warning", ascii(warning)[1:-1])
         reply.content_length = os.fstat(file.fileno()).st_size
         with suppress(ConnectionError):
