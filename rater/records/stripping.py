@@ -29,14 +29,14 @@ def kept_prefix(prefix: str) -> str:
     return prefix if len(prefix) <= _LONGEST_PREFIX else ""
 
 
-def kept_line(line: str, how: str, has_payer: bool) -> str:
-    """With no payer, it is whatever the switch called the caller."""
-    return "" if how == ERASED or (not has_payer and _NUMBER_AS_NAME.search(line)) else line
+def kept_line(line: str, how: str) -> str:
+    """It can be named after its number, and is the caller's where no line was found."""
+    return "" if how == ERASED or _NUMBER_AS_NAME.search(line) else line
 
 
 def strip_cdr(cdr: Cdr, how: str) -> Cdr:
-    bundles = cdr.bundles
-    if how == ERASED:
+    line, bundles = kept_line(cdr.line, how), cdr.bundles
+    if not line:
         bundles = {}
         for key, units in cdr.bundles.items():
             unnamed = f"{key.partition('|')[0]}||{key.rpartition('|')[2]}"
@@ -49,7 +49,7 @@ def strip_cdr(cdr: Cdr, how: str) -> Cdr:
         dialled="",
         payer_number="",
         payer_caller_id="",
-        line=kept_line(cdr.line, how, bool(cdr.found_by)),
+        line=line,
         bundles=bundles,
         withheld=(),
         prefix=kept_prefix(cdr.prefix),
@@ -64,7 +64,7 @@ def strip_row(row: dict[str, object], how: str) -> dict[str, object]:
     cell = {
         name: str(row.get(name) or "") for name in ("line", "prefix", "reason", "cost_reason", "payer_reason")
     }
-    line, payer_reason = kept_line(cell["line"], how, bool(cell["payer_reason"])), cell["payer_reason"]
+    line, payer_reason = kept_line(cell["line"], how), cell["payer_reason"]
     new = {
         "caller": "",
         "number": "",

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+from urllib.parse import quote
 
 import msgspec
 
@@ -25,7 +26,8 @@ async def test_each_change_is_kept_once_with_who_made_it_and_the_values(api):
     await api.ok("PATCH", "accounts/acme", {"credit_limit": "7"}, token="", headers={"X-CSRF-Token": csrf})
     await api.post("accounts/acme/charges", amount="2.00", reference="visit")
     await api.post("calls/authorise", id="c1", account="acme", number="0612345678")
-    await api.post(f"calls/{(await api.get('calls'))['calls'][0]['id']}/hangup")
+    (call,) = (await api.get("calls"))["calls"]
+    await api.post(f"calls/{quote(call['id'], safe='')}/hangup")
     invoice = await api.post("accounts/acme/invoices/2026-01/close")
     await api.post("accounts/acme/credit-notes", invoice=invoice["number"], amount="1.00", reference="r")
     await api.post("accounts/acme/close", dry_run=True, override=True)
