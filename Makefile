@@ -15,7 +15,7 @@ demo: .venv/.runtime
 test: .venv/.test
 	$(PYTEST) -n auto -m "not system" $(ARGS)
 
-# Real Asterisk, Redis Sentinel and Cluster, PostgreSQL, Prometheus and Chromium; skips what is missing.
+# Real Asterisk, Kamailio, Redis Sentinel and Cluster, PostgreSQL, Prometheus and Chromium; skips what is missing.
 system-test: .venv/.test
 	$(PYTEST) -n 2 --dist loadfile -rs -m system $(ARGS)
 

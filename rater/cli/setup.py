@@ -16,14 +16,19 @@ from rater.runtime.settings import DEFAULT_FILE, HttpSettings, load_settings, se
 
 
 def init(
-    kind: Annotated[str, typer.Option(metavar="asterisk|freeswitch", help="Default: asterisk.")] = "",
+    kind: Annotated[
+        str, typer.Option(metavar="asterisk|freeswitch|kamailio", help="Default: asterisk.")
+    ] = "",
     host: Annotated[str, typer.Option(help="The switch. Default: 127.0.0.1.")] = "",
     port: Annotated[
-        int, typer.Option(min=0, max=65535, help="Its AMI or Event Socket port.", show_default=False)
+        int, typer.Option(min=0, max=65535, help="Its AMI, Event Socket or SIP port.", show_default=False)
     ] = 0,
     trunks: Annotated[
         list[str] | None,
-        typer.Option(metavar="PATTERN", help="The trunks to charge. Default: trunk*, or every gateway."),
+        typer.Option(
+            metavar="PATTERN",
+            help="The trunks to charge. Default: trunk*, or every gateway. Kamailio: NAME=ADDRESS.",
+        ),
     ] = None,
     name: Annotated[str, typer.Option(help="Your name for the switch. Default: pbx1.")] = "",
     address: Annotated[str, typer.Option(help="This machine's IP address, as the switch sees it.")] = "",
@@ -43,17 +48,17 @@ def init(
     path = Path(os.environ.get("RATER_CONFIG") or DEFAULT_FILE)
     first_settings.refuse_existing(path)
     if sys.stdin and sys.stdin.isatty() and sys.stderr.isatty() and not (kind or host or trunks):
-        kind = _ask("Which switch, asterisk or freeswitch", "asterisk")
+        kind = _ask("Which switch, asterisk, freeswitch or kamailio", "asterisk")
         host = _ask("Its address", "127.0.0.1")
-        usual = "*" if kind.lower() == "freeswitch" else "trunk*"
+        usual = {"freeswitch": "*", "kamailio": "trunk=192.0.2.20:5060"}.get(kind.lower(), "trunk*")
         trunks = [_ask("The trunks whose calls are charged, with commas between", usual)]
     patterns = [pattern.strip() for text in trunks or [] for pattern in text.split(",") if pattern.strip()]
     switch = first_settings.new_switch(
         name or "pbx1", kind.lower() or "asterisk", host or "127.0.0.1", port, patterns, address
     )
     first_settings.write_settings(path, first_settings.settings_text(switch, data_dir, listen))
-    print(snippets.snippet(snippets.LOGIN_FILES[switch.kind], switch), flush=True)
-    say(f"Wrote {path}, with the same secret. Next:")
+    print(snippets.snippet(snippets.LOGIN_FILES[switch.kind], switch, listen), flush=True)
+    say(f"Wrote {path}{', with the same secret' if switch.secret else ''}. Next:")
     rater = "rater" if path == Path(DEFAULT_FILE) else f"rater --config {shlex.quote(str(path))}"
     for number, step in enumerate(snippets.next_steps(switch, rater), 1):
         say(f"{number}. {step}")
@@ -70,16 +75,18 @@ def _ask(question: str, usual: str) -> str:
 def _show(file: str, name: str) -> None:
     from rater.setup.snippets import folder_of, snippet
 
-    kind, switch = folder_of(file), None
+    kind, switch, listen = folder_of(file), None, ""
     if kind != "systemd":
-        switches = [each for each in load_settings().switch if each.kind == kind and name in ("", each.name)]
+        settings = load_settings()
+        listen = settings.http.listen
+        switches = [each for each in settings.switch if each.kind == kind and name in ("", each.name)]
         if not switches:
             named = f" named {name!r}" if name else ""
             raise RaterError(f"{file} is for {kind}, and the settings have no such switch{named}.")
         if len(switches) > 1:
             raise RaterError(f"{file} is for one {kind} switch, and {len(switches)} fit. Choose with --name.")
         [switch] = switches
-    print(snippet(file, switch), end="")
+    print(snippet(file, switch, listen), end="")
 
 
 def doctor(

@@ -6,10 +6,11 @@ import typer
 
 from rater.cli.actor import command_actor
 from rater.cli.output import AsJson, print_json, print_table, say
+from rater.errors import RaterError
 from rater.ledger.history import acting_as
 from rater.runtime.settings import load_settings
 from rater.units.times import SECOND_US, format_time
-from rater.web.tokens import Tokens
+from rater.web.tokens import Role, Tokens
 
 Name = Annotated[str, typer.Argument(help="Who or what uses it, such as billing.")]
 
@@ -19,11 +20,17 @@ def add(
     read_only: Annotated[
         bool, typer.Option("--read-only/--admin", help="Whether it can only look, or also change things.")
     ] = False,
+    calls_only: Annotated[
+        bool, typer.Option("--calls-only", help="For a switch: it can only authorise, renew and end calls.")
+    ] = False,
 ) -> None:
     """Make a token and print it. It works at once, and cannot be shown again."""
+    if read_only and calls_only:
+        raise RaterError("give --read-only or --calls-only, not both.")
+    role: Role = "calls-only" if calls_only else "read-only" if read_only else "admin"
     with acting_as(command_actor()):
-        print(_tokens().add(name, "read-only" if read_only else "admin"))
-    say(f"Added the {'read-only' if read_only else 'admin'} token {name}. It is not shown again.")
+        print(_tokens().add(name, role))
+    say(f"Added the {role} token {name}. It is not shown again.")
 
 
 def list_tokens(as_json: AsJson = False) -> None:

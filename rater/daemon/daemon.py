@@ -73,6 +73,7 @@ class Daemon:
             adapters = [
                 _ADAPTERS[settings.kind](settings, self.charger, self.charger.authorise)
                 for settings in runtime.settings.switch
+                if settings.watched
             ]
             self.switches.update((switch.name, switch) for switch in adapters)
             if runtime.settings.http.listen:
@@ -80,7 +81,7 @@ class Daemon:
             for switch in adapters:
                 await switch.start()
                 await stack.enter_async_context(self._tasks(switch.run()))
-            if not self.switches:
+            if not runtime.settings.switch:
                 log.warning("the settings name no [[switch]], so no calls are watched")
             log.info("started", extra={"http": self.url, "accounts": len(runtime.directory.accounts)})
             yield

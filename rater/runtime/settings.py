@@ -82,7 +82,7 @@ def load_settings(path: Path | None = None, secrets: bool = True) -> Settings:
             return settings
         _fill_in(settings, folder, [])
         for number, switch in enumerate(settings.switch, 1):
-            if not switch.secret:
+            if switch.watched and not switch.secret:
                 raise FieldError(f"switch #{number}", "give secret, secret_file or secret_env.")
     except FieldError as error:
         raise RaterError(f"{path}, {error}") from None
@@ -112,7 +112,7 @@ def _check(settings: Settings) -> None:
                 raise FieldError(
                     f"switch #{number}, name", f"{switch.name!r} is used twice. Give each its own."
                 )
-            if earlier.address == switch.address:
+            if switch.watched and earlier.address == switch.address:
                 raise FieldError(
                     f"switch #{number}",
                     f"{switch.address} is {earlier.name!r} too, so calls would be charged twice. Remove one.",

@@ -20,6 +20,7 @@ from rater.readers.tomlfile import load_toml
 from rater.records.archive import Archive
 from rater.runtime.runtime import Runtime
 from rater.runtime.settings import Settings, load_settings
+from rater.setup.kamailio import check_kamailio
 from rater.setup.results import Level, Result, failed, guarded, passed, skipped, warned
 from rater.setup.store_checks import check_store
 from rater.setup.tariff_checks import check_tariffs
@@ -47,7 +48,13 @@ async def examine(path: Path, test_alert: bool = False) -> AsyncIterator[Result]
         checks = [
             ("settings", _check_file(path)),
             ("data", _check_data(settings, stack)),
-            *((f"switch {switch.name}", _check_switch(switch)) for switch in settings.switch),
+            *(
+                (
+                    f"switch {switch.name}",
+                    _check_switch(switch) if switch.watched else check_kamailio(settings, switch),
+                )
+                for switch in settings.switch
+            ),
             ("billing", _check_billing(settings)),
             ("alerts", _check_alerts(settings, test_alert)),
             ("daemon", _check_daemon(settings)),

@@ -11,23 +11,31 @@ import jinja2
 import msgspec
 
 from rater.errors import FieldError, RaterError
-from rater.machine.hosts import host_port
-from rater.setup.snippets import LOGIN_FILES, is_local
-from rater.switch.settings import SwitchSettings, split_listen
+from rater.machine.hosts import host_port, is_local
+from rater.setup.snippets import LOGIN_FILES
+from rater.switch.settings import SwitchSettings, TrunkSettings, split_listen
 
 _AUTHORISE_PORTS = {"asterisk": 4573, "freeswitch": 8084}
 
 
 def new_switch(name: str, kind: str, host: str, port: int, trunks: list[str], address: str) -> SwitchSettings:
     """`address` is this machine's, as the switch sees it; it is worked out if empty."""
-    if kind not in _AUTHORISE_PORTS:
-        raise FieldError("--kind", f"{kind[:40]!r} must be asterisk or freeswitch.")
-    given = {"name": name, "kind": kind, "host": host, "port": port, "trunks": trunks}
-    try:
+    if kind not in LOGIN_FILES:
+        raise FieldError("--kind", f"{kind[:40]!r} must be asterisk, freeswitch or kamailio.")
+    given: dict[str, object] = {"name": name, "kind": kind, "host": host, "port": port}
+    if kind == "kamailio":
+        if address:
+            raise FieldError("--address", "Kamailio asks the API, so give --listen ADDRESS:9480 instead.")
+        given["trunk"] = [*map(_trunk_with_address, trunks)]
+    else:
         # Hex needs no quoting in manager.conf, XML or a shell.
-        switch = msgspec.convert({**given, "secret": secrets.token_hex(20)}, SwitchSettings)
+        given |= {"trunks": trunks, "secret": secrets.token_hex(20)}
+    try:
+        switch = msgspec.convert(given, SwitchSettings)
     except msgspec.ValidationError as error:
         raise RaterError(f"--{error}.") from None
+    if not switch.watched:
+        return switch
     try:
         own = ipaddress.ip_address(address or _address_towards(switch))
     except ValueError:
@@ -65,6 +73,16 @@ def write_settings(path: Path, text: str) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600), "w", encoding="utf-8") as file:
         file.write(text)
+
+
+def _trunk_with_address(text: str) -> TrunkSettings:
+    name, _, address = (part.strip() for part in text.partition("="))
+    if not address:
+        raise FieldError("--trunks", f"for Kamailio, write {text[:60]!r} like carrier=192.0.2.20:5060.")
+    try:
+        return TrunkSettings(name=name, address=address)
+    except ValueError as error:
+        raise FieldError("--trunks", f"{error}.") from None
 
 
 def _address_towards(switch: SwitchSettings) -> str:

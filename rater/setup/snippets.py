@@ -1,23 +1,18 @@
 """The files in deploy/, filled in for one switch, and the steps that put them to use."""
 
-import ipaddress
 import re
+import socket
 from xml.sax.saxutils import escape
 
 from rater.errors import FieldError
+from rater.machine.hosts import host_port, is_local
 from rater.machine.shipped import DEPLOY
 from rater.readers.tomlfile import suggest
+from rater.setup import kamailio
 from rater.switch.settings import SwitchSettings, split_listen
 
-LOGIN_FILES = {"asterisk": "manager.conf", "freeswitch": "event_socket.conf.xml"}
-_FOLDERS = ("asterisk", "freeswitch", "systemd")
-
-
-def is_local(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host.lower() == "localhost"
+LOGIN_FILES = {"asterisk": "manager.conf", "freeswitch": "event_socket.conf.xml", "kamailio": "rater.cfg"}
+_FOLDERS = ("asterisk", "freeswitch", "kamailio", "systemd")
 
 
 def folder_of(name: str) -> str:
@@ -28,16 +23,19 @@ def folder_of(name: str) -> str:
     return found[name]
 
 
-def snippet(name: str, switch: SwitchSettings | None) -> str:
+def snippet(name: str, switch: SwitchSettings | None, listen: str = "") -> str:
+    """`listen` is that of [http]."""
+    if switch and name == kamailio.TRUNKS_FILE:
+        return kamailio.trunks_file(switch)
     text = (DEPLOY / folder_of(name) / name).read_text(encoding="utf-8")
-    changes = _changes(switch).get(name, {}) if switch else {}
+    changes = _changes(switch, listen).get(name, {}) if switch else {}
     # In one pass, so that no value is taken for a placeholder.
     return (
         re.sub("|".join(map(re.escape, changes)), lambda found: changes[found[0]], text) if changes else text
     )
 
 
-def _changes(switch: SwitchSettings) -> dict[str, dict[str, str]]:
+def _changes(switch: SwitchSettings, listen: str) -> dict[str, dict[str, str]]:
     asks = switch.authorise_listen
     manager = {
         "[rating]": f"[{switch.username}]",
@@ -59,11 +57,22 @@ def _changes(switch: SwitchSettings) -> dict[str, dict[str, str]]:
             '"8021"': f'"{switch.port}"',
         },
         "rater.xml": {"rater_address=127.0.0.1:8084": f"rater_address={asks}"} if asks else {},
+        "rater.cfg": {"127.0.0.1:9480": _api_address(switch, listen)} if listen else {},
+        "kamailio.cfg": {"127.0.0.1:5060": switch.address},
     }
+
+
+def _api_address(switch: SwitchSettings, listen: str) -> str:
+    host, port = split_listen(listen)
+    if loopback := {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host):
+        host = loopback if is_local(switch.host) else socket.getfqdn()
+    return host_port(host, port)
 
 
 def next_steps(switch: SwitchSettings, rater: str) -> list[str]:
     """`rater` is the command, with --config if that is needed."""
+    if switch.kind == "kamailio":
+        return kamailio.next_steps(switch, rater)
     show = f"{rater} init --show"
     if switch.kind == "asterisk":
         login = (

@@ -44,10 +44,11 @@ class Access:
         # Browsers share cookies between ports, so two daemons on a host need two names.
         self._cookie = f"rater-{digest(str(tokens.path))[:8]}"
 
-    def holder(self, request: web.Request) -> Token:
+    def holder(self, request: web.Request, for_calls: bool = False) -> Token:
+        """A calls-only token is refused, unless the request is `for_calls`."""
         if "Authorization" in request.headers:
             scheme, _, secret = request.headers["Authorization"].partition(" ")
-            return self._token(secret if scheme.lower() == "bearer" else "")
+            return self._token(secret if scheme.lower() == "bearer" else "", for_calls)
         session = self._session(request)
         if session is None:
             raise RefusedError("unauthorised", "send a token, in the header `Authorization: Bearer TOKEN`.")
@@ -84,10 +85,14 @@ class Access:
         reply.del_cookie(self._cookie)
         return reply
 
-    def _token(self, secret: str) -> Token:
+    def _token(self, secret: str, for_calls: bool = False) -> Token:
         token = find_token(self._current(), secret.strip())
         if token is None:
             raise RefusedError("unauthorised", "this token is not known. Make one with `rater token add`.")
+        if token.role == "calls-only" and not for_calls:
+            raise RefusedError(
+                "forbidden", f"the token {token.name} can only authorise, renew and end calls."
+            )
         return token
 
     def _current(self) -> list[Token]:

@@ -1,6 +1,6 @@
 """The API's route table. A handler's signature says what it takes and gives, to the server and to OpenAPI.
 
-After the `Desk`, a handler may take the names in its path, `query`, `body` and `idempotency_key`.
+After the `Desk`, a handler may take the names in its path, `query`, `body`, `idempotency_key` and `holder`.
 """
 
 import logging
@@ -23,6 +23,7 @@ from rater.web.limiter import Limiter, ThreadLimiter
 from rater.web.plans import Plans
 from rater.web.reading import check_parameter, read_body, read_query
 from rater.web.replies import RefusedError, json_reply
+from rater.web.tokens import Token
 from rater.web.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -70,6 +71,7 @@ class Route:
     status: int
     logged: bool
     documents: dict[str, object]  # for a handler that streams its own reply: shapes by media type
+    for_calls: bool  # a calls-only token may use it
 
     @cached_property
     def hints(self) -> dict[str, Any]:
@@ -81,11 +83,11 @@ class Route:
 
     def bind(self, desk: Desk, access: Access) -> web.RouteDef:
         async def serve(request: web.Request) -> web.StreamResponse:
-            holder = access.holder(request)
-            if self.changes and holder.role != "admin":
+            holder = access.holder(request, self.for_calls)
+            if self.changes and holder.role not in ("admin", "calls-only"):
                 raise RefusedError("forbidden", f"the token {holder.name} is read-only.")
             with acting_as(f"{'api' if 'Authorization' in request.headers else 'console'}:{holder.name}"):
-                result = await self.handler(desk, **await self._arguments(request))
+                result = await self.handler(desk, **await self._arguments(request, holder))
             if self.changes and self.logged:
                 details = {"action": self.handler.__name__, "path": request.path, "holder": holder.name}
                 log.info("changed through the API", extra=details)
@@ -94,7 +96,7 @@ class Route:
         # By default aiohttp takes no braces in a name.
         return web.route(self.method, PREFIX + re.sub(r"\{(\w+)\}", r"{\1:[^/]+}", self.path), serve)
 
-    async def _arguments(self, request: web.Request) -> dict[str, object]:
+    async def _arguments(self, request: web.Request, holder: Token) -> dict[str, object]:
         given: dict[str, object] = {
             name: check_parameter(text, name) for name, text in request.match_info.items()
         }
@@ -107,6 +109,8 @@ class Route:
             given["idempotency_key"] = check_parameter(request.headers.get(KEY_HEADER, ""), KEY_HEADER)
         if "request" in self.hints:
             given["request"] = request
+        if "holder" in self.hints:
+            given["holder"] = holder
         return given
 
 
@@ -124,9 +128,12 @@ class Routes:
         status: int = 200,
         logged: bool = True,
         documents: dict[str, object] | None = None,
+        for_calls: bool = False,
     ) -> Callable[[H], H]:
         def add(handler: H) -> H:
-            self.table.append(Route(method, path, self.topic, handler, status, logged, documents or {}))
+            self.table.append(
+                Route(method, path, self.topic, handler, status, logged, documents or {}, for_calls)
+            )
             return handler
 
         return add

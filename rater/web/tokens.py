@@ -28,7 +28,7 @@ TOKENS_FILE = "tokens.json"
 FIRST_NAME = "admin"
 FIRST_FILE = "admin.token"
 
-Role = Literal["admin", "read-only"]
+Role = Literal["admin", "read-only", "calls-only"]
 
 
 class Token(msgspec.Struct, frozen=True):

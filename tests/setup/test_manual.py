@@ -23,7 +23,7 @@ from tests.support.programs import ROOT
 from tests.support.redis_servers import RedisServer
 from tests.support.runtimes import FIXED, add_account, make_settings, use
 
-KINDS = ["asterisk", "freeswitch"]
+KINDS = ["asterisk", "freeswitch", "kamailio"]
 
 
 def page(name):

@@ -8,9 +8,11 @@ import time
 import pytest
 
 from rater.errors import RaterError
+from rater.switch.settings import SwitchSettings, TrunkSettings
 from rater.web.access import SESSION_SECONDS
 from rater.web.api import ROUTES
 from rater.web.tokens import Tokens
+from tests.support.carriers import carrier_plan
 from tests.support.programs import run_rater
 from tests.support.web import serving
 
@@ -43,6 +45,27 @@ async def test_a_read_only_token_can_look_but_change_nothing(api):
         status = (await api(route.method, filled(route), token=token)).status
         assert (status == 403) == (route.method != "GET"), route.path
         assert status != 401
+
+
+async def test_a_calls_only_token_can_do_nothing_else(api):
+    token = api.tokens.add("proxy", "calls-only")
+    for method, path in [("GET", "openapi.json"), *((route.method, filled(route)) for route in ROUTES)]:
+        own = path in ("calls/authorise", "calls/renew", "calls/end")
+        assert (await api(method, path, token=token)).status == (400 if own else 403), path
+    assert (await log_in(api, token)).status == 403
+
+
+async def test_a_calls_only_token_gets_routes_without_their_costs(tmp_path):
+    trunk = TrunkSettings(name="a", cost_plan=carrier_plan(tmp_path), address="192.0.2.20")
+    async with serving(tmp_path, switch=[SwitchSettings(name="p", kind="kamailio", trunk=[trunk])]) as api:
+        await api.add_account()
+        token = api.tokens.add("proxy", "calls-only")
+        call = {"id": "1", "account": "acme", "number": "0612345678"}
+        for path in ("calls/authorise", "calls/renew"):
+            [route] = (await api.ok("POST", path, call))["routes"]
+            assert route["cost"] == "0.0333"
+            hidden = route | {"cost": None, "currency": "", "prefix": ""}
+            assert (await api.ok("POST", path, call, token=token))["routes"] == [hidden]
 
 
 async def test_the_first_token_is_made_once_kept_private_and_never_logged(tmp_path, caplog):

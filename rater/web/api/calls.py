@@ -3,6 +3,7 @@
 import asyncio
 
 import msgspec
+from msgspec.structs import replace
 
 from rater.accounts.views import LiveCall
 from rater.charging.recovery import open_reservations
@@ -12,6 +13,7 @@ from rater.ledger.history import leave_change, new_change
 from rater.web.http_switch import RemoteCall, RemoteEnd, RemoteVerdict
 from rater.web.reading import with_plus
 from rater.web.routes import Desk, PageSize, Query, Routes
+from rater.web.tokens import Token
 
 routes = Routes("Calls")
 
@@ -99,27 +101,34 @@ async def _hung_up(desk: Desk, call: str, account: str) -> CallId:
     return CallId(call)
 
 
-@routes("POST", "/calls/authorise", logged=False)
-async def authorise_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
+@routes("POST", "/calls/authorise", logged=False, for_calls=True)
+async def authorise_call(desk: Desk, body: RemoteCall, holder: Token) -> RemoteVerdict:
     """Ask before dialling, and reserve the call's first credit.
 
     A refusal is a 200 with `allowed` false. `granted_seconds` counts from the answer and
     `remaining_seconds` from now; null is no limit.
     """
-    return await desk.http_switch.authorise(body)
+    return _shown_to(holder, await desk.http_switch.authorise(body))
 
 
-@routes("POST", "/calls/renew", logged=False)
-async def renew_call(desk: Desk, body: RemoteCall) -> RemoteVerdict:
+@routes("POST", "/calls/renew", logged=False, for_calls=True)
+async def renew_call(desk: Desk, body: RemoteCall, holder: Token) -> RemoteVerdict:
     """Report the answer, or extend a grant.
 
     Send it at the answer, about 10 seconds before `granted_seconds` runs out, and at least every
     `renew_within_seconds`.
     """
-    return await desk.http_switch.authorise(body)
+    return _shown_to(holder, await desk.http_switch.authorise(body))
 
 
-@routes("POST", "/calls/end", logged=False)
+@routes("POST", "/calls/end", logged=False, for_calls=True)
 async def end_call(desk: Desk, body: RemoteEnd) -> CallId:
     """Charge a call that has ended, and free its reservation."""
     return CallId(await desk.http_switch.end(body))
+
+
+def _shown_to(holder: Token, verdict: RemoteVerdict) -> RemoteVerdict:
+    """A switch needs the order of the routes, but not what the carriers charge."""
+    if holder.role == "calls-only" and verdict.routes:
+        verdict.routes = [replace(route, cost=None, currency="", prefix="") for route in verdict.routes]
+    return verdict
