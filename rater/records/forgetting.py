@@ -149,10 +149,10 @@ class Forgetting:
     def erase(self, account: str, dry_run: bool) -> dict[str, int]:
         """Gives how many records of each kind held personal data."""
         key = sql_key(account)
-        sql = "SELECT answer_us, seq FROM cdrs WHERE account = ?"
+        sql = "SELECT answer_us, seq, id FROM cdrs WHERE account = ?"
         pages = self._pages(sql, [key], "answer_us, seq", (_FIRST, 0))
         counts = {
-            "cdrs": sum(self._strip([seq for _, seq in rows], ERASED, dry_run) for rows in pages),
+            "cdrs": sum(self._strip(self._all_revisions(rows), ERASED, dry_run) for rows in pages),
             "journal_entries": self._rewrite("journal", key, _stripped_entry, dry_run),
             "changes": self._rewrite("history", key, _stripped_change, dry_run),
             "alerts": self.remove_alerts(-_FIRST, dry_run, account),
@@ -176,6 +176,16 @@ class Forgetting:
     def drop_old_pages(self) -> None:
         with self._database.reading() as connection:
             connection.drop_old_pages()
+
+    def _all_revisions(self, rows: list[Row]) -> list[int]:
+        """Also those from before a re-rate found the account."""
+        with self._database.reading() as connection:
+            found = connection.select_among(
+                "SELECT seq, id, replaced FROM cdrs", "id", [row[2] for row in rows]
+            )
+        listed = {row[1] for row in rows}
+        ids = {key for seq, key, replaced in found if seq in listed and not replaced}
+        return sorted(listed | {seq for seq, key, _ in found if key in ids})
 
     def _strip(self, seqs: list[int], how: str, dry_run: bool) -> int:
         with self._database.reading() if dry_run else self._database.writing() as connection:

@@ -125,12 +125,15 @@ class OldFiles:
         while some := [(parse_time(str(row["answer"]), "answer"), row) for row in islice(rows, BATCH_ROWS)]:
             old = {str(row["id"]) for answer_us, row in some if answer_us <= self._removed_us}
             gone = old - self._archive.existing(old) if old else old
+            # A re-rate may since have found the account of an unrated one.
+            unrated = [str(row["id"]) for _, row in some if self._erased and not row["amount"]]
+            latest = self._archive.get_many(unrated) if unrated else {}
             for answer_us, row in some:
                 if row["id"] in gone:
                     changed = True
                     continue
-                new = row
-                if row["account"] in self._erased:
+                new, found = row, latest.get(str(row["id"]))
+                if row["account"] in self._erased or (found and found.account in self._erased):
                     new = strip_row(row, ERASED)
                 elif answer_us < self._strip_before_us:
                     new = strip_row(row, AGED)

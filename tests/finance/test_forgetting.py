@@ -173,7 +173,9 @@ async def test_erasing_leaves_personal_data_on_the_invoice_alone(world, credit):
     tariff = plan(world, more=UNLIMITED)
     runtime = await customer(world, tariff, credit=credit, address="Kerkstraat 1", email="old@example.org")
     await accounts.change_account(runtime, "acme", accounts.AccountChange(email=""))
+    await use(runtime, "2026-03-02T07:30Z", "0209998877", 60, account="", caller="+31887654321")
     await add_line(runtime, "wilhelmina", numbers=["+31887654321"], endpoints=["desk-4711"])
+    assert [each.new.account for each in await rerate(runtime)] == ["acme"]
     await lines.change_line(runtime, "acme", "wilhelmina", lines.LineChange(endpoints=["desk-4712"]))
     await payments.top_up(runtime, "acme", "5", "bank-1", note="From Mrs Jansen")
     await use(runtime, "2026-03-02T08:00Z", FIXED, 60, line="wilhelmina")
@@ -190,11 +192,11 @@ async def test_erasing_leaves_personal_data_on_the_invoice_alone(world, credit):
     invoice = await close_invoice(runtime, "acme", "2026-03")
     before = await position(runtime)
     tried = await erase_account(runtime, "acme", dry_run=True)
-    assert (tried.details, tried.lines, tried.cdrs, tried.files) == (["address"], 1, 1, 1)
-    private = [b"old@example", b"desk-471", b"Jansen", b"201234567"]
+    assert (tried.details, tried.lines, tried.cdrs, tried.files) == (["address"], 1, 2, 2)
+    private = [b"old@example", b"desk-471", b"Jansen", b"209998877", b"201234567"]
     assert all(each in on_disk(world) for each in private)
 
-    assert (await erase_account(runtime, "acme")).cdrs == 1
+    assert (await erase_account(runtime, "acme")).cdrs == 2
     assert (await erase_account(runtime, "acme")).cdrs == 0
     assert [each for each in private if each in on_disk(world)] == []
     assert b"stays@example" in on_disk(world) and b"612345678" in on_disk(world)
