@@ -12,6 +12,7 @@ from rater.accounts.catching_up import catch_up, invoicing
 from rater.accounts.operating import ERASE, recorded
 from rater.billing.draft import Funds
 from rater.billing.months import Month
+from rater.billing.numbers import held_numbers
 from rater.billing.standing import Standing, load_standing, save_standing
 from rater.charging.allowance import subscriptions
 from rater.errors import ConflictError
@@ -68,6 +69,9 @@ async def erase_account(runtime: Runtime, name: str, dry_run: bool = False) -> E
 
     def erase_records() -> Erased:
         counts = runtime.archive.forgetting.erase(name, dry_run)
+        # Those of calls that were made before it had the number. A tail is in every way to write one.
+        tails = [held.number[-8:] for line in account.lines.values() for held in held_numbers(line)]
+        counts["alerts"] += runtime.archive.forgetting.remove_alerts(now_us(), dry_run, "", tails)
         files = old_files(runtime, erased)
         changed = sum(files.follow(dry_run))
         if not dry_run:

@@ -103,15 +103,16 @@ class Forgetting:
         if not dry_run:
             self._strip_set_aside(lambda cdr: cdr.answer_us < before_us, AGED)
 
-    def remove_alerts(self, before_us: int, dry_run: bool, account: str | None = None) -> int:
+    def remove_alerts(
+        self, before_us: int, dry_run: bool, account: str | None = None, quoting: Sequence[str] = ("",)
+    ) -> int:
         """Their text can quote numbers and addresses."""
         whose, names = ("", []) if account is None else ("AND account = ?", [sql_key(account)])
-        count = 0
-        for rows in self._pages(
-            f"SELECT seq FROM alerts WHERE seq < ? {whose}", [before_us, *names], "seq", (0,)
-        ):
+        count, sql = 0, f"SELECT seq, body FROM alerts WHERE seq < ? {whose}"
+        for page in self._pages(sql, [before_us, *names], "seq", (0,)):
+            rows = [row for row in page if any(text.encode() in row[1] for text in quoting)]
             count += len(rows)
-            if not dry_run:
+            if rows and not dry_run:
                 with self._database.writing() as connection:
                     connection.execute(f"DELETE FROM deliveries WHERE alert_seq IN {_listed(rows)}")
                     connection.execute(f"DELETE FROM alerts WHERE seq IN {_listed(rows)}")
