@@ -31,3 +31,7 @@ class NoPriceError(RaterError):
 
 class StoreDownError(RaterError):
     """Redis or the archive did not answer."""
+
+
+class MismatchError(StoreDownError):
+    """The store and the archive do not belong together. Calls meet it as they meet an outage."""

@@ -8,7 +8,7 @@ CustomerKind = Literal[
     "low-balance", "limit", "cap", "bundle", "bundle-ending", "bundle-ended", "call-cut", "fair-use",
     "spending-spike", "costly-calls", "fee-due", "fee-unpaid", "overdue",
 ]  # fmt: skip
-Kind = Literal[CustomerKind, "unrated", "unlisted-trunk", "sold-at-a-loss"]
+Kind = Literal[CustomerKind, "unrated", "unlisted-trunk", "sold-at-a-loss", "lost-entry", "store-mismatch"]
 
 # Sent by `rater doctor --test-alert`, and never stored.
 TEST = "test"
@@ -30,6 +30,8 @@ TITLES: dict[str, str] = {
     "unrated": "Unrated usage",
     "unlisted-trunk": "A call left by a trunk that is not listed",
     "sold-at-a-loss": "A call was sold below its cost",
+    "lost-entry": "The store has lost a change of a balance",
+    "store-mismatch": "The store and the archive do not belong together",
 }
 
 

@@ -4,12 +4,16 @@ import typer
 
 from rater.cli.output import AsJson, print_json, say
 from rater.cli.session import with_runtime
+from rater.finance.audit import Audit
 from rater.finance.audit import audit as run_audit
 
 
 def audit(as_json: AsJson = False) -> None:
     """Check that balances, the journal and the CDRs agree. Exits with 1 if they do not."""
-    report = with_runtime(run_audit)
+    print_audit(with_runtime(run_audit), as_json)
+
+
+def print_audit(report: Audit, as_json: bool = False) -> None:
     if as_json:
         print_json(report)
     else:

@@ -34,6 +34,7 @@ COMMANDS = {
     "audit": "audit",
     "history": "history",
     "retention": "forgetting",
+    "store": "store",
     "invoice": "invoice",
     "owed": "payments",
     "credit-note": "payments",

@@ -35,12 +35,16 @@ def with_runtime(action: Callable[[Runtime], Awaitable[T]], publish: bool = True
     async def run() -> T:
         async with Runtime.open(settings) as runtime:
             runtime.publisher.dry_run = dry_run
-            if publish:
+            if publish and not runtime.ledger.outage:
                 with suppress(StoreDownError):  # the action may not need that part of the store
                     tell_changes(await runtime.publisher.catch_up(), dry_run)
             result = await action(runtime)
             with suppress(RaterError):  # this machine may have no daemon to do it
                 await runtime.exporter.archive_waiting_changes()
+            if runtime.ledger.has_written and runtime.is_checked:
+                # With no daemon, nothing else would give the archive its copy of the change.
+                with suppress(StoreDownError):
+                    await runtime.exporter.archive_streams()
             return result
 
     with acting_as(command_actor()):

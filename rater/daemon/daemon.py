@@ -96,6 +96,7 @@ class Daemon:
             await asyncio.to_thread(self.runtime.archive.identity)
         except StoreDownError as error:
             log.error("the archive is down, so records wait in the store", extra={"error": str(error)})
+        await self.runtime.stand_in_for_store()
         await self._tariffs.load()
         self.runtime.directory.on_change = self._account_changed
 

@@ -47,6 +47,7 @@ class PeriodicJobs:
 
     def for_accounts(self) -> list[Coroutine[None, None, None]]:
         return [
+            self._every(1, self._check_binding, wait_first=True),
             self._every(60, self._remind),
             self._every(3600, self._check_fair_use),
             self._every(3600, self._catch_up),
@@ -100,6 +101,10 @@ class PeriodicJobs:
             self._told_outage = True
             policy = self._runtime.settings.charging.store_down
             log.error("the store is down", extra={"error": str(error), "calls_that_need_credit": policy})
+
+    async def _check_binding(self) -> None:
+        await self._runtime.check_binding()
+        await self._runtime.stand_in_for_store()
 
     async def _settle_waiting(self) -> None:
         if self._runtime.late.waiting_batches:

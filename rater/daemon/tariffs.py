@@ -27,7 +27,8 @@ class DaemonTariffs:
     async def load(self) -> None:
         """A plan that cannot be used stops only the calls on it."""
         runtime = self._runtime
-        await self._publish_changed()
+        if not runtime.ledger.outage:
+            await self._publish_changed()
         plans = set(runtime.costs.plans)
         for account in runtime.directory.accounts.values():
             plans.add(account.plan_at(now_us()))

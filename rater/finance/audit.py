@@ -7,10 +7,13 @@ from dataclasses import dataclass, field
 from rater.accounts.catching_up import catch_up, invoicing
 from rater.billing.standing import load_standing
 from rater.charging.allowance import subscriptions
+from rater.errors import MismatchError
+from rater.finance.lost_entries import lacking_in_store, missing
 from rater.ledger.entries import ON_USAGE, PAYMENTS, JournalEntry
 from rater.ledger.wallet import Wallet
 from rater.records.archive import Archive
 from rater.records.forgetting import Debits
+from rater.records.losses import by_account, in_words
 from rater.records.search import CdrFilter
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
@@ -28,6 +31,10 @@ class Audit:
 
 
 async def audit(runtime: Runtime) -> Audit:
+    try:
+        await runtime.exporter.binding.verify()
+    except MismatchError as error:
+        return Audit(faults=[str(error), *await lacking_in_store(runtime)])
     report = Audit()
     names = sorted({*await runtime.ledger.names(), *await runtime.ledger.names("open")})
     for name in await runtime.ledger.names():
@@ -35,17 +42,24 @@ async def audit(runtime: Runtime) -> Audit:
     wallets = await asyncio.gather(*(runtime.ledger.do(name, Wallet.copy) for name in names))
     # After this the archive holds at least all that led to those balances.
     await runtime.exporter.drain()
+    losses = await asyncio.to_thread(missing, runtime.archive)
+    lost = by_account(loss.entry for loss in losses)
+    for own in by_account(loss.entry for loss in losses if not loss.written_off).values():
+        report.faults.append(f"{in_words(own)} Book them again, or run `rater store write-off`.")
+    if written_off := sum(loss.written_off for loss in losses):
+        report.notes.append(f"{written_off} journal entries that the store lost were written off.")
     for wallet in wallets:
+        own = lost.get(wallet.name, [])
         await _check_reservations(runtime, wallet, report)
         if wallet.account is not None:
             report.accounts += 1
             await _check_nothing_lost(runtime, wallet, report)
-            doubtful = await asyncio.to_thread(_check_account, runtime.archive, wallet, report)
+            doubtful = await asyncio.to_thread(_check_account, runtime.archive, wallet, own, report)
             await asyncio.to_thread(_check_invoices, runtime, wallet, report)
             if doubtful:
                 # Newer CDRs and their entries may have been archived a moment apart.
                 await runtime.exporter.drain()
-                again = await asyncio.to_thread(_check_account, runtime.archive, wallet, Audit())
+                again = await asyncio.to_thread(_check_account, runtime.archive, wallet, own, Audit())
                 report.faults += [again[cdr_id] for cdr_id in doubtful if cdr_id in again]
     await asyncio.to_thread(_check_archive, runtime.archive, report)
     if runtime.late.waiting_batches:
@@ -53,7 +67,9 @@ async def audit(runtime: Runtime) -> Audit:
     return report
 
 
-def _check_account(archive: Archive, wallet: Wallet, report: Audit) -> dict[str, str]:
+def _check_account(
+    archive: Archive, wallet: Wallet, lost: list[JournalEntry], report: Audit
+) -> dict[str, str]:
     """Gives what is wrong with single CDRs, by their id."""
     name, last_seq = wallet.name, wallet.counters.get("seq", 0)
     charged: Counter[str] = Counter()
@@ -83,11 +99,11 @@ def _check_account(archive: Archive, wallet: Wallet, report: Audit) -> dict[str,
     if floor_nanos is not None and wallet.balance_nanos < floor_nanos:
         report.notes.append(f"{name} is {format_amount(floor_nanos - wallet.balance_nanos)} past its credit.")
 
-    wrong = {}
+    wrong, told = {}, {entry.reference for entry in lost if _is_for_usage(entry)}
     for cdr in archive.cdrs(CdrFilter(account=name)):
         report.cdrs += 1
         debit = charged.pop(cdr.id, 0)
-        if debit != (cdr.amount_nanos or 0) + cdr.tax_nanos:
+        if debit != (cdr.amount_nanos or 0) + cdr.tax_nanos and cdr.id not in told:
             wrong[cdr.id] = (
                 f"{name}: CDR {cdr.id} is {cdr.amount or 'unrated'}, and {format_amount(debit)} was debited."
             )
@@ -97,7 +113,8 @@ def _check_account(archive: Archive, wallet: Wallet, report: Audit) -> dict[str,
     if removed != Debits():
         # Only their sum is left to check.
         gone = sum(charged.pop(cdr_id) for cdr_id in charged.keys() - newer)
-        if gone != removed.nanos:
+        never_debited = sum(abs(entry.amount_nanos) for entry in lost if _is_for_usage(entry))
+        if abs(gone - removed.nanos) > never_debited:
             wrong[""] = (
                 f"{name}: {format_amount(gone)} was debited for CDRs that are not in the archive, "
                 f"and those that retention removed come to {format_amount(removed.nanos)}."

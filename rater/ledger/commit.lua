@@ -4,10 +4,11 @@
 -- The reply for each account is one of:
 --   0                    committed
 --   1                    another process has the turn; try again shortly
+--   2                    this is not the store that the process is bound to
 --   {seen ids, fields}   decided on stale facts; these are the current ones
 
-local seen, cdrs, journal, alerts, changes, accounts, open = unpack(KEYS, 1, 7)
-local me, steps = cmsgpack.unpack(ARGV[1])
+local seen, cdrs, journal, alerts, changes, accounts, open, wallets, binding = unpack(KEYS, 1, 9)
+local me, identity, steps = cmsgpack.unpack(ARGV[1])
 local time = redis.call('TIME')
 local now_ms = time[1] * 1000 + math.floor(time[2] / 1000)
 local TURN_MS, CHUNK = 500, 2000
@@ -21,8 +22,10 @@ local function in_chunks(command, key, values, on_reply)
 end
 
 local function commit(key, name, version, next_version, claim, unseen, write, erase, marks, kept_marks,
-                      new_cdrs, entries, new_alerts, reconfigured, has_reservations, history)
+                      new_cdrs, entries, new_alerts, reconfigured, has_reservations, history, copy_note)
   local stored, turn, turn_ends = unpack(redis.call('HMGET', key, 'version', 'turn', 'turn_ends'))
+  -- A wallet that is as we left it proves the store, so a call's steps do not ask.
+  if stored ~= version and identity ~= '' and redis.call('HGET', binding, 'store') ~= identity then return 2 end
   if turn and turn ~= me and math.abs(turn_ends - now_ms) <= TURN_MS and tonumber(turn_ends) > now_ms then
     return 1
   end
@@ -51,6 +54,7 @@ local function commit(key, name, version, next_version, claim, unseen, write, er
   -- With an empty list of entries, for readers that know only that field.
   for _, change in ipairs(history) do redis.call('XADD', journal, '*', 'entries', '\144', 'change', change) end
   for _, alert in ipairs(new_alerts) do redis.call('XADD', alerts, '*', 'alert', alert) end
+  if copy_note ~= '' then redis.call('XADD', wallets, '*', 'note', copy_note) end
   if reconfigured then
     redis.call('SADD', accounts, name)
     redis.call('XADD', changes, 'MAXLEN', '~', 10000, '*', 'account', name)
@@ -60,5 +64,5 @@ local function commit(key, name, version, next_version, claim, unseen, write, er
 end
 
 local replies = {}
-for i, step in ipairs(steps) do replies[i] = commit(KEYS[7 + i], unpack(step)) end
+for i, step in ipairs(steps) do replies[i] = commit(KEYS[9 + i], unpack(step)) end
 return replies

@@ -1,8 +1,9 @@
 """Every account in memory, to find who pays for a call without asking the store."""
 
 import asyncio
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
+from rater.errors import MismatchError
 from rater.ledger.account import Account, Line
 from rater.ledger.keys import PARTITIONS, account_key, partition_key
 from rater.ledger.ledger import Ledger
@@ -30,6 +31,7 @@ class Directory:
         self._domains: dict[str, list[Owner]] = {}
         self._tails: dict[str, list[Owner]] = {}
         self._cursors: list[bytes] = []
+        self._stands_in = False
         self._lock = asyncio.Lock()
         self._syncs_begun = self._syncs_done = 0
 
@@ -72,8 +74,20 @@ class Directory:
         """Read everything at the next sync: after an outage the store may hold another history."""
         self._cursors = []
 
+    async def stand_in(self, archived: Iterable[Account]) -> None:
+        """For a daemon on a store that cannot be trusted: calls must still find their limits."""
+        await self._read([name for name in await self._ledger.stored_names() if name not in self.accounts])
+        for account in archived:
+            if account.name not in self.accounts:
+                self._replace(account.name, account)
+        self._stands_in = True
+
     async def sync(self) -> None:
         """Take in every change that was committed before this call."""
+        if isinstance(self._ledger.outage, MismatchError):
+            if self._stands_in:
+                return
+            raise self._ledger.outage.with_traceback(None)
         needed = self._syncs_begun + 1
         async with self._lock:
             if self._syncs_done >= needed:

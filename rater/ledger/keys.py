@@ -29,3 +29,15 @@ def account_key(account: str) -> str:
 def shared_key(name: str) -> str:
     """A key that belongs to no account."""
     return f"{PREFIX}{{shared}}:{name}"
+
+
+TARIFFS_IN_FORCE = shared_key("tariffs")
+TARIFF_PARTS = "parts"  # the field that a tariff file gets once it is whole
+
+
+def tariff_file_key(sha256: str) -> str:
+    return shared_key(f"tariff-file:{sha256}")
+
+
+def tariff_history_key(plan: str) -> str:
+    return shared_key(f"tariff-history:{plan}")

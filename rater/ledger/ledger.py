@@ -10,13 +10,13 @@ import asyncio
 import logging
 import secrets
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from itertools import count
 from typing import Any, TypeVar
 
 import msgpack
 
-from rater.errors import RaterError, StoreDownError
+from rater.errors import MismatchError, RaterError, StoreDownError
 from rater.ledger.keys import PARTITIONS, account_key, partition_key, partition_of
 from rater.ledger.store import PartlyDownError, Store
 from rater.ledger.wallet import Wallet
@@ -31,8 +31,8 @@ _Job = tuple[Step[Any], Callable[[Any], None]]
 # Bounds how long one round keeps the event loop, and Redis, from other work.
 _MAX_ROUND_STEPS = 1000
 _UNHURRIED_SECONDS = 0.05
-_COMMITTED, _NOT_OUR_TURN = 0, 1
-_STREAMS_AND_SETS = ("seen", "cdrs", "journal", "alerts", "changes", "accounts", "open")
+_COMMITTED, _NOT_OUR_TURN, _ANOTHER_STORE = 0, 1, 2
+_STREAMS_AND_SETS = ("seen", "cdrs", "journal", "alerts", "changes", "accounts", "open", "wallets", "binding")
 _PARTITION_KEYS = [[partition_key(p, name) for name in _STREAMS_AND_SETS] for p in range(PARTITIONS)]
 
 
@@ -40,6 +40,9 @@ class Ledger:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.outage: StoreDownError | None = None  # while set, steps fail at once; `revive` ends it
+        self.identity = ""  # of the store that the archive belongs to, once that is known
+        self.check: Callable[[], Awaitable[None]] | None = None  # raises if an outage may not end
+        self.has_written = False
         self.on_round: Callable[[float], None] = lambda seconds: None
         self.on_cdrs: Callable[[list[Cdr]], None] = lambda cdrs: None
         self._wallets: dict[str, Wallet] = {}
@@ -81,11 +84,19 @@ class Ledger:
 
     async def names(self, which: str = "accounts") -> list[str]:
         """All accounts, or with "open" the wallets that have reservations."""
+        if isinstance(self.outage, MismatchError):
+            raise self.outage.with_traceback(None)
+        return await self.stored_names(which)
+
+    async def stored_names(self, which: str = "accounts") -> list[str]:
+        """Whether or not the store can be trusted."""
         sets = await self.store.run([("SMEMBERS", partition_key(p, which)) for p in range(PARTITIONS)])
         return sorted(name.decode() for names in sets for name in names)
 
     async def revive(self) -> None:
         await self.store.revive()
+        if self.check:
+            await self.check()
         self.outage = None
 
     async def idle(self) -> None:
@@ -120,6 +131,11 @@ class Ledger:
                 raise self.outage.with_traceback(None)
             results = {name: self._decide(name, jobs) for name, jobs in batch.items()}
             replies = await self._commit(batch)
+            if any(reply == _ANOTHER_STORE for _, reply in replies):
+                raise MismatchError(
+                    "Charging and invoices are stopped: the store has been emptied or replaced. "
+                    "`rater audit` gives the ways out."
+                )
         except Exception as error:
             # The commit may or may not have happened. Steps are idempotent, so callers can repeat them.
             if not isinstance(error, StoreDownError):
@@ -136,6 +152,7 @@ class Ledger:
                 wallet = self._wallets[name]
                 if wallet.cdrs:
                     self.on_cdrs(wallet.cdrs)
+                self.has_written |= wallet.next_version != wallet.version
                 wallet.committed(wallet.next_version)
                 self._conflicts.pop(name, None)
                 if not wallet.version:
@@ -183,7 +200,7 @@ class Ledger:
             steps = [self._changes(name) for name in names]
             # Lua's msgpack reader knows no binary type; its strings hold any bytes.
             packer = msgpack.Packer(use_bin_type=False)
-            calls.append((keys, packer.pack(self._me) + packer.pack(steps)))
+            calls.append((keys, packer.pack(self._me) + packer.pack(self.identity) + packer.pack(steps)))
         began = time.perf_counter()
         try:
             replies = await self.store.commit(calls)

@@ -173,6 +173,11 @@ class Wallet:
             write += ("account", _encode(self.account))
         if not (write or erase or self._marks or self._kept_marks or self.cdrs or self.alerts):
             next_version = self.version
+        # The exporter copies a wallet when it meets its CDR or journal entry. Other changes it must be told.
+        only_counted = self._changed_counters and not (
+            self.cdrs or self._entries or self._changed_reservations
+        )
+        to_copy = self._reconfigured or self._restated or self._kept_marks or only_counted
         self.next_version = next_version
         write += ("version", next_version)
         return [
@@ -180,6 +185,7 @@ class Wallet:
             self._kept_marks, [encode_cdr(cdr) for cdr in self.cdrs],
             _encode(self._entries) if self._entries else "", [_encode(alert) for alert in self.alerts],
             self._reconfigured, bool(self.reservations), self.history,
+            _encode((self.name, self._kept_marks)) if to_copy else "",
         ]  # fmt: skip
 
     def committed(self, version: str) -> None:

@@ -35,8 +35,11 @@ class Published:
         try:
             await self.sync()
         except StoreDownError:
-            for plan, known in self.local.in_force().items():
-                self.catalog.put_in_force(plan, self.local.copy_of(known.key))
+            self.use_last_known()
+
+    def use_last_known(self) -> None:
+        for plan, known in self.local.in_force().items():
+            self.catalog.put_in_force(plan, self.local.copy_of(known.key))
 
     async def sync(self) -> None:
         """Price by all that was published before this call. A plan that cannot be taken says so when used."""

@@ -9,16 +9,14 @@ from pathlib import Path
 import msgspec
 
 from rater.errors import RaterError
-from rater.ledger.keys import shared_key
+from rater.ledger.keys import TARIFF_PARTS, TARIFFS_IN_FORCE, shared_key, tariff_file_key, tariff_history_key
 from rater.ledger.store import Store
 from rater.tariff.revision import Revision
 
 PUBLICATION_FORMAT = 1
 
-_IN_FORCE = shared_key("tariffs")
 _MOVED_OVER = shared_key("tariffs-moved-over")
 _MARK = ""  # a field that changes with every publication; no plan has this name
-_PARTS = "parts"
 _PART_BYTES = 2**19  # small enough for a call's commit not to wait behind one
 
 
@@ -40,24 +38,16 @@ def _decode(packed: bytes) -> Publication:
     return publication
 
 
-def _file_key(sha256: str) -> str:
-    return shared_key(f"tariff-file:{sha256}")
-
-
-def _history_key(plan: str) -> str:
-    return shared_key(f"tariff-history:{plan}")
-
-
 class StoredRevisions:
     def __init__(self, store: Store) -> None:
         self._store = store
 
     async def mark(self) -> bytes:
-        return (await self._store.run([("HGET", _IN_FORCE, _MARK)]))[0] or b""
+        return (await self._store.run([("HGET", TARIFFS_IN_FORCE, _MARK)]))[0] or b""
 
     async def in_force(self) -> tuple[bytes, dict[str, Publication]]:
         """With the `mark` that goes with it."""
-        (fields,) = await self._store.run([("HGETALL", _IN_FORCE)])
+        (fields,) = await self._store.run([("HGETALL", TARIFFS_IN_FORCE)])
         mark = fields.pop(_MARK.encode(), b"")
         return mark, {plan.decode(): _decode(packed) for plan, packed in fields.items()}
 
@@ -70,30 +60,30 @@ class StoredRevisions:
 
     async def history(self, plan: str) -> list[Publication]:
         """Oldest first."""
-        (entries,) = await self._store.run([("XRANGE", _history_key(plan), "-", "+")])
+        (entries,) = await self._store.run([("XRANGE", tariff_history_key(plan), "-", "+")])
         return [_decode(fields[b"publication"]) for _, fields in entries]
 
     async def put_in_force(self, plan: str, publication: Publication) -> None:
         """The files must be there. The history comes first, so that nothing is in force without it."""
         packed = msgspec.msgpack.encode(publication)
-        await self._store.run([("XADD", _history_key(plan), "*", "publication", packed)])
-        await self._store.run([("HSET", _IN_FORCE, plan, packed, _MARK, secrets.token_hex(8))])
+        await self._store.run([("XADD", tariff_history_key(plan), "*", "publication", packed)])
+        await self._store.run([("HSET", TARIFFS_IN_FORCE, plan, packed, _MARK, secrets.token_hex(8))])
 
     async def upload(self, path: Path, sha256: str) -> None:
         """A file that several revisions share is kept once."""
-        key = _file_key(sha256)
-        if (await self._store.run([("HGET", key, _PARTS)]))[0]:
+        key = tariff_file_key(sha256)
+        if (await self._store.run([("HGET", key, TARIFF_PARTS)]))[0]:
             return
         parts = 0
         with path.open("rb") as file:
             while data := file.read(_PART_BYTES):
                 await self._store.run([("HSET", key, parts, await asyncio.to_thread(zlib.compress, data))])
                 parts += 1
-        await self._store.run([("HSET", key, _PARTS, parts)])
+        await self._store.run([("HSET", key, TARIFF_PARTS, parts)])
 
     async def download(self, sha256: str, path: Path) -> None:
-        key, digest = _file_key(sha256), hashlib.sha256()
-        (parts,) = await self._store.run([("HGET", key, _PARTS)])
+        key, digest = tariff_file_key(sha256), hashlib.sha256()
+        (parts,) = await self._store.run([("HGET", key, TARIFF_PARTS)])
         with path.open("wb") as file:
             for part in range(int(parts or 0)):
                 if packed := (await self._store.run([("HGET", key, part)]))[0]:
@@ -101,5 +91,5 @@ class StoredRevisions:
                     digest.update(data)
                     file.write(data)
         if digest.hexdigest() != sha256:
-            await self._store.run([("HDEL", key, _PARTS)])  # so that publishing it again mends it
+            await self._store.run([("HDEL", key, TARIFF_PARTS)])  # so that publishing it again mends it
             raise RaterError(f"the store has lost the published {path.name}. Publish its plan again.")

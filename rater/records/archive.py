@@ -10,6 +10,8 @@ from datetime import UTC, date, tzinfo
 from pathlib import Path
 from typing import NamedTuple
 
+from redis.asyncio import Redis, RedisCluster
+
 from rater.errors import RaterError
 from rater.ledger.entries import JournalEntry
 from rater.rating.cdr import Cdr, decode_cdr
@@ -19,6 +21,7 @@ from rater.records.driver import Driver, Row, sql_key
 from rater.records.forgetting import Forgetting
 from rater.records.history import History
 from rater.records.intake import AsideKind, Batch, decode_entry, write_batch
+from rater.records.losses import Losses
 from rater.records.mailings import Mailings
 from rater.records.outbox import Outbox
 from rater.records.register import InvoiceRegister
@@ -26,6 +29,8 @@ from rater.records.schema import read_meta, write_meta
 from rater.records.search import CdrFilter, Position, read_cursor, write_cursor
 from rater.records.settings import RecordsSettings
 from rater.records.sqlite import SqliteDriver
+from rater.records.store_copy import StoreCopy
+from rater.records.tariff_copy import TariffCopy
 from rater.units.times import QUARTER_HOUR_US, to_datetime
 
 ARCHIVE_FILE = "archive.sqlite"
@@ -73,9 +78,14 @@ class Archive:
         self.forgetting = Forgetting(self._database)
         self.history = History(self._database)
         self.mailings = Mailings(self._database)
+        self.store_copy = StoreCopy(self._database)
+        self.losses = Losses(self._database)
 
     def close(self) -> None:
         self._database.close()
+
+    def tariff_copy(self, redis: Redis | RedisCluster) -> TariffCopy:
+        return TariffCopy(redis, self._database)
 
     def identity(self) -> str:
         """A name that this archive was given when it was made."""

@@ -12,14 +12,17 @@ from pathlib import Path
 
 from redis.asyncio import Redis, RedisCluster
 
-from rater.errors import RaterError
+from rater.errors import RaterError, StoreDownError
 from rater.ledger.history import waiting_changes
 from rater.ledger.keys import PARTITIONS, SEEN_SECONDS
+from rater.ledger.router import RoutedClient
 from rater.records.archive import Archive
+from rater.records.binding import Binding
 from rater.records.files import DailyFiles
-from rater.records.intake import Batch
+from rater.records.gathering import Gathering
 from rater.records.settings import RecordsSettings
-from rater.records.streams import ARCHIVE_GROUP, Reads, Streams, id_order
+from rater.records.store_copy import ArchiveSide
+from rater.records.streams import ARCHIVE_GROUP, Streams, UnboundError, id_order
 from rater.units.times import SECOND_US, now_us
 
 log = logging.getLogger(__name__)
@@ -35,6 +38,7 @@ _TIDY_SECONDS = 1.0
 _WATCH_SECONDS = 600.0
 _STALLED_MS = 3_600_000
 _RETRY_SECONDS = 2.0
+_BINDING_TRIES = 3
 
 
 class Exporter:
@@ -42,6 +46,9 @@ class Exporter:
         self, redis: Redis | RedisCluster, archive: Archive, settings: RecordsSettings, data_dir: Path
     ) -> None:
         self.streams = Streams(redis)
+        # Sentinel, a cluster, and a single address with replicas behind it all go by the router.
+        self.binding = Binding(self.streams, archive, fails_over=isinstance(redis, RoutedClient))
+        self.tariffs = archive.tariff_copy(redis)
         self._archive = archive
         self._data_dir = data_dir
         self._keep_ms = settings.keep_seconds * 1000
@@ -93,29 +100,40 @@ class Exporter:
             await asyncio.to_thread(self._archive.history.take_waiting, self._data_dir)
 
     async def archive_streams(self) -> None:
+        """Raises MismatchError, and takes nothing from the store, if the two do not belong together."""
         await self.archive_waiting_changes()
-        group = await self.group()
+        side = await asyncio.to_thread(self._archive.store_copy.side)
+        for _ in range(_BINDING_TRIES):
+            try:
+                await self._archive_streams(side)
+            except UnboundError:
+                side = await self.binding.verify()
+            else:
+                return await self.tariffs.follow(side.tariffs_mark)
+        raise StoreDownError("records cannot be read from Redis: it keeps changing its place. Try again.")
+
+    async def _archive_streams(self, side: ArchiveSide) -> None:
         # Where each stream ended when we began, so that this ends however fast entries come.
         ends: dict[tuple[int, int], bytes] = {}
         partitions = list(range(PARTITIONS))
-        batch = Batch()
-        unconfirmed: Reads = {}
+        uncopied = {p for p in partitions if not side.places[p].whole}
+        gathered = Gathering(self.streams, side, _READ_ENTRIES)
         while partitions:
-            reads = await self.streams.read(group, partitions, _READ_ENTRIES, unconfirmed)
-            unconfirmed |= reads
+            reads = await gathered.read(partitions)
+            if not ends and any(read.confirmed > side.places[p].position for p, read in reads.items()):
+                await self.binding.verify()  # another exporter got further, or the archive has gone back
             unfinished = set()
-            for partition, three in reads.items():
-                for stream, values in enumerate((batch.cdrs, batch.journal, batch.alerts)):
-                    read = three[stream]
-                    values += read.values
+            for partition, found in reads.items():
+                for stream, read in enumerate(found.streams):
                     end = ends.setdefault((partition, stream), read.stream_end)
                     if len(read.values) == _READ_ENTRIES and id_order(read.last_id) < id_order(end):
                         unfinished.add(partition)
             partitions = sorted(unfinished)
-            if batch and (not partitions or batch.size_bytes >= _BATCH_BYTES):
-                await asyncio.to_thread(self._archive.add, batch)
-                await self.streams.confirm(group, unconfirmed)
-                batch, unconfirmed = Batch(), {}
+            if not partitions or gathered.batch.size_bytes >= _BATCH_BYTES:
+                if closed := await gathered.close(uncopied):
+                    await asyncio.to_thread(self._archive.add, gathered.batch)
+                    await self.streams.confirm(ARCHIVE_GROUP + side.identity, closed)
+                gathered, uncopied = Gathering(self.streams, side, _READ_ENTRIES), set()
 
     async def write_files(self) -> None:
         if self._files is not None:

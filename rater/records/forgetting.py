@@ -167,6 +167,10 @@ class Forgetting:
                     if decode_entry(body).account == account:
                         sql = "UPDATE set_aside SET body = ? WHERE kind = 'journal' AND digest = ?"
                         connection.execute(sql, [_stripped_entry(body), digest])
+                for digest, body in connection.execute("SELECT digest, body FROM lost_entries"):
+                    if decode_entry(body).account == account:
+                        sql = "UPDATE lost_entries SET body = ? WHERE digest = ?"
+                        connection.execute(sql, [_stripped_entry(body), digest])
                 write_meta(connection, f"erased account {key}", "yes")
         return counts
 

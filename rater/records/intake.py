@@ -14,6 +14,8 @@ from rater.ledger.entries import Alert, JournalEntry
 from rater.ledger.history import Change, decode_change, is_change
 from rater.rating.cdr import Cdr, decode_cdr
 from rater.records.driver import Connection, Row, sql_key
+from rater.records.losses import record_lost
+from rater.records.store_copy import PartitionCopy, write_copy
 from rater.records.stripping import strip_cdr
 from rater.units.times import QUARTER_HOUR_US, now_us
 
@@ -36,14 +38,12 @@ _encode = msgspec.msgpack.Encoder().encode
 
 @dataclass
 class Batch:
-    """Values from the three streams, still packed."""
+    """Values from the streams, still packed, and the wallets that they led to."""
 
     cdrs: list[bytes] = field(default_factory=list)
     journal: list[bytes] = field(default_factory=list)
     alerts: list[bytes] = field(default_factory=list)
-
-    def __len__(self) -> int:
-        return len(self.cdrs) + len(self.journal) + len(self.alerts)
+    copies: dict[int, PartitionCopy] = field(default_factory=dict)
 
     @property
     def size_bytes(self) -> int:
@@ -51,6 +51,8 @@ class Batch:
 
 
 def write_batch(connection: Connection, batch: Batch) -> None:
+    for partition, copy in batch.copies.items():
+        write_copy(connection, partition, copy)
     if batch.cdrs:
         _write_cdrs(connection, list(_readable(connection, batch.cdrs, _decode_cdr)))
     if batch.journal:
@@ -182,14 +184,18 @@ def _write_journal(connection: Connection, entries: list[JournalEntry]) -> None:
         return
     # Some numbers were taken. Where the entries differ the newer wins, as the balance in Redis rests on it.
     by_account: dict[str, dict[int, bytes]] = defaultdict(dict)
+    lost = []
     for account, seq, body in rows:
         if (earlier := by_account[account].get(seq, body)) != body:
             _set_aside(connection, "journal", earlier, f"{account} #{seq}")
+            lost.append(decode_entry(earlier))
         by_account[account][seq] = body
     for account, bodies in by_account.items():
         sql = "SELECT seq, body FROM journal WHERE account = ? AND seq BETWEEN ? AND ?"
         for seq, stored in connection.execute(sql, [account, min(bodies), max(bodies)]):
             if seq in bodies and decode_entry(stored) != decode_entry(bodies[seq]):
                 _set_aside(connection, "journal", stored, f"{account} #{seq}")
+                lost.append(decode_entry(stored))
                 sql = "UPDATE journal SET body = ? WHERE account = ? AND seq = ?"
                 connection.execute(sql, [bodies[seq], account, seq])
+    record_lost(connection, lost)

@@ -68,7 +68,21 @@ _STEPS = (
     CREATE TABLE removed_debits (account TEXT PRIMARY KEY, body {bytes} NOT NULL);
     CREATE TABLE removed_days (
         day BIGINT NOT NULL, account TEXT NOT NULL, body {bytes} NOT NULL, PRIMARY KEY (day, account)
-    )
+    );
+
+    CREATE TABLE positions (
+        part BIGINT PRIMARY KEY, position BIGINT NOT NULL, whole SMALLINT NOT NULL, at_us BIGINT NOT NULL
+    );
+    CREATE TABLE wallets (
+        account TEXT PRIMARY KEY, part BIGINT NOT NULL, position BIGINT NOT NULL, body {bytes} NOT NULL
+    );
+    CREATE TABLE kept_references (
+        part BIGINT NOT NULL, name TEXT NOT NULL, position BIGINT NOT NULL, body {bytes} NOT NULL,
+        PRIMARY KEY (part, name)
+    );
+    CREATE TABLE tariffs (plan TEXT PRIMARY KEY, body {bytes} NOT NULL);
+    CREATE TABLE tariff_files (sha256 TEXT PRIMARY KEY, body {bytes} NOT NULL);
+    CREATE TABLE lost_entries (digest TEXT PRIMARY KEY, written_off SMALLINT NOT NULL, body {bytes} NOT NULL)
     """,
 )
 ARCHIVE_FORMAT = len(_STEPS)

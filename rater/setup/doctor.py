@@ -12,7 +12,7 @@ import aiohttp
 from rater.alerts.channel import Channel, DeliveryError
 from rater.alerts.dispatcher import make_channels
 from rater.alerts.kinds import TEST
-from rater.errors import RaterError
+from rater.errors import MismatchError, RaterError
 from rater.ledger.entries import Alert
 from rater.machine.disk import check_owner
 from rater.machine.hosts import host_port
@@ -141,6 +141,8 @@ async def _check_archive(settings: Settings) -> AsyncIterator[Result]:
 
 
 async def _check_export(runtime: Runtime) -> AsyncIterator[Result]:
+    if isinstance(runtime.ledger.outage, MismatchError):
+        yield failed("export", runtime.ledger.outage, "docs/lost-data.md explains each way out.")
     lag_seconds = await runtime.exporter.lag_seconds()
     if lag_seconds > _MOST_LAG_SECONDS:
         mend = "A running daemon does that. If one runs, see its log and `rater cdr readers`."

@@ -12,7 +12,7 @@ import pytest
 
 from rater.errors import StoreDownError
 from rater.ledger.entries import Alert
-from rater.ledger.keys import partition_key, partition_of
+from rater.ledger.keys import PARTITIONS, partition_key, partition_of
 from rater.rating.cdr import encode_cdr
 from rater.records import exporter as exporter_module
 from rater.records import files
@@ -167,12 +167,13 @@ class TestFiles:
         await charge(ledger, make_cdr("b"))
         archive.close()
         shutil.copy(folder.parent / ARCHIVE_FILE, tmp_path / "backup")
-        backup = await store.redis.dump(CDRS)
+        backup = {key: await store.redis.dump(key) for key in await store.redis.keys()}
         await exporter.drain()
 
         archive.close()
         (tmp_path / "backup").replace(folder.parent / ARCHIVE_FILE)
-        await store.redis.restore(CDRS, 0, backup, replace=True)
+        for key, dump in backup.items():
+            await store.redis.restore(key, 0, dump, replace=True)
         await charge(ledger, make_cdr("c"))
         await exporter.drain()
         assert archived(archive) == filed(folder) == ["a", "b", "c"]
@@ -186,9 +187,9 @@ class TestFiles:
 
 @sqlite_only
 class TestStreams:
-    async def test_ids_that_go_back_after_redis_is_emptied_are_read(self, store, archive, exporter):
+    async def test_ids_that_go_back_in_a_new_stream_are_read(self, store, archive, exporter):
         for call, stream_id in [("a", "9000000000000-0"), ("b", "5-0")]:
-            await store.redis.flushall()
+            await store.redis.delete(CDRS)
             await store.redis.xadd(CDRS, {"cdr": encode_cdr(make_cdr(call))}, id=stream_id)
             await exporter.drain()
         assert archived(archive) == ["a", "b"]
@@ -258,11 +259,16 @@ class TestStreams:
         [(_, fields)] = await store.redis.xrange(CDRS)
         assert msgspec.msgpack.decode(fields[b"cdr"])["id"] == "new"
 
-    async def test_two_archives_on_one_store_each_get_everything(
+    async def test_two_archives_of_release_1_each_get_everything(
         self, store, ledger, archive, records_settings, exporter, tmp_path
     ):
         other = Archive(records_settings, tmp_path / "other")
         second = Exporter(store.redis, other, records_settings, tmp_path / "other")
+        for each in (exporter, second):  # as release 1 left them
+            for partition in range(PARTITIONS):
+                await store.redis.xgroup_create(
+                    partition_key(partition, "cdrs"), await each.group(), "0", True
+                )
         await second.drain()
         await charge(ledger, make_cdr("a"))
         await exporter.drain()

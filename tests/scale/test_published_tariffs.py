@@ -7,6 +7,7 @@ import pytest
 
 from rater.daemon.daemon import Daemon
 from rater.ledger.settings import StoreSettings
+from rater.records.settings import RecordsSettings
 from rater.runtime.runtime import Runtime
 from tests.support.redis_groups import Cluster, Sentinels
 from tests.support.runtimes import FIXED, add_account, make_settings, write_plan
@@ -16,12 +17,15 @@ from tests.support.waiting import eventually
 
 @pytest.mark.system
 @pytest.mark.parametrize("group", [Cluster, Sentinels])
-async def test_a_daemon_with_no_files_follows_what_another_machine_publishes(redis, folder, security, group):
+async def test_a_daemon_with_no_files_follows_what_another_machine_publishes(
+    redis, folder, security, postgres, group
+):
     (folder / "own").mkdir()
     plan = Path(write_plan(folder / "own", "0.10"))
     with group(redis, folder, security) as servers:
         store = StoreSettings(url=servers.url, timeout_seconds=20)
-        one, other = (make_settings(folder / name, store=store) for name in ("one", "other"))
+        records = RecordsSettings(archive_url=postgres.new_database())
+        one, other = (make_settings(folder / name, store=store, records=records) for name in ("one", "other"))
         async with Runtime.open(one) as office:
             await add_account(office, str(plan))
             plan.write_text(plan.read_text().replace("0.10", "0.25"))

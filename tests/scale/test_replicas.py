@@ -127,7 +127,7 @@ async def test_a_full_store_can_still_be_exported(pair, archive, folder):
         await exporter.drain()
         await ledger.do("acme", charge("a"))
         pair.primary.ask("CONFIG", "SET", "maxmemory", 1)
-        await ledger.revive()
+        assert not await revived(ledger)
         await exporter.drain()
         assert archive.get("a") is not None
 
