@@ -90,6 +90,7 @@ def readers(
 ) -> None:
     """List who reads the streams in Redis. Entries stay there until every reader has them."""
     from rater.cli.session import with_runtime
+    from rater.ledger.history import leave_change, new_change
 
     async def action(runtime: "Runtime") -> None:
         exporter = runtime.exporter
@@ -101,6 +102,7 @@ def readers(
             if forget not in await exporter.streams.backlog_ms():
                 raise NotFoundError(f"there is no reader {forget!r}. `rater cdr readers` lists them.")
             await exporter.streams.forget(forget)
+            leave_change(runtime.settings.data_dir, new_change("reader.forget", forget, {}, {}))
         ages = sorted((await exporter.streams.backlog_ms()).items())
         rows = ([name, -(-age_ms // 1000), "this archive" * (name == ours)] for name, age_ms in ages)
         print_table(["reader", "seconds behind", ""], rows, numbers=["seconds behind"])

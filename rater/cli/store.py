@@ -7,6 +7,7 @@ from rater.cli.output import say
 from rater.cli.session import with_runtime
 from rater.finance.audit import Audit, audit
 from rater.finance.lost_entries import write_off_losses
+from rater.ledger.history import leave_change, new_change
 from rater.records.binding import Fault
 from rater.runtime.rebuild import rebuild as rebuild_store
 from rater.runtime.runtime import Runtime
@@ -26,6 +27,8 @@ def rebuild() -> None:
 
     async def action(runtime: Runtime) -> Audit:
         rebuilt = await rebuild_store(runtime)
+        after = {"accounts": str(rebuilt.accounts), "plans": str(rebuilt.plans)}
+        leave_change(runtime.settings.data_dir, new_change("store.rebuild", "", {}, after))
         when = f", as they stood at {format_time(rebuilt.as_of_us)}" if rebuilt.as_of_us else ""
         say(f"Rebuilt {rebuilt.accounts:,} accounts and {rebuilt.plans:,} plans{when}.")
         say("Repeat later payments and changes, and give the switch's CDR file to `rater charge`.")
@@ -39,6 +42,7 @@ def accept() -> None:
 
     async def action(runtime: Runtime) -> Audit:
         fault = await runtime.exporter.binding.accept()
+        leave_change(runtime.settings.data_dir, new_change("store.accept", fault.name.lower(), {}, {}))
         await runtime.ledger.revive()
         await runtime.published.sync()
         say("Charging goes on. The audit names what is missing.")

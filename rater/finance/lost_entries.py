@@ -4,6 +4,7 @@ import asyncio
 from collections import Counter
 
 from rater.ledger.entries import JournalEntry
+from rater.ledger.history import leave_change, new_change
 from rater.ledger.keys import PARTITIONS
 from rater.records.archive import Archive
 from rater.records.binding import Fault
@@ -38,7 +39,11 @@ async def write_off_losses(runtime: Runtime) -> list[str]:
     await runtime.exporter.drain()
     losses = [loss for loss in await asyncio.to_thread(missing, runtime.archive) if not loss.written_off]
     await asyncio.to_thread(runtime.archive.losses.write_off, losses)
-    return [in_words(own) for own in by_account(loss.entry for loss in losses).values()]
+    written_off = by_account(loss.entry for loss in losses)
+    for name, own in written_off.items():
+        after = {"amount": format_amount(sum(entry.amount_nanos for entry in own))}
+        leave_change(runtime.settings.data_dir, new_change("store.write-off", "", {}, after, name))
+    return list(map(in_words, written_off.values()))
 
 
 async def lacking_in_store(runtime: Runtime) -> list[str]:

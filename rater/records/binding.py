@@ -20,6 +20,7 @@ from rater.records.archive import Archive
 from rater.records.losses import by_account
 from rater.records.store_copy import ArchiveSide
 from rater.records.streams import ARCHIVE_GROUP, StoreSide, Streams
+from rater.records.stripping import is_same_entry
 from rater.units.times import SECOND_US
 
 log = logging.getLogger(__name__)
@@ -199,7 +200,8 @@ class Binding:
                 # The store may have given the numbers of lost entries out again since.
                 shared = own[0].seq - 1 if own else int(stored[name].get(b"n:seq", 0))
                 journal = list(self._archive.journal(name, shared))
-                same = next((n for n, (a, b) in enumerate(zip(own, journal, strict=False)) if a != b), None)
+                pairs = enumerate(zip(journal, own, strict=False))
+                same = next((n for n, pair in pairs if not is_same_entry(*pair)), None)
                 same = min(len(own), len(journal)) if same is None else same
                 found.lost += journal[same:]
                 found.unarchived += own[same:]

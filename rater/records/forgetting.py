@@ -161,16 +161,11 @@ class Forgetting:
         if not dry_run:
             self._strip_set_aside(lambda cdr: cdr.account == account, ERASED)
             with self._database.writing() as connection:
-                for digest, body in connection.execute(
-                    "SELECT digest, body FROM set_aside WHERE kind = 'journal'"
-                ):
-                    if decode_entry(body).account == account:
-                        sql = "UPDATE set_aside SET body = ? WHERE kind = 'journal' AND digest = ?"
-                        connection.execute(sql, [_stripped_entry(body), digest])
-                for digest, body in connection.execute("SELECT digest, body FROM lost_entries"):
-                    if decode_entry(body).account == account:
-                        sql = "UPDATE lost_entries SET body = ? WHERE digest = ?"
-                        connection.execute(sql, [_stripped_entry(body), digest])
+                for table, which in (("set_aside", "kind = 'journal'"), ("lost_entries", "1 = 1")):
+                    for digest, body in connection.execute(f"SELECT digest, body FROM {table} WHERE {which}"):
+                        if decode_entry(body).account == account:
+                            sql = f"UPDATE {table} SET body = ? WHERE {which} AND digest = ?"
+                            connection.execute(sql, [_stripped_entry(body), digest])
                 write_meta(connection, f"erased account {key}", "yes")
         return counts
 

@@ -16,7 +16,7 @@ from rater.rating.cdr import Cdr, decode_cdr
 from rater.records.driver import Connection, Row, sql_key
 from rater.records.losses import record_lost
 from rater.records.store_copy import PartitionCopy, write_copy
-from rater.records.stripping import strip_cdr
+from rater.records.stripping import is_same_entry, strip_cdr
 from rater.units.times import QUARTER_HOUR_US, now_us
 
 log = logging.getLogger(__name__)
@@ -193,7 +193,7 @@ def _write_journal(connection: Connection, entries: list[JournalEntry]) -> None:
     for account, bodies in by_account.items():
         sql = "SELECT seq, body FROM journal WHERE account = ? AND seq BETWEEN ? AND ?"
         for seq, stored in connection.execute(sql, [account, min(bodies), max(bodies)]):
-            if seq in bodies and decode_entry(stored) != decode_entry(bodies[seq]):
+            if seq in bodies and not is_same_entry(decode_entry(stored), decode_entry(bodies[seq])):
                 _set_aside(connection, "journal", stored, f"{account} #{seq}")
                 lost.append(decode_entry(stored))
                 sql = "UPDATE journal SET body = ? WHERE account = ? AND seq = ?"

@@ -84,6 +84,11 @@ def strip_entry(entry: JournalEntry) -> JournalEntry:
     return entry if entry.note == ON_USAGE else replace(entry, note="")
 
 
+def is_same_entry(archived: JournalEntry, entry: JournalEntry) -> bool:
+    """The store may give an entry again after erasing took its note."""
+    return archived in (entry, strip_entry(entry))
+
+
 def strip_change(change: Change) -> Change:
     """Who did what, and when, stays. So do the sums."""
     before, after = (

@@ -67,8 +67,11 @@ def test_cdrs_are_stripped_erased_and_removed_in_batches(archive, monkeypatch):
         (at("2026-03-17"), "acme", DaySums("t", "National", "EUR", [4, 240]))
     ]
     assert list(archive.forgetting.days(CdrFilter(from_us=at("2026-03-18")))) == []
+    archive.losses.record([entry])
     counts = archive.forgetting.erase("acme", dry_run=False)
     archive.forgetting.drop_old_pages()
-    assert counts == {"cdrs": 2, "journal_entries": 1, "changes": 0, "alerts": 1}
+    add(archive, journal=[entry])
+    assert (archive.count_set_aside(), [loss.entry.note for loss in archive.losses.all()]) == ({}, [""])
+    assert counts == {"cdrs": 2, "journal_entries": 1, "changes": 0, "alerts": 2}
     assert [(cdr.id, cdr.number) for cdr in archive.cdrs()] == [("old1", ""), ("new", "")]
     assert [each.note for each in archive.history.journal(HistoryFilter(), "acme")[0]] == [""]
