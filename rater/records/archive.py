@@ -99,7 +99,18 @@ class Archive:
     def copy_from(self, source: "Archive") -> None:
         """Become a copy of a SQLite archive, identity included. This one must hold no records."""
         with source._database.writing() as old, self._database.writing() as new:
-            copy_tables(old, new, self.name)
+            copy_tables(old, new, self.name, old)
+
+    def size_bytes(self) -> int:
+        with self._database.reading() as connection:
+            return connection.size_bytes()
+
+    def copy_to(self, target: "Archive") -> None:
+        """Fill a new SQLite archive with this one as it stands now. Writers do not wait."""
+        with self._database.reading() as old, target._database.writing() as new:
+            old.begin_snapshot()
+            copy_tables(old, new, target.name, new)
+            old.execute("COMMIT")
 
     def get(self, cdr_id: str) -> Cdr | None:
         """The latest revision."""

@@ -1,4 +1,4 @@
-"""Copying a whole archive from SQLite to another database."""
+"""Copying a whole archive between SQLite and another database."""
 
 from rater.errors import ConflictError
 from rater.records.driver import Connection
@@ -7,15 +7,15 @@ _PAGE_ROWS = 5000
 _RECORDS = ("cdrs", "journal", "alerts", "invoices")
 
 
-def copy_tables(old: Connection, new: Connection, new_name: str) -> None:
-    """Both connections are in a transaction, so the copy is whole or absent."""
+def copy_tables(old: Connection, new: Connection, new_name: str, sqlite: Connection) -> None:
+    """Both are in a transaction, so the copy is whole or absent. `sqlite` lists the tables."""
     if any(new.execute(f"SELECT 1 FROM {table} LIMIT 1") for table in _RECORDS):
         raise ConflictError(f"{new_name} holds records already. Copy into an empty database.")
-    for (table,) in old.execute(
+    for (table,) in sqlite.execute(
         "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'sqlite%'"
     ):
         new.execute(f"DELETE FROM {table}")
-        key = old.execute("SELECT cid, name FROM pragma_table_info(?) WHERE pk ORDER BY pk", [table])
+        key = sqlite.execute("SELECT cid, name FROM pragma_table_info(?) WHERE pk ORDER BY pk", [table])
         columns = ", ".join(name for _, name in key)
         after = ""
         last: list[object] = []

@@ -31,6 +31,13 @@ class Connection(ABC):
         """Start a transaction that excludes all other writers, and no reader."""
 
     @abstractmethod
+    def begin_snapshot(self) -> None:
+        """Start a transaction that reads one moment, and holds up no writer."""
+
+    @abstractmethod
+    def size_bytes(self) -> int: ...
+
+    @abstractmethod
     def insert_new(self, table: str, rows: Sequence[Row]) -> int:
         """Insert whole rows, skipping those whose key is taken. Returns how many went in."""
 

@@ -44,6 +44,9 @@ class PostgresConnection(Connection):
             f"SELECT pg_advisory_xact_lock({_WRITER_LOCK})"
         )
 
+    def begin_snapshot(self) -> None:
+        self._raw.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+
     def insert_new(self, table: str, rows: Sequence[Row]) -> int:
         if not rows:
             return 0
@@ -57,6 +60,9 @@ class PostgresConnection(Connection):
     def has_table(self, name: str) -> bool:
         sql = "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = ?"
         return bool(self.execute(sql, [name]))
+
+    def size_bytes(self) -> int:
+        return int(self.execute("SELECT pg_database_size(current_database())")[0][0])
 
     def is_usable(self) -> bool:
         try:

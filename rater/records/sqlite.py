@@ -44,6 +44,9 @@ class SqliteConnection(Connection):
     def begin(self) -> None:
         self._raw.execute("BEGIN IMMEDIATE")
 
+    def begin_snapshot(self) -> None:
+        self._raw.execute("BEGIN")
+
     def insert_new(self, table: str, rows: Sequence[Row]) -> int:
         # Many rows to a statement: executemany would queue for the interpreter's lock after each row.
         inserted = done = 0
@@ -66,6 +69,11 @@ class SqliteConnection(Connection):
 
     def has_table(self, name: str) -> bool:
         return bool(self.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [name]))
+
+    def size_bytes(self) -> int:
+        return int(
+            self.execute("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")[0][0]
+        )
 
     def is_usable(self) -> bool:
         # SQLite would go on writing to a file that was deleted, and the records would be gone.

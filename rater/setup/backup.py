@@ -1,9 +1,10 @@
-"""Backing up the embedded store and the archive as they stood at one moment, while calls go on.
+"""Backing up the store and the archive as they stood at one moment, while calls go on.
 
-Copied one after the other, they would disagree: either the archive has calls that the balances lack, or it
-lacks calls that the store has already dropped. So we hold the archive's write lock for the instant in which
-the store forks its snapshot, and begin our read of the archive under it. The store then holds all that the
-archive does not. Calls never write to the archive, and do not wait.
+With servers of the user's own, that is a snapshot of the archive, which has a copy of the store. The
+embedded store is saved too. Copied one after the other, the two would disagree: either the archive has
+calls that the balances lack, or it lacks calls that the store has already dropped. So we hold the archive's
+write lock for the instant in which the store forks its snapshot, and begin our read of the archive under
+it. The store then holds all that the archive does not. Calls never write to the archive, and do not wait.
 """
 
 import asyncio
@@ -23,10 +24,18 @@ from rater.ledger.account import Account, plans_of
 from rater.ledger.store import Store
 from rater.machine.disk import sync
 from rater.machine.shipped import TARIFFS
-from rater.records.archive import ARCHIVE_FILE
+from rater.records.archive import ARCHIVE_FILE, Archive
+from rater.records.settings import RecordsSettings
 from rater.runtime.runtime import Runtime
 from rater.runtime.settings import Settings
-from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, check_room, writing_backup
+from rater.setup.backup_file import (
+    ARCHIVE_ALONE,
+    STORE_MEMBER,
+    TOKEN_MEMBERS,
+    WITH_STORE,
+    check_room,
+    writing_backup,
+)
 from rater.tariff.sources import load_sources
 from rater.units.times import format_time, now_us, to_datetime
 
@@ -42,20 +51,14 @@ class BackupMade:
     warnings: list[str]
 
 
-def require_embedded(settings: Settings) -> None:
-    if settings.store.url or settings.records.archive_url:
-        key = "[store] url" if settings.store.url else "[records] archive_url"
-        raise RaterError(
-            f"backup and restore are for the embedded store with its SQLite archive, and {key} is set. "
-            "Use that server's own tools, as docs/operating.md describes."
-        )
+def is_embedded(settings: Settings) -> bool:
+    return not (settings.store.url or settings.records.archive_url)
 
 
 async def back_up(settings: Settings, target: Path) -> BackupMade:
     """`target` is a new file, or a folder to make one in."""
-    require_embedded(settings)
     data_dir = settings.data_dir
-    if not (data_dir / "store").is_dir():
+    if not (settings.store.url or (data_dir / "store").is_dir()):
         raise RaterError(f"there is nothing to back up in {data_dir}. Are these the right settings?")
     if target.is_dir():
         target /= f"rater-{to_datetime(now_us()):%Y%m%dT%H%M%SZ}.backup"
@@ -68,10 +71,9 @@ async def back_up(settings: Settings, target: Path) -> BackupMade:
     async with Runtime.open(settings) as runtime:
         await runtime.exporter.drain()
         # The archive is copied before it is compressed.
-        store_bytes = (await _info(runtime.store, "memory"))["used_memory"]
-        archive_bytes = sum(file.stat().st_size for file in data_dir.glob(f"{ARCHIVE_FILE}*"))
+        store_bytes = (await _info(runtime.store, "memory"))["used_memory"] if is_embedded(settings) else 0
         check_room(data_dir, store_bytes)
-        check_room(target.parent, 2 * archive_bytes + store_bytes)
+        check_room(target.parent, 2 * await asyncio.to_thread(runtime.archive.size_bytes) + store_bytes)
         with _alone(data_dir), tempfile.TemporaryDirectory(dir=target.parent, prefix=".rater-") as scratch:
             draft = Path(scratch) / "backup"
             made = await _write(runtime, draft)
@@ -84,16 +86,22 @@ async def back_up(settings: Settings, target: Path) -> BackupMade:
 async def _write(runtime: Runtime, draft: Path) -> BackupMade:
     data_dir = runtime.settings.data_dir
     snapshot, archive = data_dir / "store" / "dump.rdb", draft.with_name(ARCHIVE_FILE)
-    with writing_backup(draft, format_time(now_us())) as writer:
+    embedded = is_embedded(runtime.settings)
+    with writing_backup(draft, format_time(now_us()), WITH_STORE if embedded else ARCHIVE_ALONE) as writer:
         # First, as a file that goes later has been settled by then, and one that stays does no harm.
         for file in sorted((data_dir / "spool").glob("*.calls")):
             with suppress(FileNotFoundError):
                 writer.add(f"spool/{file.name}", file)
-        try:
-            await _snapshot_both(runtime.store, snapshot, data_dir / ARCHIVE_FILE, archive)
-            writer.add(STORE_MEMBER, snapshot)
-        finally:
-            snapshot.unlink(missing_ok=True)
+        if embedded:
+            try:
+                await _snapshot_both(runtime.store, snapshot, data_dir / ARCHIVE_FILE, archive)
+                writer.add(STORE_MEMBER, snapshot)
+            finally:
+                snapshot.unlink(missing_ok=True)
+        else:
+            await runtime.exporter.archive_streams()  # with the calls whose files have just gone
+            with closing(Archive(RecordsSettings(), archive.parent)) as copy:
+                await asyncio.to_thread(runtime.archive.copy_to, copy)
         writer.add(ARCHIVE_FILE, archive)
         for name in TOKEN_MEMBERS:
             with suppress(FileNotFoundError):

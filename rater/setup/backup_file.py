@@ -18,7 +18,8 @@ from rater.machine.disk import sync
 from rater.records.archive import ARCHIVE_FILE
 from rater.web.tokens import FIRST_FILE, TOKENS_FILE
 
-BACKUP_FORMAT = 1
+# Format 2 has no snapshot of the store, which is rebuilt from the archive's copy of it.
+WITH_STORE, ARCHIVE_ALONE = 1, 2
 STORE_MEMBER = "store.rdb"
 TOKEN_MEMBERS = (TOKENS_FILE, FIRST_FILE)
 _MANIFEST = "manifest.json"
@@ -66,10 +67,10 @@ class BackupWriter:
 
 
 @contextmanager
-def writing_backup(path: Path, created: str) -> Iterator[BackupWriter]:
+def writing_backup(path: Path, created: str, file_format: int) -> Iterator[BackupWriter]:
     path.touch(0o600)
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as bundle:
-        writer = BackupWriter(bundle, Manifest(BACKUP_FORMAT, created))
+        writer = BackupWriter(bundle, Manifest(file_format, created))
         yield writer
         bundle.writestr(_MANIFEST, msgspec.json.format(msgspec.json.encode(writer.manifest)))
     sync(path)
@@ -99,13 +100,16 @@ def _manifest(bundle: zipfile.ZipFile, path: Path) -> Manifest:
     with bundle.open(_MANIFEST) as reading:
         text = reading.read(_MOST_MANIFEST_BYTES)
     try:
-        if (found := msgspec.json.decode(text, type=_Versioned).format) != BACKUP_FORMAT:
-            raise RaterError(f"{path} has format {found}, and this rater reads {BACKUP_FORMAT}. Upgrade it.")
+        if (found := msgspec.json.decode(text, type=_Versioned).format) not in (WITH_STORE, ARCHIVE_ALONE):
+            raise RaterError(
+                f"{path} has format {found}, and this rater reads up to {ARCHIVE_ALONE}. Upgrade it."
+            )
         manifest = msgspec.json.decode(text, type=Manifest)
     except msgspec.DecodeError as error:
         raise ValueError(f"its manifest cannot be read: {error}") from None
     names = [member.name for member in manifest.members]
-    if len(set(names)) < len(names) or not {STORE_MEMBER, ARCHIVE_FILE} <= set(names):
+    lacks_store = (STORE_MEMBER in names) != (manifest.format == WITH_STORE)
+    if len(set(names)) < len(names) or lacks_store or ARCHIVE_FILE not in names:
         raise ValueError("its manifest lacks a member, or has one twice")
     for member in manifest.members:
         known = member.name in (STORE_MEMBER, ARCHIVE_FILE, *TOKEN_MEMBERS) or _IN_FOLDERS.fullmatch(

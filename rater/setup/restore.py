@@ -1,9 +1,11 @@
 """Putting a backup in place. It is tried aside first, and what was there is moved, never deleted."""
 
+import asyncio
 import filecmp
 import os
 import shutil
 import tempfile
+from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -13,11 +15,16 @@ from rater.charging.recovery import Recovery
 from rater.errors import RaterError
 from rater.finance.audit import Audit, audit
 from rater.ledger.embedded import EmbeddedServer
+from rater.ledger.keys import PARTITIONS, partition_key
+from rater.ledger.settings import StoreSettings
+from rater.ledger.store import Store
 from rater.machine.disk import check_owner, sync
-from rater.records.archive import ARCHIVE_FILE
+from rater.records.archive import ARCHIVE_FILE, Archive
+from rater.records.settings import RecordsSettings
+from rater.records.streams import Streams
+from rater.runtime.rebuild import rebuild
 from rater.runtime.runtime import Runtime
 from rater.runtime.settings import Settings
-from rater.setup.backup import require_embedded
 from rater.setup.backup_file import STORE_MEMBER, TOKEN_MEMBERS, Manifest, read_backup
 from rater.units.times import now_us, to_datetime
 
@@ -39,7 +46,6 @@ class Restored:
 
 async def restore(settings: Settings, backup: Path, tariff_folders: list[Path], replace: bool) -> Restored:
     """Missing tariff files are put back where they were, if that is inside one of `tariff_folders`."""
-    require_embedded(settings)
     data_dir = settings.data_dir
     check_owner(data_dir)
     data_dir.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -54,11 +60,19 @@ async def restore(settings: Settings, backup: Path, tariff_folders: list[Path], 
         staged = Path(scratch)
         manifest = read_backup(backup, staged)
         await _try_out(settings, staged)
+        if settings.store.url:
+            await _claim_empty_store(settings)
         restored = Restored(manifest.created)
         _place_tariffs(manifest, staged, data_dir, tariff_folders, restored)
+        if settings.records.archive_url:
+            await asyncio.to_thread(_fill_postgres, settings, staged)
+        if settings.store.url:
+            shutil.rmtree(staged / _LOG_FOLDER)
         restored.old_data = _swap(staged, data_dir)
 
     async with Runtime.open(settings) as runtime:
+        if settings.store.url and runtime.ledger.outage:
+            await rebuild(runtime)
         await runtime.exporter.drain()
         if not restored.missing:
             # As the daemon would: close the calls that were up at the backup and must be over by now.
@@ -69,14 +83,45 @@ async def restore(settings: Settings, backup: Path, tariff_folders: list[Path], 
 
 async def _try_out(settings: Settings, staged: Path) -> None:
     """Raises if this release cannot read the store or the archive."""
-    # The server loads only its append-only log, which may begin with a snapshot.
-    log, base = staged / _LOG_FOLDER, "appendonly.aof.1.base.rdb"
-    log.parent.mkdir(mode=0o700)
-    log.mkdir(mode=0o700)
-    (staged / STORE_MEMBER).rename(log / base)
-    (log / "appendonly.aof.manifest").write_text(f"file {base} seq 1 type b\n")
-    async with Runtime.open(msgspec.structs.replace(settings, data_dir=staged)) as runtime:
+    if (staged / STORE_MEMBER).exists():
+        # The server loads only its append-only log, which may begin with a snapshot.
+        log, base = staged / _LOG_FOLDER, "appendonly.aof.1.base.rdb"
+        log.parent.mkdir(mode=0o700)
+        log.mkdir(mode=0o700)
+        (staged / STORE_MEMBER).rename(log / base)
+        (log / "appendonly.aof.manifest").write_text(f"file {base} seq 1 type b\n")
+    has_store = (staged / _LOG_FOLDER).exists()
+    store = StoreSettings(timeout_seconds=settings.store.timeout_seconds)
+    records = msgspec.structs.replace(settings.records, archive_url="")
+    aside = msgspec.structs.replace(settings, data_dir=staged, store=store, records=records)
+    async with Runtime.open(aside) as runtime:
+        if not has_store and runtime.ledger.outage:
+            await rebuild(runtime)
         await runtime.exporter.archive_streams()
+
+
+async def _claim_empty_store(settings: Settings) -> None:
+    """We cannot move aside what a server holds. One that a command has only looked at loses its identity."""
+    store = await Store.open(settings.store, settings.data_dir)
+    try:
+        if any(side.used for side in await Streams(store.redis).sides("")):
+            raise RaterError(
+                f"the store at {store.where} holds data, which restore never deletes. "
+                "Give [store] url an empty one."
+            )
+        await store.run([("DEL", partition_key(p, "binding")) for p in range(PARTITIONS)])
+    finally:
+        await store.close()
+
+
+def _fill_postgres(settings: Settings, staged: Path) -> None:
+    """Raises, changing nothing, if it holds records."""
+    with (
+        closing(Archive(RecordsSettings(), staged)) as source,
+        closing(Archive(settings.records, settings.data_dir)) as target,
+    ):
+        target.copy_from(source)
+    (staged / ARCHIVE_FILE).unlink()
 
 
 def _place_tariffs(
@@ -133,7 +178,7 @@ def _swap(staged: Path, data_dir: Path) -> Path | None:
     for name in reversed(_STATE):
         if (staged / name).exists():
             (staged / name).rename(data_dir / name)
-    for folder in (data_dir / _LOG_FOLDER, data_dir / "store", data_dir):
+    for folder in filter(Path.exists, (data_dir / _LOG_FOLDER, data_dir / "store", data_dir)):
         sync(folder)
     return old
 

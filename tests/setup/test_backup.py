@@ -177,7 +177,7 @@ async def _restores(site, backup):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda members, manifest: manifest.update(format=2), "has format 2"),
+        (lambda members, manifest: manifest.update(format=3), "has format 3"),
         (lambda members, manifest: members.pop("store.rdb"), "is damaged"),
         (lambda members, manifest: manifest["members"][0].update(sha256="0" * 64), "checksum"),
         (lambda members, manifest: members.update({"store.rdb": b"short"}), "another size"),
