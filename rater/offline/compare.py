@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import msgspec
 
+from rater.carriers.costs import included_vat_nanos
 from rater.offline.trial_bundles import LineUsage, amounts_in_turn, may_be_bundled
 from rater.pricing.match import match, normalise
+from rater.pricing.usage import Usage
 from rater.rating.rate import rate_alone
 from rater.readers.sheets.blocks import Problem
 from rater.readers.usage.record import UsageRecord
@@ -28,7 +30,7 @@ class PlanSum:
     amount_nanos: int = 0
     unrated: int = 0
     # Only of the records that both the plan and the carrier price, so that the two can be subtracted.
-    sold_nanos: int = 0
+    sold_nanos: int = 0  # both without tax
     bought_nanos: int = 0
 
     def add(self, other: "PlanSum") -> None:
@@ -64,10 +66,8 @@ class Bundled(NamedTuple):
 Measured = tuple[dict[Destination, Traffic], list[Bundled]]
 
 
-def _net(tariff: Tariff, amount_nanos: int) -> Fraction:
-    return (
-        amount_nanos / (1 + tariff.vat_percent / 100) if tariff.prices_include_vat else Fraction(amount_nanos)
-    )
+def _net(tariff: Tariff, amount_nanos: int, usage: Usage) -> int:
+    return amount_nanos - included_vat_nanos(tariff, amount_nanos, usage.start_us)
 
 
 @dataclass
@@ -118,9 +118,9 @@ class Comparison:
                     cdr.amount_nanos = 0
                 plan.amount_nanos += cdr.amount_nanos or 0
                 plan.unrated += cdr.amount_nanos is None
-                if cdr.amount_nanos is not None and cost_nanos is not None:
-                    plan.sold_nanos += cdr.amount_nanos
-                    plan.bought_nanos += cost_nanos
+                if cdr.amount_nanos is not None and cost_nanos is not None and self.cost:
+                    plan.sold_nanos += _net(self.plans[position], cdr.amount_nanos, usage)
+                    plan.bought_nanos += _net(self.cost, cost_nanos, usage)
         return found, bundled
 
     def add(self, measured: Measured) -> None:
@@ -137,7 +137,7 @@ class Comparison:
             for each, amount_nanos in zip(own, amounts, strict=True):
                 plan = self.destinations[each.destination].plans[position]
                 plan.amount_nanos += amount_nanos
-                plan.sold_nanos += amount_nanos if each.has_cost else 0
+                plan.sold_nanos += _net(tariff, amount_nanos, each.use.usage) if each.has_cost else 0
 
     def total(self) -> Traffic:
         total = self._no_traffic()
@@ -150,8 +150,7 @@ class Comparison:
         plan = traffic.plans[position]
         if self.cost is None or traffic.records in (plan.unrated, traffic.cost.unrated):
             return None
-        bought = _net(self.cost, plan.bought_nanos) * self.exchange_rate
-        return round(_net(self.plans[position], plan.sold_nanos) - bought)
+        return round(plan.sold_nanos - plan.bought_nanos * self.exchange_rate)
 
     def losses(self, position: int) -> list[tuple[Destination, int]]:
         """The destinations that a plan sells below cost, worst first."""

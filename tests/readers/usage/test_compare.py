@@ -68,3 +68,9 @@ def test_a_cost_in_another_currency_needs_an_exchange_rate(compare, write, plan)
 def test_a_deck_with_rejected_rows_gives_no_margin(compare, write):
     outcome = compare("--cost", write(DECK + "DE,49,x\n", "deck.csv"))
     assert outcome.status == 1 and "rejected rows" in outcome.stderr and not outcome.stdout
+
+
+def test_the_margin_is_net_of_the_vat_of_the_calls_day(compare, write):
+    other = write(GROSS_PLAN + "[[version]]\nvalid_from = 2026-04-01\nvat_percent = 10\n", "gross.toml")
+    report = json.loads(compare("--plan", other, "--cost", write(DECK, "deck.csv"), "--json").stdout)
+    assert report["total"]["plans"][str(other)]["margin"] == "2.5800"
