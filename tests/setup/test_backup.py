@@ -239,7 +239,7 @@ async def test_a_backup_is_refused_where_it_would_overwrite_or_mislead(backup, t
         await back_up(make_settings(tmp_path / "typo"), tmp_path / "b")
     with pytest.raises(RaterError, match="is missing"):
         await back_up(make_settings(tmp_path / "old"), tmp_path / "no" / "b")
-    with pytest.raises(RaterError, match=r"\[store\] url is set"):
+    with pytest.raises(RaterError, match="unix:///no/such cannot be used"):
         await back_up(make_settings(tmp_path, store=StoreSettings(url="unix:///no/such")), tmp_path / "b")
 
 
