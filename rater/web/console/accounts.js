@@ -54,6 +54,7 @@ export function terms(account) {
   return [
     badge(account.prepaid ? "prepaid" : "postpaid", account.prepaid ? "good" : ""),
     account.suspended && badge("suspended", "bad"),
+    account.end && badge(account.erased ? "erased" : new Date(account.end) > new Date() ? "closing" : "closed", "bad"),
     account.available === "0.00" && badge("no credit", "warn"),
   ];
 }
