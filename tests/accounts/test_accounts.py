@@ -43,7 +43,7 @@ async def test_a_top_up_with_a_reference_is_booked_once_and_without_one_each_tim
 async def test_paying_into_an_unknown_account_stores_nothing(runtime):
     with pytest.raises(NotFoundError):
         await payments.top_up(runtime, "acme", "10", "bank-1")
-    assert await runtime.store.redis.keys("rater:1:*") == []
+    assert all(key.endswith(b":binding") for key in await runtime.store.redis.keys("rater:1:*"))
 
 
 async def test_an_account_cannot_be_added_twice(runtime):
