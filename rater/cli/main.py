@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from rater.cli.polish import polish, wrong_name
 from rater.errors import RaterError
 
 # Each module has `register(app)`, which adds the commands named here.
@@ -84,7 +85,10 @@ def _take_config(arguments: list[str]) -> list[str]:
 
 def _build(command: str) -> typer.Typer:
     app = typer.Typer(
-        no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+        no_args_is_help=True,
+        add_completion=not command,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
     )
     app.callback()(_root)
     for module in [COMMANDS[command]] if command in COMMANDS else dict.fromkeys(COMMANDS.values()):
@@ -98,7 +102,14 @@ def main() -> None:
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     try:
         arguments = _take_config(sys.argv[1:])
-        _build(arguments[0] if arguments else "")(arguments, prog_name="rater")
+        command = typer.main.get_command(
+            _build(arguments[0] if arguments and arguments[0] in COMMANDS else "")
+        )
+        polish(command)
+        if problem := wrong_name(command, arguments):
+            print(f"rater: {problem}", file=sys.stderr)
+            sys.exit(2)
+        command(arguments, prog_name="rater")
     except RaterError as error:
         sys.exit(f"rater: {error}")
     except OSError as error:
