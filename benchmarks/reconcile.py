@@ -38,6 +38,8 @@ def write_month(folder, count):
     """Our archive and their file, whose clock is an hour ahead. Gives the calls in each group."""
     (folder / "carrier.toml").write_text(PLAN)
     (folder / "rater.toml").write_text(SETTINGS)
+    # The store is bound to the archive while that is still empty.
+    run(["-m", "rater", "--config", folder / "rater.toml", "audit"], folder / "out")
     chance, groups, cdrs = random.Random(1), Counter(), []
     first_us = parse_time("2026-01-01", "start")
     with (

@@ -31,6 +31,7 @@ def price(seconds):
 def ours(tmp_path):
     (tmp_path / "carrier.toml").write_text(PLAN)
     write_settings(tmp_path, "carrier.toml")
+    invoke("audit")  # binds the store to the archive while that is still empty
 
     def add(made, trunk="trunk-a", **more):
         cdrs = [
