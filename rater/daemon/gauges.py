@@ -1,5 +1,6 @@
 """The metrics that describe the daemon's state, read when they are scraped."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -9,6 +10,7 @@ from rater.charging.charger import Charger
 from rater.charging.lifecycle import ENDING, RINGING, TALKING
 from rater.errors import StoreDownError
 from rater.runtime.runtime import Runtime
+from rater.units.times import now_us
 
 
 class Gauges:
@@ -71,7 +73,11 @@ class Gauges:
             "rater_spooled_batches", "Files of calls that wait for the store.", runtime.late.waiting_batches
         )
         accounts = GaugeMetricFamily("rater_accounts", "Accounts.", labels=["state"])
-        suspended = sum(bool(account.suspended) for account in runtime.directory.accounts.values())
-        accounts.add_metric(["active"], len(runtime.directory.accounts) - suspended)
-        accounts.add_metric(["suspended"], suspended)
+        at_us = now_us()
+        states = Counter(
+            "closed" if each.end_us and each.end_us <= at_us else "suspended" if each.suspended else "active"
+            for each in runtime.directory.accounts.values()
+        )
+        for state in ("active", "suspended", "closed"):
+            accounts.add_metric([state], states[state])
         yield accounts

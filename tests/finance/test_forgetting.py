@@ -8,6 +8,7 @@ import pytest
 
 from rater.accounts import accounts, lines
 from rater.accounts.closing import Closure, close_account
+from rater.daemon.gauges import Gauges
 from rater.errors import ConflictError, FieldError, NotFoundError
 from rater.finance import payments
 from rater.finance.audit import audit
@@ -159,6 +160,10 @@ async def test_closing_ends_the_fees_and_the_calls(world, has_line):
         await close_account(runtime, "acme", Closure())
     daemon = await world.start()
     await world.call(seconds=60)
+    daemon.runtime.store = world.store
+    gauges = Gauges(daemon.runtime, daemon.charger)
+    (gauge,) = (each for each in gauges() if each.name == "rater_accounts")
+    assert [each.labels["state"] for each in gauge.samples if each.value] == ["closed"]
     daemon.kill()
     assert await all_cdrs(runtime) == []
     await go_to("2026-05-01")
