@@ -90,9 +90,10 @@ def test_diff_prints_only_what_a_new_version_changes(run, write_plan):
     assert run("diff", plan, plan, "--new-at", "2099-01-01") == []
 
 
-def test_list_names_the_seven_built_in_plans(run):
+def test_list_names_the_built_in_plans(run):
     assert [line.split()[0] for line in run("list")] == [
-        "allbest/per-minute", "allbest/unlimited", "komro/komrotel", "peoplefone/fonbox-12m",
+        "allbest/per-minute", "allbest/unlimited", "example/uk-business", "example/uk-carrier",
+        "example/us-business", "example/us-carrier", "komro/komrotel", "peoplefone/fonbox-12m",
         "peoplefone/fonbox-24m", "telfort/flexible-start", "telfort/opmaat",
     ]  # fmt: skip
 
