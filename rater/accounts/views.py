@@ -58,6 +58,11 @@ class CapView(CapTerms, kw_only=True):
     spent: str
 
 
+class ComingPlan(msgspec.Struct):
+    plan: str
+    start: str
+
+
 class AccountSummary(msgspec.Struct, kw_only=True):
     name: str
     plan: str
@@ -92,6 +97,8 @@ class AccountView(AccountSummary, kw_only=True):
     month: str = ""
     spent_this_month: str = "0.00"
     call_seconds_this_month: int = 0
+    coming_plans: list[ComingPlan] = []
+    own_caps: list[CapTerms] = []  # `caps` also has those of the plan
     caps: list[CapView] = []
     bundles: list[BundleView] = []
     addons: list[AddonView]
@@ -208,6 +215,17 @@ def _view(runtime: Runtime, wallet: Wallet, at_us: int) -> AccountView:
         else [f"{tax.name}={tax.percent}" for tax in account.taxes],
         accrued_fees=format_amount(wallet.counters.get(ACCRUED, 0)),
         waiting_fees=format_amount((load_standing(wallet) or Standing()).waiting_nanos),
+        coming_plans=[
+            ComingPlan(each.plan, format_time(each.start_us))
+            for each in account.plans[1:]
+            if each.start_us > now_us()
+        ],
+        own_caps=[
+            CapTerms(
+                amount=format_amount(cap.amount_nanos), period=cap.period, tag=cap.tag, per_line=cap.per_line
+            )
+            for cap in account.caps
+        ],
         addons=_addons(account.addons, at_us),
         lines=[_line(line, at_us) for line in account.lines.values()],
     )

@@ -8,6 +8,9 @@ from rater.records.driver import sql_key
 
 Position = tuple[int, int]  # a row's answer_us and seq
 
+# Fewer digits would be found after some calling code in too many numbers.
+_SHORTEST_LOCAL_NUMBER = 6
+
 
 @dataclass(frozen=True, kw_only=True)
 class CdrFilter:
@@ -16,6 +19,7 @@ class CdrFilter:
     to_us: int | None = None  # exclusive
     status: str | None = None
     number_prefix: str = ""
+    number_as_typed: str = ""  # or its beginning, in a national or an international form
     plan: str | None = None
 
     def __post_init__(self) -> None:
@@ -35,7 +39,30 @@ class CdrFilter:
         wanted = {test: value for test, value in tests.items() if value is not None}
         # A literal, or the index of unrated CDRs would not be used.
         status = [f"rated = {int(self.status == 'rated')}"] if self.status else []
-        return [*wanted, *status], list(wanted.values())
+        conditions, parameters = [*wanted, *status], list(wanted.values())
+        if typed := self.number_as_typed.replace(" ", ""):
+            patterns = _number_patterns(typed)
+            either = [f"substr(number, 1, {len(typed)}) = ?", *["number LIKE ?"] * len(patterns)]
+            conditions.append(f"({' OR '.join(either)})")
+            parameters += [sql_key(typed), *patterns]
+        return conditions, parameters
+
+
+def _number_patterns(typed: str) -> list[str]:
+    """Numbers are stored like +12125550123. Who types one does not say in which country."""
+    digits = re.sub(r"\(0\)|[\s()./\u2010-\u2015-]", "", typed)
+    if not re.fullmatch(r"\+?[0-9]{1,20}", digits):
+        return []
+    if digits[0] == "+":
+        return [f"{digits}%"]
+    patterns = [f"{digits}%", f"+{digits}%"]
+    patterns += [
+        f"+{digits.removeprefix(way_out)}%" for way_out in ("00", "011") if digits.startswith(way_out)
+    ]
+    national = digits.removeprefix("0")
+    if len(national) >= _SHORTEST_LOCAL_NUMBER:
+        patterns += [f"+1{national}%", f"+7{national}%", f"+__{national}%", f"+___{national}%", f"%{digits}"]
+    return patterns
 
 
 def write_cursor(position: Position) -> str:

@@ -1,56 +1,22 @@
 """The console in headless Chromium, on the whole daemon."""
 
 import pytest
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 
 from rater.units.times import SECOND_US, format_time, now_us
-from tests.support.programs import require_program
+from tests.support.console import browsing, go, log_in, press, shows
 from tests.support.waiting import eventually
 
 pytestmark = pytest.mark.system
 
-FLAGS = [
-    "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking",
-    "--disable-component-update", "--disable-sync",
-]  # fmt: skip
 PAGES = ("overview", "calls", "accounts", "accounts/acme", "cdrs", "price", "alerts")
 MARKUP = "<img src=x onerror=alert(1)>"
-
-expect.set_options(timeout=30_000)
 
 
 @pytest.fixture
 async def page(live):
-    """At the login. It fails a test in which a script errs, breaks the policy or asks another site."""
-    api, _ = live
-    chromium, faults = require_program("chromium"), []
-    async with async_playwright() as playwright:
-        browser = await playwright.chromium.launch(executable_path=chromium, args=FLAGS)
-        page = await (await browser.new_context(timezone_id="Europe/Amsterdam")).new_page()
-        page.on("pageerror", lambda error: faults.append(error.message))
-        page.on("console", lambda said: "Content Security Policy" in said.text and faults.append(said.text))
-        page.on("request", lambda asked: asked.url.startswith(api.url) or faults.append(asked.url))
-        await page.goto(api.url)
+    async with browsing(live[0]) as page:
         yield page
-        await browser.close()
-    assert not faults
-
-
-async def log_in(page, token):
-    await page.get_by_label("Token").fill(token)
-    await press(page, "Log in")
-
-
-async def press(page, name):
-    await page.get_by_role("button", name=name, exact=True).click()
-
-
-async def go(page, name):
-    await page.evaluate("name => { location.hash = `#/${name}` }", name)
-
-
-async def shows(page, text):
-    await expect(page.locator("body")).to_contain_text(text)
 
 
 async def test_logging_in_and_out_with_nothing_to_show_yet(live, page):

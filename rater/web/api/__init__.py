@@ -1,9 +1,33 @@
 """The handlers of /api/v1, a module for each topic."""
 
-from rater.web.api import accounts, calls, history, invoices, margins, payments, prices, records, usage
+from rater.web.api import (
+    accounts,
+    calls,
+    cdr_jobs,
+    history,
+    invoices,
+    margins,
+    months,
+    payments,
+    prices,
+    records,
+    usage,
+)
 
 ROUTES = [
     route
-    for topic in (prices, accounts, payments, usage, calls, records, invoices, margins, history)
+    for topic in (
+        prices,
+        accounts,
+        payments,
+        usage,
+        calls,
+        records,
+        cdr_jobs,
+        invoices,
+        months,
+        margins,
+        history,
+    )
     for route in topic.routes.table
 ]

@@ -11,6 +11,7 @@ from rater.accounts import accounts, addons, closing, lines, views
 from rater.accounts.accounts import AccountChange, NewAccount
 from rater.accounts.addons import AddonChange, NewAddon
 from rater.accounts.lines import LineChange, NewLine
+from rater.accounts.offer import Offer, offer_for
 from rater.accounts.views import AccountSummary, AccountView
 from rater.finance import erasing
 from rater.units.times import parse_time
@@ -78,6 +79,13 @@ async def show_account(desk: Desk, account: str, query: AccountQuery) -> Account
     at_us = parse_time(with_plus(query.at), "at") if query.at else None
     async with desk.requests.turn():
         return await views.show_account(desk.runtime, account, at_us)
+
+
+@routes("GET", "/accounts/{account}/offer")
+async def show_offer(desk: Desk, account: str) -> Offer:
+    """List the add-ons, variants of a line, tags and bars that an account's plan has."""
+    async with desk.requests.turn():
+        return await offer_for(desk.runtime, account)
 
 
 @routes("PATCH", "/accounts/{account}")

@@ -1,10 +1,7 @@
 """Invoices. They are worked out in the back office, as one may cover a million calls."""
 
-import asyncio
 import logging
-import os
 import tempfile
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -24,6 +21,7 @@ from rater.errors import FieldError
 from rater.finance import invoices
 from rater.finance.invoice_files import save_invoice
 from rater.runtime.runtime import Runtime
+from rater.web.files import send_file
 from rater.web.routes import Desk, PageSize, Query, Routes
 
 log = logging.getLogger(__name__)
@@ -31,7 +29,6 @@ routes = Routes("Invoices")
 
 # The printable invoice brings its own style, and may do nothing else.
 _DOCUMENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'; form-action 'none'"
-_CHUNK_BYTES = 256 * 1024
 
 
 class InvoiceSummary(msgspec.Struct, kw_only=True):
@@ -123,12 +120,7 @@ async def show_invoice(
         for warning in await desk.workers.run(partial(_print, account, month, query, Path(file.name))):
             log.warning("An invoice lacks something", extra={"account": account, "why": warning})
             reply.headers.add("Rater-Warning", ascii(warning)[1:-1])
-        reply.content_length = os.fstat(file.fileno()).st_size
-        with suppress(ConnectionError):
-            await reply.prepare(request)
-            while request.method != "HEAD" and (chunk := file.read(_CHUNK_BYTES)):
-                await reply.write(chunk)
-                await asyncio.sleep(0)
+        await send_file(request, reply, file)
     return reply
 
 
@@ -153,7 +145,9 @@ async def _list(query: InvoicesQuery, runtime: Runtime) -> InvoicePage:
             raise FieldError("cursor", "this is not a cursor. Pass the one that came with the previous page.")
         found = found[numbers.index(query.cursor) + 1 :]
     page = found[: query.limit]
-    return InvoicePage(list(map(_summary, page)), page[-1].number if len(found) > query.limit else None)
+    return InvoicePage(
+        list(map(invoice_summary, page)), page[-1].number if len(found) > query.limit else None
+    )
 
 
 async def _print(account: str, month: str, query: InvoiceQuery, path: Path, runtime: Runtime) -> list[str]:
@@ -171,5 +165,5 @@ async def _close(account: str, month: str, how: Closing, runtime: Runtime) -> Cl
     )
 
 
-def _summary(invoice: Invoice) -> InvoiceSummary:
+def invoice_summary(invoice: Invoice) -> InvoiceSummary:
     return msgspec.convert(invoice_object(invoice), InvoiceSummary)

@@ -62,13 +62,26 @@ class CdrView(msgspec.Struct, kw_only=True):
     cost_reason: str
 
 
-class CdrsQuery(Query, kw_only=True):
+class CdrSelection(Query, kw_only=True):
     account: Annotated[str, Meta(description="Empty finds the CDRs that have none.")] | UnsetType = UNSET
     start: str = msgspec.field(default="", name="from")
     end: Annotated[str, Meta(description="Exclusive.")] = msgspec.field(default="", name="to")
     status: Literal["rated", "unrated"] | UnsetType = UNSET
-    number: Annotated[str, Meta(description="Its first characters, like +3120.")] = ""
+    number: Annotated[str, Meta(description="Or its beginning. Like +3120, or (212) 555-0123.")] = ""
     plan: str = ""
+
+    def wanted(self, desk: Desk) -> CdrFilter:
+        return CdrFilter(
+            account=None if self.account is UNSET else self.account,
+            from_us=parse_time(with_plus(self.start), "from") if self.start else None,
+            to_us=parse_time(with_plus(self.end), "to") if self.end else None,
+            status=None if self.status is UNSET else self.status,
+            number_as_typed=with_plus(self.number),
+            plan=desk.plans.resolve(self.plan) if self.plan else None,
+        )
+
+
+class CdrsQuery(CdrSelection, kw_only=True):
     limit: PageSize = 100
     cursor: str = ""
 
@@ -136,14 +149,7 @@ def cdr_view(cdr: Cdr) -> CdrView:
 @routes("GET", "/cdrs")
 async def search_cdrs(desk: Desk, query: CdrsQuery) -> CdrPage:
     """Search CDRs, the last answered first."""
-    wanted = CdrFilter(
-        account=None if query.account is UNSET else query.account,
-        from_us=parse_time(with_plus(query.start), "from") if query.start else None,
-        to_us=parse_time(with_plus(query.end), "to") if query.end else None,
-        status=None if query.status is UNSET else query.status,
-        number_prefix=with_plus(query.number).replace(" ", ""),
-        plan=desk.plans.resolve(query.plan) if query.plan else None,
-    )
+    wanted = query.wanted(desk)
 
     def search() -> CdrPage:
         page = desk.runtime.archive.search(wanted, query.limit, query.cursor or None)

@@ -2,16 +2,16 @@
 
 import { at, get, isAdmin, send } from "./api.js";
 import { h, paint } from "./dom.js";
-import { accountLink, ask, badge, card, choice, empty, field, heading, money, muted, submit, table, toast } from "./parts.js";
-import { planName } from "./words.js";
+import { accountLink, ask, badge, button, card, choice, empty, field, heading, muted, pair, submit, sum, table } from "./parts.js";
+import { planName, planOptions } from "./words.js";
 
 const COLUMNS = [
   ["Account", (account) => accountLink(account.name)],
   ["Plan", (account) => planName(account.plan), "minor"],
   ["Terms", (account) => h("div.badges", null, terms(account))],
   ["Calls", (account) => account.live_calls || muted("–"), "number.minor"],
-  ["Available", (account) => (account.available === null ? muted("no limit") : money(account.available, account.currency)), "number.minor"],
-  ["Balance", (account) => money(account.balance, account.currency), "number"],
+  ["Available", (account) => (account.available === null ? muted("no limit") : sum(account.available, account.currency)), "number.minor"],
+  ["Balance", (account) => sum(account.balance, account.currency), "number"],
 ];
 
 export function accountsPage(visit) {
@@ -44,7 +44,7 @@ export function accountsPage(visit) {
     heading(
       "Accounts", "",
       h("input", { type: "search", placeholder: "Find by name", "aria-label": "Find by name", oninput }),
-      isAdmin() && h("button.primary", { onclick: () => addAccount().catch((error) => toast(error.message)) }, "Add account"),
+      isAdmin() && button("Add account", addAccount, "primary"),
     ),
     card("", list),
   ];
@@ -70,15 +70,18 @@ function nothing(search) {
 
 async function addAccount() {
   const { plans } = await get("plans");
-  const add = async ({ name, plan, payment, credit_limit }) => {
-    open(await send("POST", "accounts", { name, plan, prepaid: payment === "prepaid", credit_limit: credit_limit || null }));
+  const add = async ({ name, plan, payment, credit_limit, start, email }) => {
+    open(await send("POST", "accounts", { name, plan, start, email, prepaid: payment === "prepaid", credit_limit: credit_limit || null }));
   };
   ask(
     "Add an account", add,
     field("Name", "name", { required: true, placeholder: "The account code that the switch sends" }),
-    choice("Plan", "plan", plans),
-    choice("Payment", "payment", ["postpaid", "prepaid"]),
-    field("Credit limit", "credit_limit", { inputmode: "decimal", placeholder: "None" }),
+    choice("Plan", "plan", planOptions(plans)),
+    pair(
+      choice("Payment", "payment", ["postpaid", "prepaid"]),
+      field("Credit limit", "credit_limit", { inputmode: "decimal", placeholder: "None" }),
+    ),
+    pair(field("Start; today if empty", "start", { type: "date" }), field("E-mail", "email", { type: "email" })),
     submit("Add"),
   );
 }

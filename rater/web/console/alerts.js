@@ -3,7 +3,7 @@
 import { get } from "./api.js";
 import { h, paint } from "./dom.js";
 import { accountLink, badge, card, empty, heading } from "./parts.js";
-import { ago, exactTime } from "./words.js";
+import { ago, exactTime, withoutFolders } from "./words.js";
 
 const GRAVE = new Set(["call-cut", "unrated", "spending-spike", "costly-calls"]);
 
@@ -28,6 +28,6 @@ function item(alert) {
       alert.account && accountLink(alert.account),
       h("time.muted", { datetime: alert.at, title: exactTime(alert.at) }, ago(alert.at)),
     ),
-    h("p", null, alert.message),
+    h("p", null, withoutFolders(alert.message)),
   );
 }

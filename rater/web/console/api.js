@@ -23,6 +23,15 @@ export const apiUrl = (path, query = {}) => `api/v1/${path}${queryString(query)}
 export const get = (path, query) => request("GET", apiUrl(path, query));
 export const send = (method, path, body = {}) => request(method, apiUrl(path), body);
 
+/** Lasts until a change is known to have arrived, so that trying again cannot pay twice. */
+export const newReference = () => `console-${crypto.getRandomValues(new BigUint64Array(1))[0].toString(36)}`;
+
+/** Shows a page with other values in its address, also if they are the same. */
+export function navigate(page, values) {
+  history.pushState(null, "", `#/${page}${queryString(values)}`);
+  dispatchEvent(new HashChangeEvent("hashchange"));
+}
+
 export async function resume() {
   session.user = await request("GET", "session");
 }

@@ -5,8 +5,11 @@ import { accountsPage } from "./accounts.js";
 import { alertsPage } from "./alerts.js";
 import { ApiError, get, logIn, logOut, resume, session } from "./api.js";
 import { callsPage } from "./calls.js";
+import { carriersPage } from "./carriers.js";
 import { cdrsPage } from "./cdrs.js";
+import { changesPage } from "./changes.js";
 import { h, paint } from "./dom.js";
+import { moneyPage } from "./money.js";
 import { overviewPage } from "./overview.js";
 import { empty, field, form, icon, submit, toast, twoLines } from "./parts.js";
 import { pricePage } from "./price.js";
@@ -16,9 +19,12 @@ const PAGES = new Map([
   ["overview", ["Overview", overviewPage]],
   ["calls", ["Live calls", callsPage]],
   ["accounts", ["Accounts", (visit) => (visit.name ? accountPage(visit) : accountsPage(visit))]],
+  ["money", ["Money", moneyPage]],
+  ["carriers", ["Carriers", carriersPage]],
   ["cdrs", ["CDRs", cdrsPage]],
   ["price", ["Price look-up", pricePage]],
   ["alerts", ["Alerts", alertsPage]],
+  ["changes", ["Changes", changesPage]],
 ]);
 
 let visit = null;
@@ -68,7 +74,9 @@ function show() {
   const [title, page] = PAGES.get(current) ?? ["Not found", () => empty("overview", "There is no such page")];
   visit = new Visit(unescapeName(name), Object.fromEntries(new URLSearchParams(query)));
   document.title = `${visit.name || title} · rater`;
-  document.body.replaceChildren(h("div.frame", null, sidebar(current), h("main", null, visit.banner, page(visit))));
+  document.body.replaceChildren(h("div.frame", null, sidebar(current), h("main", { tabindex: -1 }, visit.banner, page(visit))));
+  // So that the Tab key goes on in the page, and not at the top of the menu.
+  document.querySelector("main").focus();
   scrollTo(0, 0);
 }
 

@@ -4,8 +4,9 @@ import { alertList } from "./alerts.js";
 import { get } from "./api.js";
 import { callTable } from "./calls.js";
 import { h, paint, svg } from "./dom.js";
-import { card, empty, heading, money, muted, tile } from "./parts.js";
-import { count, day, plural } from "./words.js";
+import { earningsTiles } from "./money.js";
+import { card, empty, heading, muted, sum, tile } from "./parts.js";
+import { count, day, plural, recentMonths, rounded } from "./words.js";
 
 const SHOWN_CALLS = 5;
 const PERIODS = [7, 30, 90, 365];
@@ -48,9 +49,14 @@ export function overviewPage(visit) {
     draw();
   });
   visit.watch(5, async () => paint(alerts, alertList((await get("alerts", { limit: 4 })).alerts)));
+  // Only once, as it works out every account's invoice.
+  const [[month, name]] = recentMonths();
+  const earnings = h("div.tiles");
+  visit.watch(0, async () => paint(earnings, earningsTiles(await get(`months/${month}`))));
 
   return [
-    heading("Overview"),
+    heading("Overview", `${name} so far, with its fees and net of tax`),
+    earnings,
     tiles,
     card("Revenue from usage", chart, switchers),
     h(
@@ -63,11 +69,11 @@ export function overviewPage(visit) {
 
 function figures({ live, unrated, days }, series) {
   const today = series?.days.at(-1);
-  const amount = (part) => (part ? money(part.amount, series.currency) : muted("–"));
+  const amount = (part) => (part ? sum(part.amount, series.currency) : muted("–"));
   return [
     tile("Live calls", live ? count(live.total) : muted("–"), "ringing or talking"),
-    tile("Revenue today", amount(today), plural(today?.cdrs ?? 0, "CDR")),
-    tile(`Last ${days} days`, amount(series), plural(series?.cdrs ?? 0, "CDR")),
+    tile("Usage today", amount(today), plural(today?.cdrs ?? 0, "CDR")),
+    tile(`Usage, last ${days} days`, amount(series), plural(series?.cdrs ?? 0, "CDR")),
     tile(
       "Unrated",
       `${unrated.cdrs.length}${unrated.cursor ? "+" : ""}`,
@@ -90,7 +96,7 @@ function bars({ currency, days }) {
     const height = Math.max(0, (100 * Number(each.amount)) / top);
     return svg(
       "g", { class: index === days.length - 1 ? "bar today" : "bar" },
-      svg("title", null, `${day(each.day)}: ${each.amount} ${currency}, ${plural(each.cdrs, "CDR")}`),
+      svg("title", null, `${day(each.day)}: ${rounded(each.amount, currency)} ${currency}, ${plural(each.cdrs, "CDR")}`),
       svg("rect", { class: "lane", x: `${index * width}%`, width: `${width}%`, height: "100%" }),
       svg("rect", { x: `${(index + 0.16) * width}%`, y: `${100 - height}%`, width: `${0.68 * width}%`, height: `${height}%`, rx: 2 }),
     );

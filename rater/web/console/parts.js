@@ -2,7 +2,7 @@
 
 import { ApiError, at } from "./api.js";
 import { h, svg } from "./dom.js";
-import { sentence } from "./words.js";
+import { rounded, sentence } from "./words.js";
 
 const ICONS = {
   overview: "M4 20V11M10 20V4M16 20v-6M21 20H3",
@@ -10,6 +10,9 @@ const ICONS = {
   accounts: "M12 12a4 4 0 1 0 0-8 4 4 0 0 0 0 8zM4.5 20c1-3.3 3.9-5 7.5-5s6.5 1.7 7.5 5",
   cdrs: "M6 3h12v18l-3-2-3 2-3-2-3 2zM9.5 8h5M9.5 12h5",
   price: "M4 4h8l8.5 8.5-8 8L4 12zM8.5 8.5h.01",
+  money: "M3 7h18v11H3zM12 15a2.5 2.5 0 1 0 0-5 2.5 2.5 0 0 0 0 5z",
+  carriers: "M4 8h15l-3.5-3.5M20 16H5l3.5 3.5",
+  changes: "M12 21a9 9 0 1 0 0-18 9 9 0 0 0 0 18zM12 7v5l3 2",
   alerts: "M6 16v-5a6 6 0 0 1 12 0v5l2 2H4zM10 21h4",
 };
 
@@ -26,6 +29,11 @@ export const accountLink = (name) => h("a", { href: at`#/accounts/${name}` }, h(
 
 export function money(amount, currency = "") {
   return h("span.money", null, amount.replace("-", "−"), currency && [" ", h("span.currency", null, currency)]);
+}
+
+/** A sum has the currency's decimals. Only prices and single calls show more. */
+export function sum(amount, currency, named = true) {
+  return amount === null ? muted("–") : money(rounded(amount, currency), named ? currency : "");
 }
 
 export function heading(title, about, ...actions) {
@@ -95,6 +103,31 @@ export function choice(label, name, options, chosen) {
   return h("div.field", null, h("label", null, h("span", null, label), h("select", { name, "aria-label": label }, options.map(option))));
 }
 
+export function tick(label, name, checked = false, value = "on") {
+  return h("label.tick", null, h("input", { type: "checkbox", name, checked, value }), label);
+}
+
+export const pair = (...fields) => h("div.pair", null, fields);
+export const warnings = (texts) => texts.length > 0 && h("div.banner.warn", null, texts.map((text) => h("p", null, sentence(text))));
+
+/** A button whose failure is told. `key` says what it acts on, for `paint`. */
+export function button(text, action, tone = "", key = "") {
+  let busy = false;
+  async function onclick() {
+    if (busy) return;
+    busy = true;
+    try {
+      await action();
+    } catch (error) {
+      if (!(error instanceof ApiError)) throw error;
+      toast(sentence(error.message));
+    } finally {
+      busy = false;
+    }
+  }
+  return h(`button.${tone}`, { type: "button", "data-key": `${text}${key}`, onclick }, text);
+}
+
 export const submit = (text, tone = "primary") => h(`button.${tone}`, { type: "submit" }, text);
 
 /** Runs `action(values, form)` once at a time, and shows what the API has against it. */
@@ -114,8 +147,8 @@ export function form(classes, action, ...children) {
       if (!(error instanceof ApiError)) throw error;
       complaint.textContent = sentence(error.message);
       const input = element.elements.namedItem(error.field ?? "");
-      input?.setAttribute("aria-invalid", "true");
-      input?.focus();
+      input?.setAttribute?.("aria-invalid", "true");
+      input?.focus?.();
     } finally {
       busy = false;
       element.removeAttribute("aria-busy");
@@ -141,14 +174,14 @@ export function dialog(title, ...children) {
   );
   document.body.append(element);
   element.showModal();
-  element.querySelector("input")?.focus();
+  element.querySelector("input, select")?.focus();
   return element;
 }
 
 /** A dialog with a form, which closes once `action` has succeeded. */
 export function ask(title, action, ...children) {
-  const element = dialog(title, form("stack", async (values) => {
-    await action(values);
+  const element = dialog(title, form("stack", async (values, fields) => {
+    await action(values, fields);
     element.close();
   }, children));
 }

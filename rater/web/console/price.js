@@ -4,6 +4,7 @@ import { ApiError, get } from "./api.js";
 import { reasons } from "./cdrs.js";
 import { h, paint } from "./dom.js";
 import { card, choice, empty, field, form, heading, money, muted, submit } from "./parts.js";
+import { planOptions } from "./words.js";
 
 const SERVICES = [["call", "Call"], ["sms", "SMS"], ["mms", "MMS"], ["data", "Data"]];
 const QUANTITIES = {
@@ -38,7 +39,7 @@ export function pricePage(visit) {
     const { plans } = await get("plans");
     paint(question, form(
       "stack.padded", lookUp,
-      choice("Plan", "plan", plans),
+      choice("Plan", "plan", planOptions(plans)),
       field("Number", "number", { type: "tel", placeholder: "+31 6 1234 5678" }),
       h("div.pair", { onchange }, choice("Service", "service", SERVICES), field(QUANTITIES.call[0], "quantity", { value: QUANTITIES.call[1], required: true })),
       field("When, in the plan’s time zone; now if empty", "at", { type: "datetime-local" }),

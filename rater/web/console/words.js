@@ -1,4 +1,4 @@
-// Values in words. Amounts stay the strings that the API gave: the console does no sums with money.
+// Values in words. Amounts stay strings: the console rounds them for show, and does no sums with money.
 
 const dayAndTime = new Intl.DateTimeFormat(undefined, {
   month: "short", day: "numeric", hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23",
@@ -11,11 +11,12 @@ export const count = (number) => number.toLocaleString("en");
 export const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const exactTime = (time) => fullTime.format(new Date(time));
 export const day = (date) => shortDay.format(new Date(date));
-export const planName = (plan) => (plan.startsWith("/") ? plan.split("/").pop() : plan);
+export const planName = (plan) => (plan.startsWith("/") ? plan.split("/").pop() : plan).replace(/\.toml$/, "");
+export const planOptions = (plans) => plans.map((plan) => [plan, planName(plan)]);
 
 export function moment(time) {
-  const date = new Date(time);
-  return date.getFullYear() === new Date().getFullYear() ? dayAndTime.format(date) : exactTime(time);
+  const then = new Date(time);
+  return then.getFullYear() === new Date().getFullYear() ? dayAndTime.format(then) : exactTime(time);
 }
 
 export function ago(time) {
@@ -46,5 +47,27 @@ export function units(unit, number) {
 }
 
 export function sentence(text) {
-  return text.charAt(0).toUpperCase() + text.slice(1);
+  const plain = withoutFolders(text);
+  return plain.charAt(0).toUpperCase() + plain.slice(1);
+}
+
+/** Where a file is on the server means nothing in a browser. */
+export const withoutFolders = (text) => text.replace(/(?<=^|[\s'"(])\/(?:[^\s/]+\/)+/g, "");
+
+/** In the currency's decimals. Intl reads a string exactly, without floating point. */
+export function rounded(amount, currency) {
+  const places = currency ? new Intl.NumberFormat("en", { style: "currency", currency }).resolvedOptions().maximumFractionDigits : 2;
+  return new Intl.NumberFormat("en", { minimumFractionDigits: places, maximumFractionDigits: places, signDisplay: "negative" }).format(amount);
+}
+
+export const date = (time) => new Date(time).toLocaleDateString("en", { dateStyle: "medium" });
+export const monthName = (month) => new Date(`${month}-01`).toLocaleDateString("en", { month: "long", year: "numeric", timeZone: "UTC" });
+
+/** The last two years, newest first, as [2026-03, March 2026]. */
+export function recentMonths() {
+  const now = new Date();
+  return Array.from({ length: 24 }, (_, back) => {
+    const month = new Date(Date.UTC(now.getFullYear(), now.getMonth() - back)).toISOString().slice(0, 7);
+    return [month, monthName(month)];
+  });
 }
