@@ -121,3 +121,24 @@ async def test_the_steps_for_an_own_redis_give_a_clean_audit(tmp_path):
         async with Runtime.open(new) as runtime:
             report = await audit(runtime)
     assert (report.faults, report.cdrs) == ([], 1)
+
+
+def prose(path):
+    return re.sub(r"```.*?```", "", path.read_text(), flags=re.DOTALL)
+
+
+def anchors(path):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(path), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_to_a_file_and_heading():
+    broken = []
+    for source in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(source)):
+            name, _, anchor = link.partition("#")
+            target = source.parent / name if name else source
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{source.name}: {link}")
+    assert broken == []
