@@ -122,7 +122,7 @@ def tell_loss(wallet: Wallet, cdr: Cdr, cost: Cost, now_us: int) -> None:
         revenue, paid = format_amount(cdr.net_nanos), format_amount(cost.net_nanos)
         message = (
             f"{cdr.destination} is sold at a loss on {cdr.plan}: {cdr.number} brought in {revenue} "
-            f"and cost {paid} {cost.currency} on {cdr.trunk}, net of VAT."
+            f"and cost {paid} {cost.currency} on {cdr.trunk}, without tax."
         )
         raise_alert(
             wallet, "sold-at-a-loss", now_us, message, cdr.line, cdr=cdr.id, trunk=cdr.trunk,

@@ -63,7 +63,7 @@ def _root(
         Path | None, typer.Option(help="The settings file; also RATER_CONFIG, or else ./rater.toml.")
     ] = None,
 ) -> None:
-    """Real-time call rating and credit control for Asterisk and FreeSWITCH."""
+    """Real-time call rating and credit control for Asterisk, FreeSWITCH and Kamailio."""
 
 
 def _take_config(arguments: list[str]) -> list[str]:

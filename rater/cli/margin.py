@@ -27,7 +27,7 @@ def margin(
     as_json: AsJson = False,
     as_csv: Annotated[bool, typer.Option("--csv", help="Write CSV.")] = False,
 ) -> None:
-    """Show revenue, cost and margin, net of VAT. Calls of unknown cost are counted apart."""
+    """Show revenue, cost and margin, without tax. Calls of unknown cost are counted apart."""
     grouping = cast(Grouping, choice("--by", by or "-", {word: word for word in get_args(Grouping)}))
     parse_zone(timezone, "--timezone")
 
@@ -51,7 +51,7 @@ def margin(
         print_table(titles, ([name or None, *rest] for name, *rest in rows), numbers=titles[2:])
     if unknown := sum(row.unknown_cost_cdrs for row in report.totals):
         say(f"Left out of the margin: {counted(unknown, 'CDR')} of unknown cost.")
-    say("Amounts are net of VAT. Fees and discounts are on invoices, and are not counted.")
+    say("Amounts are without tax. Fees and discounts are on invoices, and are not counted.")
 
 
 def register(app: typer.Typer) -> None:

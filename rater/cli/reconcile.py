@@ -83,7 +83,7 @@ def _tell(found: Reconciliation, as_utc: bool) -> None:
     else:
         say("Warning: too few calls agree to tell their clock by. Check --trunk and --date-order.")
     if found.number_forms:
-        say(f"In numbers they write {' and '.join(found.number_forms)}.")
+        say(f"At the start of a number they write {' and '.join(found.number_forms)}.")
     say(f"Our calls from {found.start} to {found.end} were looked for in the file.")
     if unpriced := sum(group.unpriced for group in found.groups):
         say(f"Warning: the price of {counted(unpriced, 'call')} is not checked, as one side has none.")

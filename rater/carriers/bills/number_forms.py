@@ -30,7 +30,11 @@ class NumberForms:
     def in_words(self) -> list[str]:
         """Such as `0 for +31`."""
         return list(
-            dict.fromkeys(f"{head or 'nothing'} for {full}" for head, full, _ in self._forms if head != full)
+            dict.fromkeys(
+                f"{head} for {full}" if head else f"no {full}"
+                for head, full, _ in self._forms
+                if head != full
+            )
         )
 
     def read(self, theirs: str) -> str:

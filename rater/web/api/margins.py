@@ -26,7 +26,7 @@ class MarginQuery(Query, kw_only=True):
 async def show_margin(desk: Desk, query: MarginQuery) -> MarginReport:
     """Add up revenue, cost and margin by trunk, account, destination or day.
 
-    Amounts are net of VAT, without fees and discounts. CDRs of unknown cost are counted apart.
+    Amounts are without tax, without fees and discounts. CDRs of unknown cost are counted apart.
     """
     start, end, zone = map(with_plus, (query.start, query.end, query.zone))
     job = partial(margins, by=query.by, start=start, end=end, zone=zone, account=query.account or None)
