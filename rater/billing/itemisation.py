@@ -22,7 +22,7 @@ def itemised(invoice: Invoice, charges: Iterable[Charge], itemise: Itemise) -> I
     zone = ZoneInfo(invoice.zone)
     for charge in () if itemise == "none" else charges:
         call = _call(charge, zone)
-        yield _masked(call) if itemise == "masked" else call
+        yield masked_call(call) if itemise == "masked" else call
 
 
 def _call(charge: Charge, zone: tzinfo) -> Call:
@@ -47,7 +47,7 @@ def _call(charge: Charge, zone: tzinfo) -> Call:
     }
 
 
-def _masked(call: Call) -> Call:
+def masked_call(call: Call) -> Call:
     """A rate's name or the reason for having no price can repeat the number, in any of its forms."""
     number = call["number"]
     digits = [found.start() for found in re.finditer("[0-9]", number)][-3:]

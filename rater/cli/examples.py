@@ -69,7 +69,7 @@ EXAMPLES = {
     "fair-use warn": ["acme"],
     "fair-use restrict": ["acme"],
     "fair-use move": ["acme --back-bill --dry-run"],
-    "token add": ["billing", "dashboard --read-only"],
+    "token add": ["billing", "dashboard --read-only", "acme-office --account acme"],
     "token list": [""],
     "token revoke": ["billing"],
 }

@@ -4,8 +4,10 @@ from typing import Annotated
 
 import typer
 
+from rater.accounts.accounts import get_account
 from rater.cli.actor import command_actor
 from rater.cli.output import AsJson, print_json, print_table, say
+from rater.cli.session import with_runtime
 from rater.errors import RaterError
 from rater.ledger.history import acting_as
 from rater.runtime.settings import load_settings
@@ -23,21 +25,37 @@ def add(
     calls_only: Annotated[
         bool, typer.Option("--calls-only", help="For a switch: it can only authorise, renew and end calls.")
     ] = False,
+    account: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="For a customer: it sees this account, and changes nothing."),
+    ] = None,
 ) -> None:
     """Make a token and print it. It works at once, and cannot be shown again."""
     if read_only and calls_only:
         raise RaterError("give --read-only or --calls-only, not both.")
     role: Role = "calls-only" if calls_only else "read-only" if read_only else "admin"
+    if account is not None:
+        if calls_only:
+            raise RaterError("give --account or --calls-only, not both.")
+        if with_runtime(lambda runtime: get_account(runtime, account), publish=False).erased_us:
+            raise RaterError(f"{account} was erased, so a token would have nothing to show.")
+        role = "customer"
     with acting_as(command_actor()):
-        print(_tokens().add(name, role))
-    say(f"Added the {role} token {name}. It is not shown again.")
+        print(_tokens().add(name, role, account or ""))
+    whose = f" for the account {account}" if account else ""
+    say(f"Added the {role} token {name}{whose}. It is not shown again.")
+    if account and not load_settings().http.customer_listen:
+        say(
+            "Warning: set [http] customer_listen, and give customers that address. "
+            "[http] listen also serves /metrics, which needs no token and shows your costs."
+        )
 
 
 def list_tokens(as_json: AsJson = False) -> None:
     """List the tokens by name."""
-    titles = ("name", "role", "created")
+    titles = ("name", "role", "created", "account")
     rows = [
-        (token.name, token.role, format_time(token.created_us // SECOND_US * SECOND_US))
+        (token.name, token.role, format_time(token.created_us // SECOND_US * SECOND_US), token.account)
         for token in _tokens().all()
     ]
     if as_json:

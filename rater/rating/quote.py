@@ -48,7 +48,9 @@ class Quote(msgspec.Struct, frozen=True, kw_only=True):
     rounding: str
 
 
-def quote_usage(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> Quote:
+def quote_usage(
+    tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset(), tell_markup: bool = True
+) -> Quote:
     """Raises FieldError for a wrong argument, and NoPriceError if the tariff has no price."""
     _check(tariff, usage, addons)
     found = match(tariff, usage, addons)
@@ -74,9 +76,9 @@ def quote_usage(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset
         rule=found.rule_name,
         prefix=found.prefix,
         band=found.band,
-        price=row_price_text(found.row, found.rule)
+        price=row_price_text(found.row, found.rule, tell_markup)
         + (", until another band begins" if found.by_bands else ""),
-        service_price=row_price_text(*found.service_price) if found.service_price else "",
+        service_price=row_price_text(*found.service_price, tell_markup) if found.service_price else "",
         increment=increment_text(found.rule),
         quantity=usage.quantity,
         billed=billed,
@@ -85,9 +87,11 @@ def quote_usage(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset
     )
 
 
-def explain(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> dict[str, object]:
+def explain(
+    tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset(), tell_markup: bool = True
+) -> dict[str, object]:
     """`quote_usage`, ready for JSON. Amounts are decimal strings."""
-    result = quote_usage(tariff, usage, addons)
+    result = quote_usage(tariff, usage, addons, tell_markup)
     fields: dict[str, object] = msgspec.to_builtins(result)
     return fields | {"amount": format(result.amount, "f")}
 

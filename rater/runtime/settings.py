@@ -27,6 +27,7 @@ DEFAULT_FILE = "rater.toml"
 
 class HttpSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
     listen: str = "127.0.0.1:9480"  # empty is off
+    customer_listen: str = ""  # serves the customer's page alone; empty is off
 
     @property
     def address(self) -> tuple[str, int]:
@@ -99,11 +100,14 @@ def _check(settings: Settings) -> None:
         if parse_amount(text, field) < 0:
             raise FieldError(field, "it cannot be negative.")
     ExchangeRates(settings.exchange_rate)
-    try:
-        if settings.http.listen:
-            split_listen(settings.http.listen)
-    except ValueError:
-        raise FieldError("http, listen", 'write it as host:port, like "127.0.0.1:9480".') from None
+    for key, listen in (("listen", settings.http.listen), ("customer_listen", settings.http.customer_listen)):
+        try:
+            if listen:
+                split_listen(listen)
+        except ValueError:
+            raise FieldError(f"http, {key}", 'write it as host:port, like "127.0.0.1:9480".') from None
+    if settings.http.customer_listen and not settings.http.listen:
+        raise FieldError("http, customer_listen", "it needs `listen`, which is empty.")
     for number, switch in enumerate(settings.switch, 1):
         if switch.cdr_timezone:
             parse_zone(switch.cdr_timezone, f"switch #{number}, cdr_timezone")

@@ -20,12 +20,12 @@ def increment_text(rule: Rule) -> str:
     return f"{first // KB}/{following // KB} KB" if rule.service == "data" else f"{first}/{following}"
 
 
-def row_price_text(row: Row, rule: Rule) -> str:
+def row_price_text(row: Row, rule: Rule, tell_markup: bool = True) -> str:
     setup = _from_nanos(row.setup_nanos)
-    return price_text(Decimal(f"{row.price}E-{row.price_places}"), setup, rule)
+    return price_text(Decimal(f"{row.price}E-{row.price_places}"), setup, rule, tell_markup)
 
 
-def price_text(price: Decimal, setup: Decimal, rule: Rule) -> str:
+def price_text(price: Decimal, setup: Decimal, rule: Rule, tell_markup: bool = True) -> str:
     """Equal prices give equal text, however they were written."""
     if rule.unpriced:
         return "no price"
@@ -50,7 +50,7 @@ def price_text(price: Decimal, setup: Decimal, rule: Rule) -> str:
         text += f", free up to {rule.grace} s"
     if rule.surcharge_nanos:
         text += f", plus {_amount(_from_nanos(rule.surcharge_nanos))} a call"
-    if rule.markups and text != "free":
+    if tell_markup and rule.markups and text != "free":
         text += f", with a markup of {markup_text(rule.markups)}"
     return text + (", plus the service's own price" if rule.service_price else "")
 

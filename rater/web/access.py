@@ -10,6 +10,7 @@ import msgspec
 from aiohttp import web
 
 from rater.errors import RaterError
+from rater.ledger.directory import Directory
 from rater.web.reading import read_body
 from rater.web.replies import RefusedError, json_reply
 from rater.web.tokens import Role, Token, Tokens, digest, find_token
@@ -19,6 +20,14 @@ log = logging.getLogger(__name__)
 CSRF_HEADER = "X-CSRF-Token"
 SESSION_SECONDS = 12 * 3600
 _SESSIONS_PER_TOKEN = 100
+
+OPERATORS: tuple[Role, ...] = ("admin", "read-only")
+_LIMITS: dict[Role, str] = {
+    "admin": "is not a customer's. Make one with `rater token add NAME --account ACCOUNT`.",
+    "read-only": "is read-only.",
+    "calls-only": "can only authorise, renew and end calls.",
+    "customer": "can only see its own account, at /api/v1/my/account.",
+}
 
 
 class _Session(NamedTuple):
@@ -38,17 +47,22 @@ class _LoggedIn(msgspec.Struct):
 
 
 class Access:
-    def __init__(self, tokens: Tokens) -> None:
+    def __init__(self, tokens: Tokens, directory: Directory, only_customers: bool = False) -> None:
         self._tokens = tokens
+        self._directory = directory
+        self._only_customers = only_customers
         self._sessions: dict[str, _Session] = {}  # by the digest of the cookie
         # Browsers share cookies between ports, so two daemons on a host need two names.
-        self._cookie = f"rater-{digest(str(tokens.path))[:8]}"
+        self._cookie = f"rater-{digest(str(tokens.path))[:8]}{'-customer' * only_customers}"
 
-    def holder(self, request: web.Request, for_calls: bool = False) -> Token:
-        """A calls-only token is refused, unless the request is `for_calls`."""
+    def holder(self, request: web.Request, roles: tuple[Role, ...] = OPERATORS) -> Token:
+        """A token is refused unless it has one of the `roles`."""
+        return _check_role(self._identify(request), roles)
+
+    def _identify(self, request: web.Request) -> Token:
         if "Authorization" in request.headers:
             scheme, _, secret = request.headers["Authorization"].partition(" ")
-            return self._token(secret if scheme.lower() == "bearer" else "", for_calls)
+            return self._token(secret if scheme.lower() == "bearer" else "")
         session = self._session(request)
         if session is None:
             raise RefusedError("unauthorised", "send a token, in the header `Authorization: Bearer TOKEN`.")
@@ -62,6 +76,7 @@ class Access:
         if request.content_type != "application/json":
             raise RefusedError("forbidden", "a login must have the Content-Type application/json.")
         token = self._token((await read_body(request, _Login)).token)
+        _check_role(token, (*OPERATORS, "customer"))
         self._make_room(token, self._key(request))
         cookie = secrets.token_urlsafe(32)
         session = _Session(token, secrets.token_urlsafe(32), time.time() + SESSION_SECONDS)
@@ -85,15 +100,20 @@ class Access:
         reply.del_cookie(self._cookie)
         return reply
 
-    def _token(self, secret: str, for_calls: bool = False) -> Token:
+    def _token(self, secret: str) -> Token:
         token = find_token(self._current(), secret.strip())
+        if self._only_customers and (token is None or token.role != "customer"):
+            raise RefusedError("unauthorised", "this token is not known. Ask your provider for one.")
         if token is None:
             raise RefusedError("unauthorised", "this token is not known. Make one with `rater token add`.")
-        if token.role == "calls-only" and not for_calls:
-            raise RefusedError(
-                "forbidden", f"the token {token.name} can only authorise, renew and end calls."
-            )
+        if self._is_erased(token):
+            raise RefusedError("unauthorised", "this token has ended, as its account was erased.")
         return token
+
+    def _is_erased(self, token: Token) -> bool:
+        # Asked at each request, as an erasure cannot reach the token files of other machines.
+        account = self._directory.accounts.get(token.account)
+        return bool(account and account.erased_us)
 
     def _current(self) -> list[Token]:
         try:
@@ -107,8 +127,9 @@ class Access:
 
     def _session(self, request: web.Request) -> _Session | None:
         session = self._sessions.get(self._key(request))
-        alive = session and time.time() < session.until and session.token in self._current()
-        return session if alive else None
+        if session is None or time.time() >= session.until:
+            return None
+        return session if session.token in self._current() and not self._is_erased(session.token) else None
 
     def _make_room(self, token: Token, replaced: str) -> None:
         now = time.time()
@@ -117,6 +138,13 @@ class Access:
         if len(own) >= _SESSIONS_PER_TOKEN:
             del kept[own[0]]
         self._sessions = kept
+
+
+def _check_role(token: Token, roles: tuple[Role, ...]) -> Token:
+    if token.role in roles:
+        return token
+    limit = _LIMITS["admin" if token.role in OPERATORS and roles == ("customer",) else token.role]
+    raise RefusedError("forbidden", f"the token {token.name} {limit}")
 
 
 def _check_csrf(request: web.Request, session: _Session) -> None:

@@ -17,7 +17,7 @@ Schema = dict[str, Any]
 _ERRORS = {
     "400": "A value is wrong; `field` names it.",
     "401": "The token is missing or not known.",
-    "403": "The token is read-only.",
+    "403": "This kind of token may not use the route.",
     "404": "There is no such account, line, call, CDR or invoice.",
     "408": "The body came too slowly.",
     "409": "The request clashes with what is stored.",
@@ -26,7 +26,7 @@ _ERRORS = {
     "429": "Too many slow requests are waiting.",
     "503": "The store or the archive is down.",
 }
-_ONLY_FOR_CHANGES = ("403", "408", "409", "413")
+_ONLY_FOR_CHANGES = ("408", "409", "413")
 
 
 def describe(routes: Sequence[Route]) -> Schema:

@@ -1,18 +1,24 @@
-"""The console's files. They hold no data, so they need no token."""
+"""The files of the console and of the customer's page. They hold no data, so they need no token."""
 
 from pathlib import Path
 
 from aiohttp import web
 
-_FOLDER = Path(__file__).parent / "console"
 _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
 
-def page_routes() -> list[web.RouteDef]:
+def page_routes(home: str = "console") -> list[web.RouteDef]:
+    """`home` is the folder whose page is at /."""
+    here = Path(__file__).parent
     return [
-        _route("/" if path.name == "index.html" else f"/console/{path.name}", path)
-        for path in _FOLDER.iterdir()
-        if path.suffix in _MEDIA_TYPES
+        _route("/", here / home / "index.html"),
+        _route("/customer", here / "customer" / "index.html"),
+        *(
+            _route(f"/{folder}/{path.name}", path)
+            for folder in ("console", "customer")
+            for path in (here / folder).iterdir()
+            if path.suffix in _MEDIA_TYPES and path.name != "index.html"
+        ),
     ]
 
 

@@ -35,6 +35,11 @@ _HEADERS: dict[Code, dict[str, str]] = {
     "unavailable": {"Retry-After": "1"},
 }
 
+_FOR_CUSTOMERS: dict[Code, str] = {
+    "no-price": "your plan has no price for this. Check the number, or ask your provider.",
+    "unavailable": "this cannot be shown now. Try again in a moment.",
+}
+
 
 class Problem(msgspec.Struct):
     """Why a request failed. `field` is the parameter or JSON key at fault, if there is one."""
@@ -80,6 +85,14 @@ async def explain_errors(request: web.Request, handler: Handler) -> web.StreamRe
     reply = json_reply(problem, STATUSES[problem.code])
     reply.headers.update(headers | _HEADERS.get(problem.code, {}))
     return reply
+
+
+def customer_refusal(error: RaterError, account: str) -> RefusedError:
+    """An error's own text is for the operator: it can name files, hosts and other accounts."""
+    code = _code_of(error)
+    if code != "no-price":
+        log.warning("a customer's request failed", extra={"account": account, "error": str(error)})
+    return RefusedError(code, _FOR_CUSTOMERS.get(code, "this cannot be shown now. Ask your provider."))
 
 
 def _code_of(error: RaterError) -> Code:

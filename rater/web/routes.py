@@ -13,17 +13,18 @@ from typing import Annotated, Any, TypeVar, get_type_hints
 import msgspec
 from aiohttp import web
 
+from rater.errors import FieldError, RaterError
 from rater.ledger.history import acting_as
 from rater.runtime.runtime import Runtime
-from rater.web.access import Access
+from rater.web.access import OPERATORS, Access
 from rater.web.call_list import CallList
 from rater.web.engine import Engine
 from rater.web.http_switch import HttpSwitch
 from rater.web.limiter import Limiter, ThreadLimiter
 from rater.web.plans import Plans
 from rater.web.reading import check_parameter, read_body, read_query
-from rater.web.replies import RefusedError, json_reply
-from rater.web.tokens import Token
+from rater.web.replies import customer_refusal, json_reply
+from rater.web.tokens import Role, Token
 from rater.web.workers import Workers
 
 log = logging.getLogger(__name__)
@@ -55,6 +56,8 @@ class Desk:
         # Parts of these run in the event loop's threads, of which there are five or more.
         self.requests = Limiter("requests", 2)
         self.feeds = Limiter("usage records", 1)
+        # So that customers cannot take every worker from the operator.
+        self.customer_invoices = Limiter("invoices", 1)
 
     async def close(self) -> None:
         self.searches.close()
@@ -72,6 +75,7 @@ class Route:
     logged: bool
     documents: dict[str, object]  # for a handler that streams its own reply: shapes by media type
     for_calls: bool  # a calls-only token may use it
+    for_customers: bool  # a customer's token may use it, and no other
 
     @cached_property
     def hints(self) -> dict[str, Any]:
@@ -81,13 +85,24 @@ class Route:
     def changes(self) -> bool:
         return self.method != "GET"
 
+    @cached_property
+    def roles(self) -> tuple[Role, ...]:
+        if self.for_customers:
+            return ("customer",)
+        operators: tuple[Role, ...] = ("admin",) if self.changes else OPERATORS
+        return (*operators, "calls-only") if self.for_calls else operators
+
     def bind(self, desk: Desk, access: Access) -> web.RouteDef:
         async def serve(request: web.Request) -> web.StreamResponse:
-            holder = access.holder(request, self.for_calls)
-            if self.changes and holder.role not in ("admin", "calls-only"):
-                raise RefusedError("forbidden", f"the token {holder.name} is read-only.")
+            holder = access.holder(request, self.roles)
             with acting_as(f"{'api' if 'Authorization' in request.headers else 'console'}:{holder.name}"):
-                result = await self.handler(desk, **await self._arguments(request, holder))
+                arguments = await self._arguments(request, holder)
+                try:
+                    result = await self.handler(desk, **arguments)
+                except RaterError as error:
+                    if not self.for_customers or _is_about_request(error, request):
+                        raise
+                    raise customer_refusal(error, holder.account) from None
             if self.changes and self.logged:
                 details = {"action": self.handler.__name__, "path": request.path, "holder": holder.name}
                 log.info("changed through the API", extra=details)
@@ -114,11 +129,16 @@ class Route:
         return given
 
 
+def _is_about_request(error: RaterError, request: web.Request) -> bool:
+    return isinstance(error, FieldError) and error.field in (*request.query, *request.match_info)
+
+
 class Routes:
     """Those of one topic."""
 
-    def __init__(self, topic: str) -> None:
+    def __init__(self, topic: str, for_customers: bool = False) -> None:
         self.topic = topic
+        self.for_customers = for_customers
         self.table: list[Route] = []
 
     def __call__(
@@ -132,7 +152,17 @@ class Routes:
     ) -> Callable[[H], H]:
         def add(handler: H) -> H:
             self.table.append(
-                Route(method, path, self.topic, handler, status, logged, documents or {}, for_calls)
+                Route(
+                    method,
+                    path,
+                    self.topic,
+                    handler,
+                    status,
+                    logged,
+                    documents or {},
+                    for_calls,
+                    self.for_customers,
+                )
             )
             return handler
 

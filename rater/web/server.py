@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import cache
 
 from aiohttp import web
@@ -13,6 +13,7 @@ from rater.errors import RaterError
 from rater.machine.hosts import host_port
 from rater.runtime.runtime import Runtime
 from rater.switch.listener import describe as describe_failure
+from rater.switch.settings import split_listen
 from rater.web.access import Access
 from rater.web.api import ROUTES
 from rater.web.engine import Engine
@@ -48,22 +49,33 @@ async def serve_http(runtime: Runtime, engine: Engine) -> AsyncIterator[str]:
         log.info("made the first admin token", extra={"file": str(tokens.first_path)})
     desk = Desk(runtime, engine)
     log.addFilter(_is_our_fault)
-    runner = web.AppRunner(
-        _application(desk, Access(tokens)), access_log=None, logger=log, shutdown_timeout=_STOP_SECONDS
-    )
+    http = runtime.settings.http
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(desk.close)
+        app = _application(desk, Access(tokens, runtime.directory))
+        url = await stack.enter_async_context(_listening(app, "listen", http.listen))
+        if http.customer_listen:
+            app = _customer_application(desk, Access(tokens, runtime.directory, only_customers=True))
+            own = await stack.enter_async_context(_listening(app, "customer_listen", http.customer_listen))
+            log.info("serving the customer's page", extra={"url": own})
+        yield url
+
+
+@asynccontextmanager
+async def _listening(app: web.Application, key: str, listen: str) -> AsyncIterator[str]:
+    runner = web.AppRunner(app, access_log=None, logger=log, shutdown_timeout=_STOP_SECONDS)
     await runner.setup()
     try:
         try:
-            await web.TCPSite(runner, *runtime.settings.http.address).start()
+            await web.TCPSite(runner, *split_listen(listen)).start()
         except OSError as error:
             raise RaterError(
-                f"[http] listen: {runtime.settings.http.listen} cannot be used ({describe_failure(error)}). "
+                f"[http] {key}: {listen} cannot be used ({describe_failure(error)}). "
                 "Is another rater running? Otherwise choose another port."
             ) from None
         yield f"http://{host_port(*runner.addresses[0][:2])}"
     finally:
         await runner.cleanup()
-        await desk.close()
 
 
 def _application(desk: Desk, access: Access) -> web.Application:
@@ -86,19 +98,32 @@ def _application(desk: Desk, access: Access) -> web.Application:
         access.holder(request)
         return json_reply(await desk.lookups.run(description))
 
+    return _with_login(
+        access,
+        web.get("/metrics", metrics),
+        web.get("/healthz", healthz),
+        web.get("/readyz", readyz),
+        web.get(f"{PREFIX}/openapi.json", openapi),
+        *(route.bind(desk, access) for route in ROUTES),
+        *page_routes(),
+    )
+
+
+def _customer_application(desk: Desk, access: Access) -> web.Application:
+    """For an address that customers can reach, which must not have /metrics."""
+    routes = (route.bind(desk, access) for route in ROUTES if route.for_customers)
+    return _with_login(access, *routes, *page_routes(home="customer"))
+
+
+def _with_login(access: Access, *routes: web.RouteDef) -> web.Application:
     app = web.Application(middlewares=[explain_errors], client_max_size=MAX_BODY_BYTES)
     app.on_response_prepare.append(_add_headers)
     app.add_routes(
         [
-            web.get("/metrics", metrics),
-            web.get("/healthz", healthz),
-            web.get("/readyz", readyz),
             web.get("/session", access.show_session),
             web.post("/session", access.log_in),
             web.delete("/session", access.log_out),
-            web.get(f"{PREFIX}/openapi.json", openapi),
-            *(route.bind(desk, access) for route in ROUTES),
-            *page_routes(),
+            *routes,
         ]
     )
     return app

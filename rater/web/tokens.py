@@ -13,7 +13,7 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import msgspec
 
@@ -28,19 +28,24 @@ TOKENS_FILE = "tokens.json"
 FIRST_NAME = "admin"
 FIRST_FILE = "admin.token"
 
-Role = Literal["admin", "read-only", "calls-only"]
+Role = Literal["admin", "read-only", "calls-only", "customer"]
+_RELEASE_1_ROLES = ("admin", "read-only")
 
 
-class Token(msgspec.Struct, frozen=True):
+class Token(msgspec.Struct, frozen=True, omit_defaults=True):
     name: str
     role: Role
     sha256: str
     created_us: int
+    account: str = ""  # the one that a customer's token sees
 
 
-class _Stored(msgspec.Struct):
+class _Stored(msgspec.Struct, omit_defaults=True):
     format: int
     tokens: list[Token]
+    # Release 1 skips this key. Among `tokens`, a role that it does not know would lock everyone out.
+    limited_tokens: list[Token] = []
+    first_is_due: bool = False  # tokens were added before the daemon's first start
 
 
 class Tokens:
@@ -50,28 +55,34 @@ class Tokens:
         self.path = data_dir / TOKENS_FILE
         self.first_path = data_dir / FIRST_FILE
         self._content = b""
-        self._tokens: list[Token] = []
+        self._stored = _Stored(TOKENS_FORMAT, [])
 
     def all(self) -> list[Token]:
+        stored = self._read()
+        return [*stored.tokens, *stored.limited_tokens]
+
+    def _read(self) -> _Stored:
         try:
             content = self.path.read_bytes()
         except FileNotFoundError:
-            return []
+            return _Stored(TOKENS_FORMAT, [], first_is_due=True)
         except OSError as error:
             raise RaterError(f"{self.path} cannot be read: {error.strerror}.") from None
         if not content or content != self._content:
-            self._tokens, self._content = self._decode(content), content
-        return self._tokens
+            self._stored, self._content = self._decode(content), content
+        return self._stored
 
-    def add(self, name: str, role: Role) -> str:
+    def add(self, name: str, role: Role, account: str = "") -> str:
         """Gives the secret, which cannot be had again."""
         if not re.fullmatch(r"[\w.@-]{1,64}", name):
             raise FieldError("name", "use 1 to 64 letters, digits, dots, dashes or underscores.")
+        if (role == "customer") != bool(account):
+            raise FieldError("account", "a customer's token needs one, and no other token takes one.")
         with self._locked():
             if any(token.name == name for token in self.all()):
                 raise ConflictError(f"there is already a token {name!r}. Revoke it, or choose another name.")
             secret = _new_secret()
-            self._store([*self.all(), Token(name, role, digest(secret), now_us())])
+            self._store([*self.all(), Token(name, role, digest(secret), now_us(), account)])
         return secret
 
     def revoke(self, name: str) -> None:
@@ -85,16 +96,19 @@ class Tokens:
                 self.first_path.unlink(missing_ok=True)
 
     def make_first(self) -> bool:
-        """Write an admin's token to `first_path`, unless there ever were tokens."""
+        """Write an admin's token to `first_path`, unless there ever was a token of its name."""
         with self._locked():
-            if self.path.exists():
-                return False
+            try:
+                if not self._read().first_is_due:
+                    return False
+            except RaterError:
+                return False  # calls must still be charged; each request reports the file
             secret = _new_secret()
             _write_private(self.first_path, f"{secret}\n".encode())
-            self._store([Token(FIRST_NAME, "admin", digest(secret), now_us())])
+            self._store([*self.all(), Token(FIRST_NAME, "admin", digest(secret), now_us())])
         return True
 
-    def _decode(self, content: bytes) -> list[Token]:
+    def _decode(self, content: bytes) -> _Stored:
         try:
             stored = msgspec.json.decode(content, type=_Stored)
         except (msgspec.DecodeError, UnicodeError) as error:
@@ -105,15 +119,21 @@ class Tokens:
             raise RaterError(
                 f"{self.path} has format {stored.format}, and this rater reads {TOKENS_FORMAT}. Upgrade it."
             )
-        return stored.tokens
+        return stored
 
     def _store(self, tokens: list[Token]) -> None:
         old, new = set(self.all()), set(tokens)
-        _write_private(self.path, msgspec.json.format(msgspec.json.encode(_Stored(TOKENS_FORMAT, tokens))))
+        stored = _Stored(
+            TOKENS_FORMAT,
+            [token for token in tokens if token.role in _RELEASE_1_ROLES],
+            [token for token in tokens if token.role not in _RELEASE_1_ROLES],
+            self._read().first_is_due and all(token.name != FIRST_NAME for token in tokens),
+        )
+        _write_private(self.path, msgspec.json.format(msgspec.json.encode(stored)))
         for token in new - old:
-            leave_change(self.path.parent, new_change("token.add", token.name, {}, {"role": token.role}))
+            leave_change(self.path.parent, new_change("token.add", token.name, {}, _rights(token)))
         for token in old - new:
-            leave_change(self.path.parent, new_change("token.revoke", token.name, {"role": token.role}, {}))
+            leave_change(self.path.parent, new_change("token.revoke", token.name, _rights(token), {}))
 
     @contextmanager
     def _locked(self) -> Iterator[None]:
@@ -134,6 +154,10 @@ def find_token(tokens: list[Token], secret: str) -> Token | None:
 
 def digest(secret: str) -> str:
     return hashlib.sha256(secret.encode(errors="replace")).hexdigest()
+
+
+def _rights(token: Token) -> dict[str, Any]:
+    return {"role": token.role} | ({"account": token.account} if token.account else {})
 
 
 def _new_secret() -> str:

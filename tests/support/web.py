@@ -72,9 +72,8 @@ class Client:
 
 
 def _settings(folder, **tables):
-    return make_settings(
-        folder, http=HttpSettings(listen="127.0.0.1:0"), tariffs_dir=folder / "tariffs", **tables
-    )
+    tables.setdefault("http", HttpSettings(listen="127.0.0.1:0"))
+    return make_settings(folder, tariffs_dir=folder / "tariffs", **tables)
 
 
 def _http():

@@ -4,6 +4,7 @@ import logging
 import re
 import stat
 import time
+from typing import get_args
 
 import pytest
 
@@ -11,7 +12,7 @@ from rater.errors import RaterError
 from rater.switch.settings import SwitchSettings, TrunkSettings
 from rater.web.access import SESSION_SECONDS
 from rater.web.api import ROUTES
-from rater.web.tokens import Tokens
+from rater.web.tokens import Role, Tokens, find_token
 from tests.support.carriers import carrier_plan
 from tests.support.programs import run_rater
 from tests.support.web import serving
@@ -39,20 +40,27 @@ async def test_health_metrics_and_the_login_page_need_no_token(api):
         assert (await api("GET", path, token="")).status == 200
 
 
-async def test_a_read_only_token_can_look_but_change_nothing(api):
-    token = api.tokens.add("viewer", "read-only")
-    for route in ROUTES:
-        status = (await api(route.method, filled(route), token=token)).status
-        assert (status == 403) == (route.method != "GET"), route.path
-        assert status != 401
+@pytest.mark.parametrize("role", get_args(Role))
+async def test_each_kind_of_token_is_let_into_its_own_routes_and_no_other(api, role):
+    await api.add_account()
+    token = api.tokens.add("holder", role, "acme" if role == "customer" else "")
+    table = {("GET", "openapi.json"), *((route.method, filled(route)) for route in ROUTES)}
+    own = {("GET", f"my/{path}") for path in ("account", "calls", "quote", "invoices", "invoices/x")}
+    allowed = {
+        "admin": table - own,
+        "read-only": {(method, path) for method, path in table - own if method == "GET"},
+        "calls-only": {("POST", f"calls/{step}") for step in ("authorise", "renew", "end")},
+        "customer": own,
+    }[role]
+    statuses = {route: (await api(*route, token=token)).status for route in sorted(table)}
+    assert {route for route, status in statuses.items() if status != 403} == allowed
+    assert 401 not in statuses.values()
 
-
-async def test_a_calls_only_token_can_do_nothing_else(api):
-    token = api.tokens.add("proxy", "calls-only")
-    for method, path in [("GET", "openapi.json"), *((route.method, filled(route)) for route in ROUTES)]:
-        own = path in ("calls/authorise", "calls/renew", "calls/end")
-        assert (await api(method, path, token=token)).status == (400 if own else 403), path
-    assert (await log_in(api, token)).status == 403
+    login = await log_in(api, token)
+    assert login.status == (403 if role == "calls-only" else 200)
+    if login.status == 200:
+        by_cookie = {"token": "", "headers": {"X-CSRF-Token": login.body["csrf"]}}
+        assert {route for route in sorted(table) if (await api(*route, **by_cookie)).status != 403} == allowed
 
 
 async def test_a_calls_only_token_gets_routes_without_their_costs(tmp_path):
@@ -97,6 +105,33 @@ def test_revoking_every_token_does_not_bring_the_first_one_back(tmp_path):
     tokens.revoke("admin")
     assert not tokens.make_first()
     assert not tokens.first_path.exists()
+
+
+def test_a_token_added_before_the_first_start_does_not_keep_the_first_one_away(tmp_path):
+    tokens = Tokens(tmp_path)
+    tokens.add("proxy", "calls-only")
+    assert tokens.make_first()
+    assert {token.name for token in tokens.all()} == {"admin", "proxy"}
+    assert find_token(tokens.all(), tokens.first_path.read_text().strip()).role == "admin"
+    assert not tokens.make_first()
+
+
+def test_a_token_named_admin_stands_in_for_the_first_one(tmp_path):
+    tokens = Tokens(tmp_path)
+    tokens.add("admin", "admin")
+    assert not tokens.make_first()
+
+
+def test_release_1_finds_only_the_roles_that_it_knows_in_the_token_file(tmp_path):
+    old = {"name": "desk", "role": "read-only", "sha256": "0" * 64, "created_us": 1}
+    tokens = Tokens(tmp_path)
+    tokens.path.write_text(json.dumps({"format": 1, "tokens": [old]}))
+    tokens.add("proxy", "calls-only")
+    tokens.add("anna", "customer", "acme")
+    assert not tokens.make_first()
+    stored = json.loads(tokens.path.read_text())
+    assert (stored["format"], stored["tokens"]) == (1, [old])
+    assert [token.name for token in Tokens(tmp_path).all()] == ["desk", "proxy", "anna"]
 
 
 @pytest.mark.parametrize(

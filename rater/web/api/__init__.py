@@ -4,6 +4,7 @@ from rater.web.api import (
     accounts,
     calls,
     cdr_jobs,
+    customer,
     history,
     invoices,
     margins,
@@ -28,6 +29,7 @@ ROUTES = [
         months,
         margins,
         history,
+        customer,
     )
     for route in topic.routes.table
 ]

@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+from collections.abc import Awaitable, Callable
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -29,6 +30,8 @@ routes = Routes("Invoices")
 
 # The printable invoice brings its own style, and may do nothing else.
 _DOCUMENT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'; form-action 'none'"
+
+Writer = Callable[[Path, Runtime], Awaitable[list[str]]]
 
 
 class InvoiceSummary(msgspec.Struct, kw_only=True):
@@ -109,16 +112,24 @@ async def show_invoice(
 ) -> web.StreamResponse:
     """Show a month's invoice with its calls: the closed one, or else a draft."""
     month = await _checked(desk, account, month)
+    name = f"{account}-{query.number or month}"
+    return await send_invoice(desk, request, name, query.format, partial(_print, account, month, query))
+
+
+async def send_invoice(
+    desk: Desk, request: web.Request, name: str, file_format: str, write: Writer
+) -> web.StreamResponse:
+    """A worker runs `write`, which gives the warnings to send with the file."""
     reply = web.StreamResponse(headers={"Content-Security-Policy": _DOCUMENT_POLICY})
-    reply.content_type = MEDIA_TYPES[query.format]
-    if query.format != "pdf":
+    reply.content_type = MEDIA_TYPES[file_format]
+    if file_format != "pdf":
         reply.charset = "utf-8"
-    if query.format in ("csv", "pdf"):
-        name = quote(f"{account}-{query.number or month}.{query.format}", safe="")
-        reply.headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{name}"
+    if file_format in ("csv", "pdf"):
+        file_name = quote(f"{name}.{file_format}", safe="")
+        reply.headers["Content-Disposition"] = f"attachment; filename*=UTF-8''{file_name}"
     with tempfile.NamedTemporaryFile(prefix="rater-invoice-") as file:
-        for warning in await desk.workers.run(partial(_print, account, month, query, Path(file.name))):
-            log.warning("An invoice lacks something", extra={"account": account, "why": warning})
+        for warning in await desk.workers.run(partial(write, Path(file.name))):
+            log.warning("An invoice lacks something", extra={"invoice": name, "why": warning})
             reply.headers.add("Rater-Warning", ascii(warning)[1:-1])
         await send_file(request, reply, file)
     return reply

@@ -68,6 +68,7 @@ const brand = () => h("div.brand", null, h("img", { src: "console/logo.svg", alt
 function show() {
   if (visit) visit.over = true;
   if (!session.user) return showLogin();
+  if (session.user.role === "customer") return location.replace("customer");
   const [path, query] = location.hash.replace(/^#\/?/, "").split("?");
   const [section, name = ""] = path.split("/");
   const current = section || "overview";
