@@ -8,6 +8,7 @@ from typing import Any
 
 import msgspec
 
+from rater.web.files import MAX_UPLOAD_BYTES
 from rater.web.reading import MAX_BODY_BYTES
 from rater.web.replies import Problem
 from rater.web.routes import KEY_HEADER, PREFIX, Route
@@ -21,7 +22,7 @@ _ERRORS = {
     "404": "There is no such account, line, call, CDR or invoice.",
     "408": "The body came too slowly.",
     "409": "The request clashes with what is stored.",
-    "413": f"The body is over {MAX_BODY_BYTES // 1024} KiB.",
+    "413": f"The body is over {MAX_BODY_BYTES // 1024} KiB, or a file over {MAX_UPLOAD_BYTES // 2**20} MiB.",
     "422": "The plan has no price for this, or cannot be used.",
     "429": "Too many slow requests are waiting.",
     "503": "The store or the archive is down.",
@@ -87,6 +88,9 @@ def _operation(route: Route, query: Schema, schema_of: Callable[[object], Schema
             "required": any(field.required for field in msgspec.structs.fields(shape)),
             "content": {"application/json": {"schema": schema_of(shape)}},
         }
+    elif route.changes and "request" in route.hints:
+        file = {"schema": {"type": "string", "format": "binary"}}
+        operation["requestBody"] = {"required": True, "content": {"application/octet-stream": file}}
     return operation
 
 

@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 
 import pytest
 from playwright.async_api import expect
@@ -31,6 +32,11 @@ monthly = "2.00"
 name = "Netherlands"
 to = "+31"
 per_minute = "0.0201"
+"""
+DECK = "Prefix,Destination,Rate\n31,Netherlands,0.01\n316,Netherlands mobile,0.03\n"
+BILL = """Start,Destination number,Duration,Cost
+2026-03-17 12:00:00,+31207654321,600,0.10
+2026-03-18 12:00:00,+31612345678,6000,3.83
 """
 MARKUP = "<img src=x onerror=alert(1)>"
 
@@ -68,8 +74,43 @@ async def looks_right(page, folder, name):
         assert not any(await page.locator("html, .scrolls, dialog").evaluate_all(overflow)), name
 
 
+async def upload(page, button, text, **fields):
+    file = {"name": "sent.csv", "mimeType": "text/csv", "buffer": text.encode()}
+    await page.get_by_label("File: CSV").set_input_files(file)
+    await page.get_by_text("If the file does not say").click()
+    await answer(page, button, **fields)
+
+
+async def load_a_deck(page, folder):
+    await go(page, "tariffs")
+    await press(page, "Upload a deck")
+    await upload(page, "Read the deck", DECK + "32,Belgium,ask\n", name="wholesale", currency="EUR")
+    await shows(page, "3 rows: 2 loaded, 0 duplicate, 1 rejected")
+    await answer(page, "Publish now")
+    await press(page, "wholesale")
+    await press(page, "Upload an update")
+    await upload(page, "Read the deck", DECK.replace("0.03", "0.04"), valid_from="2026-02-01")
+    await expect(page.get_by_role("dialog")).to_contain_text(re.compile(r"mobile.*0\.03.* -> .*0\.04"))
+    await looks_right(page, folder, "update")
+    await answer(page, "Publish now")
+    await press(page, "wholesale")
+    await press(page, "Roll back")
+    await expect(page.get_by_role("dialog").last).to_contain_text(re.compile(r"0\.04.* -> .*0\.03"))
+    await answer(page, "Roll back now")
+    await press(page, "wholesale")
+    await shows(page, "rolled back")
+    await page.keyboard.press("Escape")
+    await looks_right(page, folder, "tariffs")
+
+
 async def set_up_an_account(page, folder):
     await go(page, "accounts")
+    await press(page, "Import")
+    await upload(page, "Preview", "account,plan,line,start\nbakery,business,till,2099-01-01\n")
+    await shows(page, "new account, new line")
+    await looks_right(page, folder, "import")
+    await answer(page, "Import now")
+    await expect(page.get_by_role("link", name="bakery")).to_be_visible()
     await press(page, "Add account")
     await answer(page, "Add", name="acme", plan="retail", start="2026-03-01", email="pay@example.com")
     await press(page, "Add line")
@@ -91,7 +132,7 @@ async def set_up_an_account(page, folder):
     await has(page, "Bundles and caps", "of 250.00 EUR")
     await press(page, "Change plan")
     await answer(page, "Change", plan="business", start="2099-01-01")
-    await has(page, "Terms", MARKUP, "10%", "500.00 EUR", "From Jan 1, 2099business")
+    await has(page, "Terms", MARKUP, "10%", "500.00 EUR", "business from Jan 1, 2099")
     await looks_right(page, folder, "account")
 
 
@@ -120,6 +161,14 @@ async def watch_the_carrier(page, folder):
     await press(page, "Find routes")
     await has(page, "Routes for a number", "0.0333 EUR")
     await looks_right(page, folder, "carriers")
+    await press(page, "Reconcile a bill")
+    await upload(page, "Check", BILL, trunk="a", timezone="UTC")
+    await shows(page, "price differs13.833.330.50 EUR")
+    await looks_right(page, folder, "bill")
+    async with page.expect_download() as download:
+        await page.get_by_text("Download the calls that differ").click()
+    assert "+31612345678" in (await (await download.value).path()).read_text()
+    await press(page, "Close")
 
 
 async def bill_the_month(page, folder, mails):
@@ -163,7 +212,7 @@ async def see_a_customer_off(page, folder):
     await expect(page.get_by_text("closed", exact=True)).to_be_visible()
 
 
-async def test_a_month_from_a_new_account_to_a_paid_invoice(tmp_path):
+async def test_a_month_from_a_deck_to_a_paid_invoice(tmp_path):
     (tmp_path / "tariffs").mkdir()
     (tmp_path / "tariffs" / "retail.toml").write_text(RETAIL)
     (tmp_path / "tariffs" / "business.toml").write_text(RETAIL.replace("10.00", "20.00"))
@@ -177,6 +226,7 @@ async def test_a_month_from_a_new_account_to_a_paid_invoice(tmp_path):
         await api.runtime.tariff(trunk.cost_plan)
         await api.use({"line": "desk", "trunk": "a", "number": "+31207654321", "quantity": 600})
         await log_in(page, api.token)
+        await load_a_deck(page, tmp_path)
         await set_up_an_account(page, tmp_path)
         await api.use({"line": "desk", "trunk": "a", "start": "2026-03-18T12:00:00Z", "quantity": 6000})
         await mend_the_records(page, tmp_path)

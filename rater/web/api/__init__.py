@@ -5,6 +5,7 @@ from rater.web.api import (
     calls,
     cdr_jobs,
     customer,
+    decks,
     history,
     invoices,
     margins,
@@ -12,6 +13,8 @@ from rater.web.api import (
     payments,
     prices,
     records,
+    tariffs,
+    uploads,
     usage,
 )
 
@@ -27,6 +30,9 @@ ROUTES = [
         cdr_jobs,
         invoices,
         months,
+        tariffs,
+        decks,
+        uploads,
         margins,
         history,
         customer,

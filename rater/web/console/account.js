@@ -131,7 +131,7 @@ function termsOf(account) {
   const amount = (text) => text && sum(text, account.currency);
   return h("div.padded", null, facts([
     ["Plan", planName(account.plan)],
-    ...account.coming_plans.map(({ plan, start }) => [`From ${date(start)}`, planName(plan)]),
+    ...account.coming_plans.map(({ plan, start }) => ["Coming plan", `${planName(plan)} from ${date(start)}`]),
     ["Since", date(account.start)],
     ["Until", account.end && date(account.end)],
     ["Credit limit", amount(account.credit_limit)],

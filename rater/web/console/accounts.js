@@ -3,6 +3,7 @@
 import { at, get, isAdmin, send } from "./api.js";
 import { h, paint } from "./dom.js";
 import { accountLink, ask, badge, button, card, choice, empty, field, heading, muted, pair, submit, sum, table } from "./parts.js";
+import { importAccounts } from "./uploads.js";
 import { planName, planOptions } from "./words.js";
 
 const COLUMNS = [
@@ -44,6 +45,7 @@ export function accountsPage(visit) {
     heading(
       "Accounts", "",
       h("input", { type: "search", placeholder: "Find by name", "aria-label": "Find by name", oninput }),
+      isAdmin() && button("Import", () => importAccounts(reload)),
       isAdmin() && button("Add account", addAccount, "primary"),
     ),
     card("", list),

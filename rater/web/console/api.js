@@ -23,6 +23,13 @@ export const apiUrl = (path, query = {}) => `api/v1/${path}${queryString(query)}
 export const get = (path, query) => request("GET", apiUrl(path, query));
 export const send = (method, path, body = {}) => request(method, apiUrl(path), body);
 
+const MAX_UPLOAD_BYTES = 32 * 2 ** 20; // the daemon's limit, told before a long wait
+
+export async function upload(path, file, query) {
+  if (file.size > MAX_UPLOAD_BYTES) throw new ApiError("The file is over the limit of 32 MB. Use the command line for it.", "file");
+  return request("POST", apiUrl(path, { ...query, file_name: file.name }), file);
+}
+
 /** Lasts until a change is known to have arrived, so that trying again cannot pay twice. */
 export const newReference = () => `console-${crypto.getRandomValues(new BigUint64Array(1))[0].toString(36)}`;
 
@@ -46,10 +53,11 @@ export async function logOut() {
 }
 
 async function request(method, url, body) {
-  const headers = { "Content-Type": "application/json", "X-CSRF-Token": session.user?.csrf ?? "" };
+  const isFile = body instanceof File;
+  const headers = { "Content-Type": isFile ? "application/octet-stream" : "application/json", "X-CSRF-Token": session.user?.csrf ?? "" };
   let reply, content;
   try {
-    reply = await fetch(url, { method, headers, body: body && JSON.stringify(body) });
+    reply = await fetch(url, { method, headers, body: isFile ? body : body && JSON.stringify(body) });
     content = await reply.json();
   } catch {
     throw new ApiError("The daemon does not answer.");

@@ -13,6 +13,7 @@ import { moneyPage } from "./money.js";
 import { overviewPage } from "./overview.js";
 import { empty, field, form, icon, submit, toast, twoLines } from "./parts.js";
 import { pricePage } from "./price.js";
+import { tariffsPage } from "./tariffs.js";
 import { sentence } from "./words.js";
 
 const PAGES = new Map([
@@ -20,6 +21,7 @@ const PAGES = new Map([
   ["calls", ["Live calls", callsPage]],
   ["accounts", ["Accounts", (visit) => (visit.name ? accountPage(visit) : accountsPage(visit))]],
   ["money", ["Money", moneyPage]],
+  ["tariffs", ["Tariffs", tariffsPage]],
   ["carriers", ["Carriers", carriersPage]],
   ["cdrs", ["CDRs", cdrsPage]],
   ["price", ["Price look-up", pricePage]],

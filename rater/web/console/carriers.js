@@ -1,9 +1,10 @@
 // What carriers cost: the margin, calls sold at a loss, and the routes for a number.
 
-import { get, navigate } from "./api.js";
+import { get, isAdmin, navigate } from "./api.js";
 import { explainCdr, midnight } from "./cdrs.js";
 import { h, paint } from "./dom.js";
 import { button, card, choice, empty, field, form, heading, money, muted, submit, sum, table, twoLines } from "./parts.js";
+import { reconcile } from "./uploads.js";
 import { count, moment, plural, recentMonths, sentence } from "./words.js";
 
 export function carriersPage(visit) {
@@ -32,7 +33,7 @@ export function carriersPage(visit) {
     submit("Find routes"),
   );
   return [
-    heading("Carriers", "Usage alone, net of tax. Fees are under Money"),
+    heading("Carriers", "Usage alone, net of tax. Fees are under Money", isAdmin() && button("Reconcile a bill", reconcile)),
     card("Margin", [filters, margin]),
     card("Sold at a loss", losses),
     card("Routes for a number", [question, routes]),

@@ -14,6 +14,7 @@ const AGES = [["Not yet due", "not_yet_due"], ["1–30 days", "days_1_to_30"], [
 export function moneyPage(visit) {
   const months = recentMonths();
   const month = visit.query.month ?? months[1][0];
+  if (!months.some(([each]) => each === month)) months.push([month, monthName(month)]);
   const [tiles, invoices, debtors] = [h("div.tiles"), h("div", null, empty("money", "Working out the invoices…")), h("div")];
   const reload = visit.watch(0, async () => {
     const found = await get(at`months/${month}`);
@@ -41,7 +42,7 @@ export function earningsTiles({ earnings, failures: failed }) {
     tile("Revenue", sum(revenue, currency), failed.length ? `without ${plural(failed.length, "account")} that cannot be billed` : "fees and usage"),
     tile("Of which fees", sum(fees, currency), "lines, numbers and add-ons"),
     tile("Carriers’ cost", sum(cost, currency), unknown ? `unknown for ${plural(unknown, "CDR")}` : "of the month’s CDRs"),
-    tile("Margin", sum(margin, currency), cost === null ? "needs a trunk with a cost plan" : "revenue less known cost"),
+    tile("Margin", sum(margin, currency), cost === null ? "no CDR has a known cost" : "revenue less known cost"),
   ]);
 }
 

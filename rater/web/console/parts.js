@@ -11,6 +11,7 @@ const ICONS = {
   cdrs: "M6 3h12v18l-3-2-3 2-3-2-3 2zM9.5 8h5M9.5 12h5",
   price: "M4 4h8l8.5 8.5-8 8L4 12zM8.5 8.5h.01",
   money: "M3 7h18v11H3zM12 15a2.5 2.5 0 1 0 0-5 2.5 2.5 0 0 0 0 5z",
+  tariffs: "M4 5h16v14H4zM4 10h16M4 14.5h16M13 5v14",
   carriers: "M4 8h15l-3.5-3.5M20 16H5l3.5 3.5",
   changes: "M12 21a9 9 0 1 0 0-18 9 9 0 0 0 0 18zM12 7v5l3 2",
   alerts: "M6 16v-5a6 6 0 0 1 12 0v5l2 2H4zM10 21h4",
@@ -116,6 +117,7 @@ export function button(text, action, tone = "", key = "") {
   async function onclick() {
     if (busy) return;
     busy = true;
+    element.setAttribute("aria-busy", "true");
     try {
       await action();
     } catch (error) {
@@ -123,9 +125,11 @@ export function button(text, action, tone = "", key = "") {
       toast(sentence(error.message));
     } finally {
       busy = false;
+      element.removeAttribute("aria-busy");
     }
   }
-  return h(`button.${tone}`, { type: "button", "data-key": `${text}${key}`, onclick }, text);
+  const element = h(`button.${tone}`, { type: "button", "data-key": `${text}${key}`, onclick }, text);
+  return element;
 }
 
 export const submit = (text, tone = "primary") => h(`button.${tone}`, { type: "submit" }, text);
@@ -146,8 +150,10 @@ export function form(classes, action, ...children) {
     } catch (error) {
       if (!(error instanceof ApiError)) throw error;
       complaint.textContent = sentence(error.message);
-      const input = element.elements.namedItem(error.field ?? "");
+      const input = element.elements.namedItem((error.field ?? "").replace(/^--/, "").replaceAll("-", "_"));
       input?.setAttribute?.("aria-invalid", "true");
+      // What a file leaves open is asked for by the name of a flag, and its field is folded away.
+      if (input || error.message.includes("--")) element.querySelector("details")?.setAttribute("open", "");
       input?.focus?.();
     } finally {
       busy = false;

@@ -60,7 +60,13 @@ export function rounded(amount, currency) {
   return new Intl.NumberFormat("en", { minimumFractionDigits: places, maximumFractionDigits: places, signDisplay: "negative" }).format(amount);
 }
 
-export const date = (time) => new Date(time).toLocaleDateString("en", { dateStyle: "medium" });
+/** With the time unless it is midnight here, as a plan's day may begin on the evening before. */
+export function date(time) {
+  const then = new Date(time);
+  const timeStyle = then.getHours() || then.getMinutes() ? "short" : undefined;
+  return then.toLocaleString("en", { dateStyle: "medium", timeStyle, hourCycle: "h23" });
+}
+
 export const monthName = (month) => new Date(`${month}-01`).toLocaleDateString("en", { month: "long", year: "numeric", timeZone: "UTC" });
 
 /** The last two years, newest first, as [2026-03, March 2026]. */
