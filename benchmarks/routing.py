@@ -14,7 +14,7 @@ from rater.tariff.catalog import Catalog
 CARRIERS = 5
 
 
-def row(bench):
+async def row(bench):
     """Routes among five decks"""
     chance, folder = random.Random(1), bench.new_folder()
     prefixes = list(map(str, chance.sample(range(1_200_000, 2_000_000), bench.size(184_000, 2000))))
