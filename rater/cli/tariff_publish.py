@@ -11,7 +11,7 @@ import typer
 
 from rater.cli.output import AsJson, counted, print_json, print_table, say
 from rater.errors import FieldError, NotFoundError
-from rater.units.times import SECOND_US, format_time, now_us
+from rater.units.times import SECOND_US, format_time
 
 if TYPE_CHECKING:
     from rater.publishing.publisher import Changes
@@ -175,25 +175,16 @@ async def _show_changes(runtime: "Runtime", plan: str, new: "Copy", everything: 
 
 
 def _print_diff(plan: str, old: "Copy", new: "Copy", everything: bool) -> None:
-    """Today's prices, and then those that are yet to come."""
     from rater.errors import RaterError
-    from rater.tariff import listing
+    from rater.publishing.differences import price_changes
     from rater.tariff.price_list import PriceList
     from rater.tariff.sources import load_sources
 
     try:
-        lists = [PriceList(load_sources(plan, copy)) for copy in (old, new)]
-        today_us = max(now_us(), lists[1].from_us)
-        changes = list(listing.diff(lists[0], today_us, lists[1], today_us))
+        changes = price_changes(*(PriceList(load_sources(plan, copy)) for copy in (old, new)))
     except RaterError as error:
         say(f"The changes cannot be shown: {old.in_own_names(str(error))}")
         return
-    starts = [rule.when.from_us for prices in lists for rule in prices.rules if rule.when]
-    last_us = max([today_us, *starts, *(start for prices in lists for start, _ in prices.editions)])
-    if last_us > today_us:
-        shown, since = set(changes), format_time(last_us)
-        coming = listing.diff(lists[0], last_us, lists[1], last_us)
-        changes += [f"by {since}: {line}" for line in coming if line not in shown]
     for line in islice(changes, None if everything else _SHOWN_CHANGES):
         print(line)
     more = "" if everything or len(changes) <= _SHOWN_CHANGES else " --all prints them all."
