@@ -90,6 +90,10 @@ def test_calls_that_end_while_the_daemon_is_dead_are_charged_what_was_talked(ast
     wait_until(lambda: asterisk.is_talking("1005"))
     moved.hold()
     moved.transfer(phone.call("1002").wait_for("ringing"))
+    # The transfer erases the leg's timer, and only a running daemon sets it again.
+    wait_until(lambda: asterisk.is_talking("1002"))
+    (leg,) = (name for name in asterisk.channels() if "/trunk-" in name)
+    wait_until(lambda: asterisk.has_timer(leg), "the timer to be set again")
     calls = [phone.call(MOBILE), asterisk.phone("1022").call(MOBILE)]
     wait_until(lambda: desk.metric("rater_live_calls", state="answered") >= 3)
     moved.wait_for("ended")

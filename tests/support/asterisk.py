@@ -90,6 +90,10 @@ class LiveAsterisk(LiveSwitch):
         bridge = channels.get(max((name for name in channels if f"/{user}-" in name), default=""))
         return bool(bridge) and list(channels.values()).count(bridge) > 1
 
+    def has_timer(self, channel):
+        reply = self.act(Action="Getvar", Channel=channel, Variable="TIMEOUT(absolute)")
+        return any(float(line[7:] or 0) > 0 for line in reply.splitlines() if line.startswith("Value: "))
+
     def has_module(self, name):
         return (self.home / "modules" / f"{name}.so").exists()
 
