@@ -5,7 +5,7 @@ account of release 1 gets its `Standing`.
 """
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from datetime import UTC
 from functools import partial
 from itertools import accumulate
@@ -24,6 +24,7 @@ from rater.charging.rules import Rules
 from rater.errors import NotFoundError, RaterError, StoreDownError
 from rater.ledger.account import Account
 from rater.ledger.entries import PAYMENTS
+from rater.ledger.visiting import do_where_needed, stored_wallets
 from rater.ledger.wallet import Wallet
 from rater.runtime.runtime import Runtime
 from rater.units.times import now_us
@@ -75,6 +76,22 @@ async def catch_up(runtime: Runtime, name: str, needs_archive: bool = True, sign
             return await runtime.ledger.do(name, partial(_catch_up, runtime.rules, None))
         if (wallet := await runtime.ledger.do(name, signed(step) if sign else step)).standing:
             return wallet
+
+
+async def catch_up_all(runtime: Runtime) -> AsyncIterator[Wallet]:
+    """Gives a copy of every wallet, by name."""
+    ledger, rules = runtime.ledger, runtime.rules
+    await runtime.directory.sync()
+    async for wallets in stored_wallets(ledger, runtime.directory.names):
+        documents = await asyncio.to_thread(runtime.archive.invoices.counts, [each.name for each in wallets])
+        steps: list[tuple[Wallet, Callable[[Wallet], Wallet]]] = []
+        async for wallet, count in ledger.pace.each(zip(wallets, documents, strict=True)):
+            if (standing := load_standing(wallet)) and standing.documents == count:
+                steps.append((wallet, partial(_catch_up, rules, None)))
+            else:
+                steps.append((wallet, await prepare_catch_up(runtime, wallet, rules)))
+        for wallet in await do_where_needed(ledger, steps):
+            yield wallet if wallet.standing else await catch_up(runtime, wallet.name)
 
 
 async def prepare_catch_up(runtime: Runtime, wallet: Wallet, rules: Rules) -> Callable[[Wallet], Wallet]:

@@ -14,12 +14,14 @@ from rater.errors import NoPriceError, RaterError
 from rater.ledger.account import Line, Subscription
 from rater.ledger.calls import Reservation
 from rater.ledger.ledger import Step
+from rater.ledger.visiting import visit
 from rater.ledger.wallet import ACCRUED, BALANCE, Wallet
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
 from rater.units.times import format_time, now_us, started_seconds
 
 _UNITS = {"call": "seconds", "data": "bytes"}
+_PRICED_AT_ONCE = 50
 
 
 class AddonView(msgspec.Struct):
@@ -124,16 +126,17 @@ class LiveCall(msgspec.Struct):
 async def list_accounts(
     runtime: Runtime, after: str = "", limit: int | None = None, containing: str = ""
 ) -> list[AccountSummary]:
-    wanted = containing.casefold()
-    names = [name for name in await runtime.ledger.names() if name > after and wanted in name.casefold()][
-        :limit
-    ]
-
     def step(wallet: Wallet) -> AccountSummary:
         post_due_fees(wallet, runtime.rules, now_us())
         return _summary(wallet)
 
-    return list(await asyncio.gather(*(runtime.ledger.do(name, step) for name in names)))
+    await runtime.directory.sync()
+    found: list[AccountSummary] = []
+    # Once round, unless the store has lost an account that the directory still has.
+    while names := runtime.directory.names.page(after, containing, limit and limit - len(found)):
+        found += [summary async for summary in visit(runtime.ledger, names, step)]
+        after = names[-1]
+    return found
 
 
 async def show_account(runtime: Runtime, name: str, at_us: int | None = None) -> AccountView:
@@ -148,8 +151,11 @@ async def live_calls(runtime: Runtime, limit: int = 500) -> tuple[list[LiveCall]
     """The longest calls of all daemons, and how many there are in all."""
     held = [each for each in (await open_reservations(runtime.ledger)).values() if not each.undialled]
     held.sort(key=lambda each: each.call.dialled_us)
-    shown = [runtime.ledger.do(each.call.parties.account, _pricer(runtime, each)) for each in held[:limit]]
-    return list(await asyncio.gather(*shown)), len(held)
+    shown: list[LiveCall] = []
+    async for some in runtime.ledger.pace.batches(held[:limit], _PRICED_AT_ONCE):
+        steps = [runtime.ledger.do(each.call.parties.account, _pricer(runtime, each)) for each in some]
+        shown += await asyncio.gather(*steps)
+    return shown, len(held)
 
 
 def _pricer(runtime: Runtime, held: Reservation) -> Step[LiveCall]:

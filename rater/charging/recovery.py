@@ -198,9 +198,7 @@ async def open_reservations(ledger: Ledger) -> dict[str, Reservation]:
     """Those of every daemon, by the call's id."""
     names = await ledger.names("open")
     found: dict[str, Reservation] = {}
-    # A few accounts at a time, so that calls do not wait behind the scan.
-    for first in range(0, len(names), _SCAN_ACCOUNTS):
-        some = names[first : first + _SCAN_ACCOUNTS]
+    async for some in ledger.pace.batches(names, _SCAN_ACCOUNTS):
         for held in await asyncio.gather(*(ledger.do(name, lambda w: dict(w.reservations)) for name in some)):
             found |= held
     return found

@@ -27,11 +27,7 @@ def report(
 
     async def gather(runtime: Runtime) -> list[fair_use.FairUseReport]:
         await runtime.directory.sync()
-        plans = (
-            [plan]
-            if plan
-            else await fair_use.fair_use_plans(runtime, list(runtime.directory.accounts.values()))
-        )
+        plans = [plan] if plan else await fair_use.fair_use_plans(runtime, runtime.directory.plans)
         return [await fair_use.fair_use_report(runtime, each, until, months) for each in plans]
 
     reports = with_runtime(gather)
@@ -43,7 +39,7 @@ def report(
                     "months": r.months,
                     "threshold_seconds": r.threshold_seconds,
                     "over": r.over,
-                    "seconds": r.seconds,
+                    "seconds": {name: r.seconds[name] for name in r.heaviest_first(r.seconds)},
                 }
                 for r in reports
             ]
@@ -58,8 +54,8 @@ def report(
             f"the threshold is {each.threshold_seconds // 60} minutes."
         )
         rows = [
-            [name, seconds // 60, "over" if name in over else "within"]
-            for name, seconds in each.seconds.items()
+            [name, each.seconds[name] // 60, "over" if name in over else "within"]
+            for name in each.heaviest_first(each.seconds)
         ]
         print_table(["Account", "Minutes", "Fair use"], rows, numbers=["Minutes"])
 

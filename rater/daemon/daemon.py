@@ -99,6 +99,7 @@ class Daemon:
         await self.runtime.stand_in_for_store()
         await self._tariffs.load()
         self.runtime.directory.on_change = self._account_changed
+        self.runtime.ledger.pace.beside_calls = True
 
     def _account_changed(self, name: str) -> None:
         self._tariffs.account_changed(name)

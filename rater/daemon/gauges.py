@@ -1,5 +1,6 @@
 """The metrics that describe the daemon's state, read when they are scraped."""
 
+import asyncio
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -9,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from rater.charging.charger import Charger
 from rater.charging.lifecycle import ENDING, RINGING, TALKING
 from rater.errors import StoreDownError
+from rater.ledger.account import Account
 from rater.runtime.runtime import Runtime
 from rater.units.times import now_us
 
@@ -19,8 +21,19 @@ class Gauges:
         self._charger = charger
         self._lag_seconds = 0.0
         self._archive_up = True
+        self._accounts: Counter[str] = Counter()
 
     async def refresh(self) -> None:
+        await asyncio.gather(self._count_accounts(), self._fetch_lag())
+
+    async def _count_accounts(self) -> None:
+        states: Counter[str] = Counter()
+        at_us = now_us()
+        async for accounts in self._runtime.directory.in_batches():
+            states.update(_state(account, at_us) for account in accounts)
+        self._accounts = states
+
+    async def _fetch_lag(self) -> None:
         """Fetch what is not in this process. In an outage the last figure stays."""
         exporter, lags = self._runtime.exporter, []
         if not self._runtime.ledger.outage:
@@ -73,11 +86,12 @@ class Gauges:
             "rater_spooled_batches", "Files of calls that wait for the store.", runtime.late.waiting_batches
         )
         accounts = GaugeMetricFamily("rater_accounts", "Accounts.", labels=["state"])
-        at_us = now_us()
-        states = Counter(
-            "closed" if each.end_us and each.end_us <= at_us else "suspended" if each.suspended else "active"
-            for each in runtime.directory.accounts.values()
-        )
         for state in ("active", "suspended", "closed"):
-            accounts.add_metric([state], states[state])
+            accounts.add_metric([state], self._accounts[state])
         yield accounts
+
+
+def _state(account: Account, at_us: int) -> str:
+    if account.end_us and account.end_us <= at_us:
+        return "closed"
+    return "suspended" if account.suspended else "active"

@@ -7,12 +7,12 @@ from functools import partial
 
 import msgspec
 
+from rater.accounts.catching_up import catch_up_all
 from rater.charging.charger import Charger
-from rater.charging.reminders import remind
+from rater.charging.reminders import remind_all
 from rater.errors import RaterError, StoreDownError
 from rater.finance.fair_use import alert_once, fair_use_plans, fair_use_report
-from rater.finance.receivables import catch_up_all
-from rater.finance.retention import Expired, apply_retention, erased_accounts
+from rater.finance.retention import Expired, apply_retention
 from rater.ledger.store import PartlyDownError
 from rater.offline.cdr_file import CdrFileFollower
 from rater.runtime.runtime import Runtime
@@ -119,18 +119,16 @@ class PeriodicJobs:
         return follow_cdr_file
 
     async def _remind(self) -> None:
-        for number, account in enumerate(list(self._runtime.directory.accounts.values())):
-            await remind(self._runtime.ledger, self._runtime.catalog, account, now_us())
-            if number % 200 == 0:
-                await asyncio.sleep(0)
+        await remind_all(self._runtime.ledger, self._runtime.directory, self._runtime.catalog, now_us())
 
     async def _catch_up(self) -> None:
         """Fees, overdue invoices and their alerts, for the accounts that no call or command has touched."""
-        await catch_up_all(self._runtime)
+        async for _ in catch_up_all(self._runtime):
+            pass
 
     async def _apply_retention(self) -> None:
         """In a process of low priority, so that it takes no time from calls."""
-        if not (self._runtime.settings.records.has_retention or erased_accounts(self._runtime)):
+        if not (self._runtime.settings.records.has_retention or await self._any_is_erased()):
             return
         workers = Workers(self._runtime.settings)
         try:
@@ -141,6 +139,12 @@ class PeriodicJobs:
             level = logging.WARNING if done.problems else logging.INFO
             log.log(level, "retention was applied", extra=msgspec.structs.asdict(done))
 
+    async def _any_is_erased(self) -> bool:
+        async for accounts in self._runtime.directory.in_batches():
+            if any(account.erased_us for account in accounts):
+                return True
+        return False
+
     async def _check_fair_use(self) -> None:
-        for plan in await fair_use_plans(self._runtime, list(self._runtime.directory.accounts.values())):
+        for plan in await fair_use_plans(self._runtime, self._runtime.directory.plans):
             await alert_once(self._runtime, await fair_use_report(self._runtime, plan))

@@ -1,11 +1,11 @@
 """The daemon as a process: its event loop and its signals."""
 
 import asyncio
-import gc
 import signal
 
 import uvloop
 
+from rater.daemon.collector import keep_collections_short
 from rater.daemon.daemon import Daemon
 from rater.daemon.logs import set_up_logging
 from rater.runtime.runtime import Runtime
@@ -28,9 +28,8 @@ async def _serve(settings: Settings) -> None:
         daemon = Daemon(runtime, stopping)
         loop.add_signal_handler(signal.SIGHUP, daemon.reload_tariffs)
         async with daemon.running():
-            # Calls make next to no cycles, and a full collection with many calls up is a long pause.
-            gc.freeze()
-            gc.set_threshold(20_000, 20, 100)
+            collecting = asyncio.create_task(keep_collections_short())
             await stopping.wait()
+            collecting.cancel()
     if daemon.failure:
         raise daemon.failure

@@ -3,9 +3,10 @@
 import asyncio
 import logging
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
-from functools import partial
+from functools import cached_property, partial
 
 from rater.accounts.accounts import change_plan, edit_account, get_account, open_plan
 from rater.accounts.operating import recorded_correction
@@ -15,6 +16,7 @@ from rater.charging.correcting import BACK_BILL, back_bill
 from rater.charging.notices import crossed, raise_alert
 from rater.errors import ConflictError, FieldError, RaterError
 from rater.ledger.account import Account, plans_of
+from rater.ledger.visiting import stored_wallets, visit
 from rater.ledger.wallet import Wallet
 from rater.offline.rerate import fresh_batches
 from rater.rating.cdr import bundle_name
@@ -35,14 +37,17 @@ class FairUseReport:
     to_us: int
     seconds: dict[str, int]  # of every account that was on the plan
 
-    @property
+    @cached_property
     def threshold_seconds(self) -> int:
         return self.rule.times_mean * sum(self.seconds.values()) // max(1, len(self.seconds))
 
     @property
     def over(self) -> list[str]:
         threshold = self.threshold_seconds
-        return [name for name, seconds in self.seconds.items() if seconds > threshold]
+        return self.heaviest_first(name for name, seconds in self.seconds.items() if seconds > threshold)
+
+    def heaviest_first(self, names: Iterable[str]) -> list[str]:
+        return sorted(names, key=lambda name: -self.seconds[name])
 
     def sentence(self, name: str) -> str:
         return (
@@ -52,9 +57,9 @@ class FairUseReport:
         )
 
 
-async def fair_use_plans(runtime: Runtime, accounts: list[Account]) -> list[str]:
+async def fair_use_plans(runtime: Runtime, plans: Iterable[str]) -> list[str]:
     found = []
-    for plan in sorted(plans_of(accounts)):
+    for plan in sorted(plans):
         try:
             if (await runtime.tariff(plan)).terms.fair_use:
                 found.append(plan)
@@ -89,21 +94,19 @@ async def fair_use_report(runtime: Runtime, plan: str, until: str = "", months: 
         )
 
     await runtime.directory.sync()
-    holders = [each for each in runtime.directory.accounts.values() if plan in {p.plan for p in each.plans}]
-    totals = await asyncio.gather(*(runtime.ledger.do(account.name, used) for account in holders))
-    seconds = {
-        account.name: total
-        for account, total in zip(holders, totals, strict=True)
-        if total or _was_on(account, plan, from_us, to_us)
-    }
-    return FairUseReport(
-        plan, rule, names, from_us, to_us, dict(sorted(seconds.items(), key=lambda pair: -pair[1]))
-    )
+    holders, seconds = [], {}
+    async for accounts in runtime.directory.in_batches():
+        holders += [each.name for each in accounts if any(period.plan == plan for period in each.plans)]
+    async for wallets in stored_wallets(runtime.ledger, holders):
+        for wallet in wallets:
+            if (total := used(wallet)) or _was_on(wallet.existing(), plan, from_us, to_us):
+                seconds[wallet.name] = total
+    return FairUseReport(plan, rule, names, from_us, to_us, seconds)
 
 
 async def report_for(runtime: Runtime, name: str, until: str = "", months: int = 0) -> FairUseReport:
     """The report in which an account is over the threshold."""
-    for plan in await fair_use_plans(runtime, [await get_account(runtime, name)]):
+    for plan in await fair_use_plans(runtime, plans_of([await get_account(runtime, name)])):
         report = await fair_use_report(runtime, plan, until, months)
         if name in report.over:
             return report
@@ -120,7 +123,8 @@ async def alert_once(runtime: Runtime, report: FairUseReport) -> None:
             raise_alert(wallet, "fair-use", now_us(), report.sentence(wallet.name))
             wallet.alerts[-1].email = ""
 
-    await asyncio.gather(*(runtime.ledger.do(name, step) for name in report.over))
+    async for _ in visit(runtime.ledger, report.over, step):
+        pass
 
 
 async def warn(runtime: Runtime, report: FairUseReport, name: str) -> None:

@@ -1,12 +1,11 @@
 """Who owes what, by age, and what switching `[billing] post_fees_from` on would do."""
 
-import asyncio
 import copy
 from datetime import UTC
 
 import msgspec
 
-from rater.accounts.catching_up import catch_up, prepare_catch_up
+from rater.accounts.catching_up import catch_up_all, prepare_catch_up
 from rater.billing.months import Month
 from rater.billing.settings import BillingSettings
 from rater.billing.standing import Settlement, Standing, load_standing
@@ -16,8 +15,6 @@ from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount
 from rater.units.times import DAY_US, now_us
 
-# Few, so that calls do not wait behind them.
-_AT_ONCE = 20
 _AGES = {"days_1_to_30": 30, "days_31_to_60": 60, "days_61_to_90": 90}
 
 
@@ -55,18 +52,9 @@ class Switched(msgspec.Struct):
     assumed_paid: str  # fees and tax of earlier invoices that no payment shows, and that count as paid
 
 
-async def catch_up_all(runtime: Runtime) -> list[Wallet]:
-    """Gives the wallets that have an invoice to pay."""
-    names, owing = await runtime.ledger.names(), []
-    for first in range(0, len(names), _AT_ONCE):
-        wallets = await asyncio.gather(*(catch_up(runtime, name) for name in names[first : first + _AT_ONCE]))
-        owing += [wallet for wallet in wallets if _standing(wallet).owed_nanos]
-    return owing
-
-
 async def debtors(runtime: Runtime) -> list[Debtor]:
     """Those who are longest overdue come first."""
-    found = [_debtor(wallet, now_us()) for wallet in await catch_up_all(runtime)]
+    found = [_debtor(each, now_us()) async for each in catch_up_all(runtime) if _standing(each).owed_nanos]
     return sorted(found, key=lambda debtor: -max(each.days_overdue for each in debtor.invoices))
 
 

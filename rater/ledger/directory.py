@@ -1,19 +1,21 @@
 """Every account in memory, to find who pays for a call without asking the store."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
 
 from rater.errors import MismatchError
 from rater.ledger.account import Account, Line
 from rater.ledger.keys import PARTITIONS, account_key, partition_key
 from rater.ledger.ledger import Ledger
+from rater.ledger.names import Names
 from rater.ledger.store import PartlyDownError
 from rater.ledger.wallet import decode_account
 
 Owner = tuple[Account, Line]
 
 _CHANGES = [partition_key(partition, "changes") for partition in range(PARTITIONS)]
-_READ_AT_ONCE = 500
+_READ_AT_ONCE = 200
 # Enough digits to tell subscribers apart, and few enough to lie inside every way to write a number.
 _TAIL_DIGITS = 6
 
@@ -25,6 +27,8 @@ def number_tail(number: str) -> str:
 class Directory:
     def __init__(self, ledger: Ledger) -> None:
         self.accounts: dict[str, Account] = {}
+        self.names = Names()
+        self.plans: Counter[str] = Counter()  # every plan that an account has, had or will have
         self.on_change: Callable[[str], None] = lambda name: None
         self._ledger = ledger
         self._endpoints: dict[str, list[Owner]] = {}
@@ -70,14 +74,18 @@ class Directory:
             owner for number in line.numbers for owner in self._tails.get(number_tail(number), ())
         ]
 
+    def in_batches(self) -> AsyncIterator[list[Account]]:
+        """For a glance at every account, behind calls."""
+        return self._ledger.pace.batches(list(self.accounts.values()))
+
     def forget_position(self) -> None:
         """Read everything at the next sync: after an outage the store may hold another history."""
         self._cursors = []
 
     async def stand_in(self, archived: Iterable[Account]) -> None:
         """For a daemon on a store that cannot be trusted: calls must still find their limits."""
-        await self._read([name for name in await self._ledger.stored_names() if name not in self.accounts])
-        for account in archived:
+        await self._read(await self._unknown_names())
+        async for account in self._ledger.pace.each(archived):
             if account.name not in self.accounts:
                 self._replace(account.name, account)
         self._stands_in = True
@@ -98,8 +106,16 @@ class Directory:
 
     async def _read_all(self) -> None:
         newest = await self._ledger.store.run([("XREVRANGE", key, "+", "-", "COUNT", 1) for key in _CHANGES])
-        await self._read(sorted({*await self._ledger.names(), *self.accounts}))
+        await self._read([*self.names, *await self._unknown_names()])
         self._cursors = [entries[0][0] if entries else b"0-0" for entries in newest]
+
+    async def _unknown_names(self) -> list[str]:
+        """A partition at a time. SSCAN would be finer, but the ACL that users have does not allow it."""
+        unknown = []
+        async for partition in self._ledger.pace.each(range(PARTITIONS)):
+            (stored,) = await self._ledger.store.run([("SMEMBERS", partition_key(partition, "accounts"))])
+            unknown += [name for name in map(bytes.decode, stored) if name not in self.accounts]
+        return sorted(unknown)
 
     async def _read_changes(self) -> None:
         cursors = self._cursors
@@ -117,11 +133,11 @@ class Directory:
         if failure:
             raise failure
 
-    async def _read(self, names: Sequence[str]) -> None:
-        for first in range(0, len(names), _READ_AT_ONCE):
-            some = names[first : first + _READ_AT_ONCE]
+    async def _read(self, names: Iterable[str]) -> None:
+        pace = self._ledger.pace
+        async for some in pace.batches(names, _READ_AT_ONCE):
             stored = await self._ledger.store.run([("HGET", account_key(name), "account") for name in some])
-            for name, packed in zip(some, stored, strict=True):
+            async for name, packed in pace.each(zip(some, stored, strict=True)):
                 self._replace(name, decode_account(packed) if packed else None)
 
     def _replace(self, name: str, account: Account | None) -> None:
@@ -130,12 +146,19 @@ class Directory:
             return
         if old:
             del self.accounts[name]
+            self.plans -= Counter(period.plan for period in old.plans)
             for index, key, _ in self._entries(old):
                 index[key] = [owner for owner in index[key] if owner[0] is not old]
         if account:
             self.accounts[name] = account
+            for period in account.plans:
+                self.plans[period.plan] += 1
             for index, key, line in self._entries(account):
                 index.setdefault(key, []).append((account, line))
+        if not old:
+            self.names.add(name)
+        elif not account:
+            self.names.remove(name)
         self.on_change(name)
 
     def _entries(self, account: Account) -> Iterator[tuple[dict[str, list[Owner]], str, Line]]:

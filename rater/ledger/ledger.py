@@ -18,6 +18,7 @@ import msgpack
 
 from rater.errors import MismatchError, RaterError, StoreDownError
 from rater.ledger.keys import PARTITIONS, account_key, partition_key, partition_of
+from rater.ledger.pace import Pace
 from rater.ledger.store import PartlyDownError, Store
 from rater.ledger.wallet import Wallet
 from rater.rating.cdr import Cdr
@@ -39,6 +40,7 @@ _PARTITION_KEYS = [[partition_key(p, name) for name in _STREAMS_AND_SETS] for p 
 class Ledger:
     def __init__(self, store: Store) -> None:
         self.store = store
+        self.pace = Pace()
         self.outage: StoreDownError | None = None  # while set, steps fail at once; `revive` ends it
         self.identity = ""  # of the store that the archive belongs to, once that is known
         self.check: Callable[[], Awaitable[None]] | None = None  # raises if an outage may not end

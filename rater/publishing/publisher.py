@@ -96,7 +96,7 @@ class Publisher:
 
     async def plans_in_use(self) -> set[str]:
         await self._directory.sync()
-        return plans_of(self._directory.accounts.values()) | set(self._published.cost_plans)
+        return {*self._directory.plans, *self._published.cost_plans}
 
     async def name_of(self, given: str) -> str:
         """As `Published.name_of`. It also knows a file that was moved by its name and contents."""

@@ -26,6 +26,12 @@ class InvoiceRegister:
         )
         return int(count)
 
+    def counts(self, accounts: list[str]) -> list[int]:
+        keys = [sql_key(account) for account in accounts]
+        sql = f"SELECT account, count(*) FROM invoices WHERE account IN ({', '.join('?' * len(keys))})"
+        found: dict[str, int] = dict(self._database.read(f"{sql} GROUP BY account", keys)) if keys else {}
+        return [found.get(key, 0) for key in keys]
+
     def add(
         self,
         account: str,

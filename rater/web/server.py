@@ -48,6 +48,7 @@ async def serve_http(runtime: Runtime, engine: Engine) -> AsyncIterator[str]:
     if tokens.make_first():
         log.info("made the first admin token", extra={"file": str(tokens.first_path)})
     desk = Desk(runtime, engine)
+    runtime.directory.names.index_parts()
     log.addFilter(_is_our_fault)
     http = runtime.settings.http
     async with AsyncExitStack() as stack:

@@ -5,7 +5,7 @@ from decimal import Decimal as D
 import pytest
 
 from rater.accounts import accounts, addons, lines, views
-from rater.charging.reminders import remind
+from rater.charging.reminders import remind_all
 from rater.errors import ConflictError
 from rater.finance import payments
 from rater.units.times import parse_time
@@ -181,10 +181,11 @@ async def test_80_and_100_percent_of_a_bundle_are_each_told_once(runtime):
 async def test_the_end_of_a_week_bundle_is_told_on_its_last_day_but_one_and_after_it(runtime):
     await add_line(runtime, "a")
     await buy(runtime, "bel-weekbundel")
-    account = await accounts.get_account(runtime, "acme")
+    await runtime.directory.sync()
     told = []
     for day in ("07T23:00", "08T00:01", "09T12:00", "10T00:01", "10T12:00"):
-        await remind(runtime.ledger, runtime.catalog, account, parse_time(f"2026-03-{day}+01:00", "at"))
+        at_us = parse_time(f"2026-03-{day}+01:00", "at")
+        await remind_all(runtime.ledger, runtime.directory, runtime.catalog, at_us)
         told.append(len(await all_alerts(runtime, "bundle-ending", "bundle-ended")))
     assert told == [0, 1, 1, 2, 2]
 

@@ -77,7 +77,9 @@ async def list_tariffs(desk: Desk) -> Tariffs:
     runtime = desk.runtime
     await runtime.published.news()
     await runtime.directory.sync()
-    used = Counter(each.plan_at(now_us()) for each in runtime.directory.accounts.values() if not each.end_us)
+    used: Counter[str] = Counter()
+    async for accounts in runtime.directory.in_batches():
+        used.update(each.plan_at(now_us()) for each in accounts if not each.end_us)
 
     def views() -> list[TariffView]:
         costs = set(map(runtime.published.name_of, runtime.costs.plans))
