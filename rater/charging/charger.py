@@ -9,6 +9,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from rater.charging.ended_ids import EndedIds
 from rater.charging.granting import Grant
 from rater.charging.late import TRUST_SECONDS, LateCalls
 from rater.charging.lifecycle import ASKED, FIND_PAYER, RINGING, SETTLED, TALKING, Command, Commands, LiveCall
@@ -17,7 +18,7 @@ from rater.charging.reasons import BY_OPERATOR
 from rater.charging.recovery import Recovery
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled
-from rater.charging.used_ids import EndedIds, UsedIds
+from rater.charging.used_ids import UsedIds
 from rater.errors import ConflictError, StoreDownError
 from rater.ledger.calls import Call, authorisation_id, call_id, second_id
 from rater.ledger.ledger import Ledger
@@ -280,7 +281,7 @@ class Charger:
             it.reported = it.leg.parties
             parties = self._payers.find(it.reported, call.switch, call.answered_us or call.dialled_us)
             if not it.life.watched:
-                parties = await self.recovery.first_payer(call.id, parties)
+                parties = await self.used_ids.first_payer(call.id, parties)
                 if it.reported is not it.leg.parties:  # another request came meanwhile
                     it.reported = it.leg.parties
                     parties = self._payers.keep(replace(call, parties=parties), it.reported)
@@ -401,7 +402,5 @@ class Charger:
             peers.pop(it, None)
             if not peers:
                 del self._by_account[call.parties.account]
-        if it.life.end and not it.life.watched:
-            self._spawn(self.recovery.forget_payer(call.id))
         if leg := it.next_leg:
             (self.ended if leg.ended_us else self.answered if leg.answered_us else self.dialled)(leg)

@@ -15,7 +15,7 @@ from rater.charging.fee_posting import post_due_fees
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled, settle
 from rater.charging.spool import Spool
-from rater.charging.used_ids import SAME_ANSWER_US
+from rater.charging.used_ids import is_same_answer
 from rater.errors import RaterError, StoreDownError
 from rater.ledger.calls import EndedCall, second_id
 from rater.ledger.keys import SEEN_SECONDS
@@ -88,7 +88,7 @@ class LateCalls:
             old
             and reported
             and not (old.estimated or call.own_id)
-            and abs(old.answer_us - call.answered_us) > SAME_ANSWER_US
+            and not is_same_answer(old.answer_us, call.answered_us)
         ):
             # The id was used again in an outage, when that could not be refused.
             other = replace(call, own_id=second_id(call.id, call.answered_us))

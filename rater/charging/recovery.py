@@ -7,19 +7,15 @@ that moment after a crash, we keep one time for each switch in Redis, not one fo
 import asyncio
 import logging
 from collections.abc import Callable, Set
-from contextlib import suppress
 from dataclasses import dataclass, field
-
-import msgspec
 
 from rater.charging.late import LateCalls
 from rater.charging.lifecycle import ASKED, AUTHORISATION_SECONDS, LiveCall
 from rater.charging.settings import ChargingSettings
 from rater.errors import StoreDownError
 from rater.ledger.calls import Call, EndedCall, Reservation
-from rater.ledger.keys import SEEN_SECONDS, shared_key
+from rater.ledger.keys import shared_key
 from rater.ledger.ledger import Ledger
-from rater.rating.parties import Parties
 from rater.switch.legs import Switch
 from rater.units.times import DAY_US, SECOND_US, now_us
 
@@ -31,7 +27,6 @@ HANGUP_GRACE_SECONDS = 0.5
 _SCAN_ACCOUNTS = 100
 _SILENT_US = 120 * SECOND_US
 _LONGEST_RING_US = 300 * SECOND_US
-_KEEP_PAYER_SECONDS = 86_400
 
 
 @dataclass
@@ -79,20 +74,6 @@ class Recovery:
             self._scan = asyncio.create_task(open_reservations(self._ledger))
         found = (await asyncio.shield(self._scan)).get(call_id)
         return found.call if found else None
-
-    async def first_payer(self, call_id: str, parties: Parties) -> Parties:
-        """Over HTTP, whoever was found at the first request pays, whichever daemon is asked next."""
-        key, found = shared_key(f"payer:{call_id}"), msgspec.msgpack.encode([parties.account, parties.line])
-        with suppress(StoreDownError):
-            if not self._ledger.outage:
-                commands = [("SET", key, found, "NX", "EX", _KEEP_PAYER_SECONDS), ("GET", key)]
-                _, found = await self._ledger.store.run(commands)
-        account, line = msgspec.msgpack.decode(found, type=tuple[str, str])
-        return parties.but(account=account, line=line)
-
-    async def forget_payer(self, call_id: str) -> None:
-        with suppress(StoreDownError):
-            await self._ledger.store.run([("EXPIRE", shared_key(f"payer:{call_id}"), SEEN_SECONDS)])
 
     async def note_heard(self) -> None:
         """Store how far each switch has been heard. Not before its lost calls are dealt with."""

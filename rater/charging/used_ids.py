@@ -1,21 +1,23 @@
-"""One id never stands for two calls: over HTTP the second is refused, on a watched switch it is a new one."""
+"""What was said of each call over HTTP, so that its payer stays, and its id is refused for another call."""
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from itertools import chain
+
+import msgspec
 
 from rater.errors import ConflictError, StoreDownError
 from rater.ledger.calls import call_id
 from rater.ledger.keys import shared_key
 from rater.ledger.ledger import Ledger
+from rater.ledger.server import Command, register_script
 from rater.rating.cdr import Cdr
+from rater.rating.parties import Parties
 from rater.switch.legs import Leg
 from rater.units.times import SECOND_US
 
 _KEEP_SECONDS = 86_400
 _KEEP_ENDED_SECONDS = 600
-# A client may round the time of the answer in one request and not in the next.
-SAME_ANSWER_US = 2 * SECOND_US
-_ENDED_IDS = 25_000
 _HUNG_UP = "hung up"
 _DIFFERENCES = {
     "payer": "another account, endpoint or direction",
@@ -23,32 +25,24 @@ _DIFFERENCES = {
     "answer": "another time of answer",
     "end": "another time of answer or length",
 }
+# Adds the fields that are new, and gives all. HSETNX is not in the ACL that users have given rater.
+_ADD = register_script(b"""
+local key, seconds, renews = KEYS[1], ARGV[1], ARGV[2] == '1' or redis.call('EXISTS', KEYS[1]) == 0
+for at = 3, #ARGV - 1, 2 do
+  if not redis.call('HGET', key, ARGV[at]) then redis.call('HSET', key, ARGV[at], ARGV[at + 1]) end
+end
+if renews then redis.call('EXPIRE', key, seconds) end
+return redis.call('HGETALL', key)
+""")
 
 
-class EndedIds:
-    """Of the latest calls on watched switches, where a dialler may choose a leg's id, and choose it again."""
-
-    def __init__(self) -> None:
-        self._newer: dict[str, int] = {}
-        self._older: dict[str, int] = {}
-
-    def add(self, call: str, ended_us: int) -> None:
-        if len(self._newer) >= _ENDED_IDS:
-            self._newer, self._older = {}, self._newer
-        self._newer[call] = ended_us
-
-    def is_used(self, call: str, leg: Leg) -> bool:
-        ended_us = self._newer.get(call) or self._older.get(call)
-        return (
-            ended_us is not None
-            and not leg.picked_up
-            and leg.dialled_us >= ended_us
-            and leg.ended_us != ended_us
-        )
+def is_same_answer(one_us: int, other_us: int) -> bool:
+    """A client may round the time in one request and not in the next."""
+    return abs(one_us - other_us) <= 2 * SECOND_US
 
 
 class UsedIds:
-    """What was said over HTTP, kept in the store as the next request may go to another daemon."""
+    """It is kept in the store, as the next request may go to another daemon."""
 
     def __init__(self, ledger: Ledger, archived: Callable[[str], Awaitable[Cdr | None]]) -> None:
         self._ledger, self._archived = ledger, archived
@@ -63,12 +57,10 @@ class UsedIds:
             known = _compare(leg, says, stored)
             if "end" in says and "end" not in known:
                 await self._compare_with_cdr(leg)
-            if news := [("HSETNX", key, *each) for each in says.items() if each[0] not in known]:
+            if leg.ended_us or says.keys() - known.keys():
                 seconds = _KEEP_ENDED_SECONDS if leg.ended_us or "end" in known else _KEEP_SECONDS
-                replies = await self._ledger.store.run([*news, ("EXPIRE", key, seconds), ("HGETALL", key)])
-                known = _compare(leg, says, replies[-1])
-            elif leg.ended_us:
-                await self._ledger.store.run([("EXPIRE", key, _KEEP_ENDED_SECONDS)])
+                (flat,) = await self._ledger.store.run([_add(key, says, seconds)])
+                known = _compare(leg, says, _fields(flat))
         return _HUNG_UP in known and ("end" in says or "end" not in known)
 
     async def answered_us(self, call: str) -> int:
@@ -77,9 +69,19 @@ class UsedIds:
         return int(stored or 0)
 
     async def hang_up(self, call: str) -> None:
-        await self._ledger.store.run(
-            [("HSET", _key(call), _HUNG_UP, 1), ("EXPIRE", _key(call), _KEEP_SECONDS)]
-        )
+        await self._ledger.store.run([_add(_key(call), {_HUNG_UP: "1"}, _KEEP_SECONDS)])
+
+    async def first_payer(self, call: str, parties: Parties) -> Parties:
+        """Whoever was found at the first request pays, even if lines change during the call."""
+        found = msgspec.json.encode([parties.account, parties.line])
+        with suppress(StoreDownError):
+            if not self._ledger.outage:
+                # Release 1 had a key for it, which a call that lasts through an upgrade still has.
+                commands = [("GET", shared_key(f"payer:{call}")), _add(_key(call), {"found": found.decode()})]
+                old, flat = await self._ledger.store.run(commands)
+                found = msgspec.json.encode(msgspec.msgpack.decode(old)) if old else _fields(flat)[b"found"]
+        account, line = msgspec.json.decode(found, type=tuple[str, str])
+        return parties.but(account=account, line=line)
 
     async def _compare_with_cdr(self, leg: Leg) -> None:
         old = None
@@ -92,7 +94,7 @@ class UsedIds:
         if (old.dialled or old.number) != leg.parties.number:
             raise _used(leg, "number")
         if not old.estimated and (
-            abs(old.answer_us - leg.answered_us) > SAME_ANSWER_US
+            not is_same_answer(old.answer_us, leg.answered_us)
             or old.end_us - old.answer_us != leg.ended_us - leg.answered_us
         ):
             raise _used(leg, "end")
@@ -100,6 +102,15 @@ class UsedIds:
 
 def _key(call: str) -> str:
     return shared_key(f"said:{call}")
+
+
+def _add(key: str, fields: dict[str, str], seconds: int = 0) -> Command:
+    """With no `seconds`, a key that is there expires when it would have."""
+    return ("EVALSHA", _ADD, 1, key, seconds or _KEEP_SECONDS, int(seconds > 0), *chain(*fields.items()))
+
+
+def _fields(flat: list[bytes]) -> dict[bytes, bytes]:
+    return dict(zip(flat[::2], flat[1::2], strict=True))
 
 
 def _said(leg: Leg) -> dict[str, str]:
@@ -121,7 +132,7 @@ def _compare(leg: Leg, says: dict[str, str], stored: dict[bytes, bytes]) -> dict
         before = known.get(name, value)
         if name in ("answer", "end"):
             (then_us, _, length), (now_us, _, new_length) = before.partition(" "), value.partition(" ")
-            same = abs(int(then_us) - int(now_us)) <= SAME_ANSWER_US and length == new_length
+            same = is_same_answer(int(then_us), int(now_us)) and length == new_length
         else:
             same = before == value
         if not same:
