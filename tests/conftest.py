@@ -6,7 +6,7 @@ from hypothesis import settings
 
 from tests.support.programs import ROOT
 
-pytest_plugins = ["tests.support.stores", "tests.support.runtimes"]
+pytest_plugins = [f"tests.support.{name}" for name in ("stores", "runtimes", "postgres", "deployments")]
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=100, database=None)
 settings.load_profile("seeded")

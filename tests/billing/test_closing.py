@@ -18,7 +18,6 @@ from rater.units.money import format_amount
 from rater.units.times import DAY_US
 from tests.support.archives import add, make_cdr, records_settings  # noqa: F401
 from tests.support.customers import FONBOX_12, FONBOX_24, TELFORT, customer, local, plans, variant_of
-from tests.support.postgres import postgres  # noqa: F401
 
 MARCH, APRIL, MAY, JUNE = (Month(2026, number) for number in (3, 4, 5, 6))
 LATER = local("2026-12-01")

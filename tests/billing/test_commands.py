@@ -6,7 +6,6 @@ import json
 import pytest
 from pypdf import PdfReader
 
-from tests.support.postgres import postgres  # noqa: F401
 from tests.support.programs import run_rater
 
 USAGE = """account,start,number,quantity
@@ -59,7 +58,7 @@ def test_cdrs_are_exported_and_explained(rater):
 
 
 @pytest.mark.system
-def test_the_archive_moves_to_postgresql_with_its_invoices(rater, postgres, tmp_path):  # noqa: F811
+def test_the_archive_moves_to_postgresql_with_its_invoices(rater, postgres, tmp_path):
     rater("charge -", stdin=USAGE)
     before = (
         rater("invoice x --month 2026-03 --close --early --json"),

@@ -1,6 +1,7 @@
 from asyncio import sleep
 from pathlib import Path
 
+import msgspec
 import pytest
 
 from rater.accounts import accounts
@@ -9,9 +10,11 @@ from rater.errors import ConflictError, StoreDownError
 from rater.ledger.keys import shared_key
 from rater.units.times import format_time, now_us
 from rater.web.http_switch import RemoteCall, RemoteEnd
+from tests.support.deployments import on_every_deployment
 from tests.support.model_world import in_world
 from tests.support.runtimes import FIXED, GERMANY, add_account, add_line, balance, write_plan
 
+pytestmark = on_every_deployment
 CALL = {"id": "abc@proxy", "number": FIXED, "account": "acme"}
 
 
@@ -63,6 +66,17 @@ async def test_the_payer_stays_when_its_endpoint_is_handed_on_during_the_call(wo
         await change_line(runtime, name, "desk", LineChange(endpoints=[endpoint]))
     await sleep(1)
     await other.end(RemoteEnd(**call, seconds=30))
+    assert [cdr.account for cdr in await world.cdrs()] == ["acme"]
+
+
+@in_world
+async def test_the_payer_that_release_1_noted_stays(world):
+    for name in ("acme", "globex"):
+        await add_account(world.runtime, write_plan(world.folder, "1.00"), name, credit="10")
+    await add_line(world.runtime, "desk", account="globex", endpoints=["1001"])
+    await world.store.run([("SET", shared_key("payer:api/calls:abc"), msgspec.msgpack.encode(["acme", ""]))])
+    http = (await world.start()).http
+    await http.end(RemoteEnd(id="abc", number=FIXED, endpoint="1001", answer=now_us() // 10**6, seconds=30))
     assert [cdr.account for cdr in await world.cdrs()] == ["acme"]
 
 

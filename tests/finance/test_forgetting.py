@@ -22,16 +22,28 @@ from rater.offline.rerate import rerate_cdrs
 from rater.records.history import HistoryFilter
 from rater.records.search import CdrFilter
 from rater.runtime.runtime import Runtime
+from tests.support.deployments import on_every_deployment
 from tests.support.model_world import in_world
 from tests.support.one_balance import UNLIMITED, customer, figures, go_to, plan, position, talk
 from tests.support.runtimes import FIXED, MOBILE, add_account, add_line, all_cdrs, use
 
+pytestmark = on_every_deployment
+
+
+def archived(world, but=""):
+    """All rows of the archive, as text."""
+    in_postgres = "SELECT tablename::text FROM pg_tables WHERE schemaname = current_schema()"
+    in_sqlite = "SELECT name FROM sqlite_master WHERE type = 'table'"
+    read = world.runtime.archive._database.read
+    tables = read(in_postgres if world.settings.records.archive_url else in_sqlite)
+    return repr([read(f"SELECT * FROM {table}") for (table,) in tables if table != but])
+
 
 def on_disk(world):
-    """All bytes of the archive and the daily files."""
+    """All bytes of the daily files and of SQLite. PostgreSQL clears its own files when it vacuums."""
     state = world.settings.data_dir
     paths = [*state.glob("archive.sqlite*"), *state.glob("cdrs/**/*")]
-    return b"".join(path.read_bytes() for path in paths if path.is_file())
+    return archived(world).encode() + b"".join(path.read_bytes() for path in paths if path.is_file())
 
 
 def filed(world):
@@ -207,13 +219,7 @@ async def test_erasing_leaves_personal_data_on_the_invoice_alone(world, credit):
     assert b"stays@example" in on_disk(world) and b"612345678" in on_disk(world)
     assert await show_invoice(runtime, "acme", "2026-03") == invoice
     assert invoice.address == "Kerkstraat 1"
-    with runtime.archive._database.reading() as connection:
-        tables = connection.execute(
-            "SELECT name FROM sqlite_master WHERE type = 'table' AND name != 'invoices'"
-        )
-        rest = repr([connection.execute(f"SELECT * FROM {table}") for (table,) in tables]) + repr(
-            filed(world)
-        )
+    rest = archived(world, but="invoices") + repr(filed(world))
     rest += repr(vars(await runtime.ledger.do("acme", lambda wallet: wallet.copy())))
     assert [each for each in ("wilhelmina", "Kerkstraat", "887654321") if each in rest] == []
     changes, _ = runtime.archive.history.search(HistoryFilter(action="account"), "acme")

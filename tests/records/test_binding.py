@@ -2,6 +2,7 @@
 
 import shutil
 from decimal import Decimal
+from functools import partial
 
 import pytest
 
@@ -13,12 +14,12 @@ from rater.finance.invoices import close_invoice
 from rater.finance.lost_entries import write_off_losses
 from rater.ledger.embedded import server_program
 from rater.ledger.keys import PARTITIONS, partition_key
-from rater.ledger.settings import StoreSettings
 from rater.ledger.wallet import Wallet
 from rater.records import binding
 from rater.records.archive import ARCHIVE_FILE
 from rater.runtime.rebuild import rebuild
 from rater.runtime.runtime import Runtime
+from tests.support.deployments import Deployment, on_every_deployment
 from tests.support.redis_servers import RedisServer
 from tests.support.runtimes import (
     FIXED,
@@ -32,24 +33,25 @@ from tests.support.runtimes import (
 )
 
 AT = "2026-03-02T10:00Z"
+pytestmark = on_every_deployment
 
 
 @pytest.fixture
-def server(tmp_path):
-    with RedisServer(server_program(), tmp_path / "r") as running:
-        yield running
+def servers(deployment, tmp_path):
+    """In place of the embedded store a single server, which several machines can share."""
+    if deployment.url:
+        yield deployment
+        return
+    with RedisServer(server_program(), tmp_path / "r") as server:
+        yield Deployment(f"redis://{server.address}", [server])
 
 
 @pytest.fixture
-def machine(server, tmp_path, records_settings):
+def machine(servers, tmp_path):
     def opened(name="one"):
-        store = StoreSettings(url=f"redis://{server.address}", timeout_seconds=20)
-        return Runtime.open(make_settings(tmp_path / name, store=store, records=records_settings))
+        return Runtime.open(make_settings(tmp_path / name, **servers.tables(name, keep_seconds=0)))
 
     return opened
-
-
-sqlite_only = pytest.mark.parametrize("records_settings", ["sqlite"], indirect=True)
 
 
 @pytest.fixture
@@ -58,17 +60,20 @@ def plan(tmp_path):
     return write_plan(tmp_path / "plans", "0.10")
 
 
-async def snapshot(runtime):
-    """Gives a function that takes the store back to this moment."""
-    redis = runtime.store.redis
-    dumps = {key: await redis.dump(key) for key in await redis.keys()}
+def copy_archive(servers, folder, source, target):
+    if servers.postgres:
+        servers.archives[target] = servers.postgres.new_database(like=servers.archives[source])
+    else:
+        (folder / target / "state").mkdir(parents=True, exist_ok=True)
+        shutil.copy(folder / source / "state" / ARCHIVE_FILE, folder / target / "state")
 
-    async def go_back():
-        await redis.flushall()
-        for key, dump in dumps.items():
-            await redis.restore(key, 0, dump)
 
-    return go_back
+def take_archive_down(servers, folder):
+    if servers.postgres:
+        servers.postgres.shut_out(servers.archives["one"])
+    else:
+        (folder / "one" / "state" / ARCHIVE_FILE).rename(folder / "aside")
+        (folder / "one" / "state" / ARCHIVE_FILE).mkdir()
 
 
 async def state(runtime):
@@ -76,7 +81,7 @@ async def state(runtime):
     return [(wallet.account, wallet.standing, wallet.counters) for wallet in wallets]
 
 
-async def test_an_emptied_store_stops_money_and_is_rebuilt_whole(machine, server, plan, tmp_path):
+async def test_an_emptied_store_stops_money_and_is_rebuilt_whole(machine, servers, plan, tmp_path):
     async with machine() as runtime:
         await add_account(runtime, plan, credit="10")
         await payments.top_up(runtime, "acme", "500", reference="bank-1")
@@ -88,7 +93,7 @@ async def test_an_emptied_store_stops_money_and_is_rebuilt_whole(machine, server
         await add_line(runtime, "desk")  # a change that comes with no record
         await runtime.exporter.drain()
         before = await state(runtime)
-        server.ask("FLUSHALL")
+        servers.empty_store()
         with pytest.raises(MismatchError):
             await runtime.ledger.do("acme", Wallet.copy)
     shutil.rmtree(tmp_path / "plans")
@@ -122,20 +127,27 @@ async def test_an_emptied_store_stops_money_and_is_rebuilt_whole(machine, server
             await rebuild(runtime)
 
 
-async def lose_a_top_up(runtime, plan):
+async def lose_a_top_up(runtime, servers, plan):
     """The store goes back, and gives the entry's number to a call before anybody notices."""
     await add_account(runtime, plan, credit="10")
     await runtime.exporter.drain()
-    go_back = await snapshot(runtime)
+    go_back = servers.snapshot()
     await payments.top_up(runtime, "acme", "500", reference="bank-1")
     await runtime.exporter.drain()
-    await go_back()
+    go_back()
     await payments.top_up(runtime, "acme", "1", reference="bank-2")
 
 
-async def test_a_rolled_back_store_names_what_it_lost_and_can_be_accepted(machine, plan):
+@pytest.fixture
+def long_loss(monkeypatch):
+    """Whatever is lost is more than a failover would lose."""
+    monkeypatch.setattr(binding, "FAILOVER_LOSS_US", 0)
+
+
+@pytest.mark.usefixtures("long_loss")
+async def test_a_rolled_back_store_names_what_it_lost_and_can_be_accepted(machine, servers, plan):
     async with machine() as runtime:
-        await lose_a_top_up(runtime, plan)
+        await lose_a_top_up(runtime, servers, plan)
     async with machine() as runtime:
         with pytest.raises(MismatchError, match="gone back in time"):
             await payments.top_up(runtime, "acme", "1")
@@ -153,10 +165,10 @@ async def test_a_rolled_back_store_names_what_it_lost_and_can_be_accepted(machin
         assert await balance(runtime) == 511
 
 
-@sqlite_only
-async def test_rebuilding_a_rolled_back_store_names_what_it_did_meanwhile(machine, plan):
+@pytest.mark.usefixtures("long_loss")
+async def test_rebuilding_a_rolled_back_store_names_what_it_did_meanwhile(machine, servers, plan):
     async with machine() as runtime:
-        await lose_a_top_up(runtime, plan)
+        await lose_a_top_up(runtime, servers, plan)
         await rebuild(runtime)
         assert await balance(runtime) == 510
         [fault] = (await audit(runtime)).faults
@@ -165,19 +177,20 @@ async def test_rebuilding_a_rolled_back_store_names_what_it_did_meanwhile(machin
         assert (await audit(runtime)).faults == []
 
 
-@sqlite_only
 @pytest.mark.parametrize("goes_on", [True, False])
-async def test_a_failover_goes_on_unless_it_lost_too_long_a_stretch(machine, plan, monkeypatch, goes_on):
+async def test_a_failover_goes_on_unless_it_lost_too_long_a_stretch(
+    machine, servers, plan, monkeypatch, goes_on
+):
     if not goes_on:
         monkeypatch.setattr(binding, "FAILOVER_LOSS_US", 0)
     async with machine() as runtime:
         runtime.exporter.binding._fails_over = True
         await add_account(runtime, plan, credit="10")
         await runtime.exporter.drain()
-        go_back = await snapshot(runtime)
+        go_back = servers.snapshot()
         lost = await use(runtime, AT, FIXED, 60)
         await runtime.exporter.drain()
-        await go_back()
+        go_back()
         await runtime.check_binding()
         assert (runtime.ledger.outage is None) == goes_on
         assert "usage of -0.10" in (await audit(runtime)).faults[-1]
@@ -189,7 +202,6 @@ async def test_a_failover_goes_on_unless_it_lost_too_long_a_stretch(machine, pla
             assert (await audit(runtime)).faults == []
 
 
-@sqlite_only
 async def test_a_second_data_dir_charges_nothing_and_closes_nothing(machine, plan):
     async with machine() as first:
         await add_account(first, plan)
@@ -207,12 +219,11 @@ async def test_a_second_data_dir_charges_nothing_and_closes_nothing(machine, pla
                 await first.exporter.drain()
 
 
-@sqlite_only
-async def test_another_installations_store_is_never_used_or_overwritten(machine, server, plan):
+async def test_another_installations_store_is_never_used_or_overwritten(machine, servers, plan):
     async with machine() as runtime:
         await add_account(runtime, plan, credit="10")
         await runtime.exporter.drain()
-    server.ask("FLUSHALL")
+    servers.empty_store()
     async with machine("two") as other:
         await add_account(other, plan, credit="3")
         async with machine() as runtime:
@@ -223,17 +234,15 @@ async def test_another_installations_store_is_never_used_or_overwritten(machine,
         assert await balance(other) == 3
 
 
-@sqlite_only
-async def test_an_older_archive_stops_invoices(machine, plan, tmp_path):
-    path = tmp_path / "one" / "state" / ARCHIVE_FILE
+async def test_an_older_archive_stops_invoices(machine, servers, plan, tmp_path):
     async with machine() as runtime:
         await add_account(runtime, plan)
         await runtime.exporter.drain()
-    shutil.copy(path, tmp_path / "older")
+    copy_archive(servers, tmp_path, "one", "older")
     async with machine() as runtime:
         await use(runtime, AT, FIXED, 60)
         await runtime.exporter.drain()
-    (tmp_path / "older").replace(path)
+    copy_archive(servers, tmp_path, "older", "one")
     async with machine() as runtime:
         with pytest.raises(MismatchError, match=r"archive .* has gone back"):
             await close_invoice(runtime, "acme", "2026-03", first=True)
@@ -242,42 +251,38 @@ async def test_an_older_archive_stops_invoices(machine, plan, tmp_path):
         assert "the journal ends at entry 0" in (await audit(runtime)).faults[0]
 
 
-@sqlite_only
-async def test_archives_that_release_1_read_one_store_with_all_stay(machine, server, plan):
+async def test_archives_that_release_1_read_one_store_with_all_stay(machine, servers, plan):
     async with machine() as one, machine("two") as two:
         groups = [await each.exporter.group() for each in (one, two)]
         await add_account(two, plan, credit="10")
         for each in (one, two):
             each.archive.store_copy.bind("")
-    for partition in range(PARTITIONS):
-        server.ask("DEL", partition_key(partition, "binding"), partition_key(partition, "wallets"))
-        for group in groups:
-            server.ask("XGROUP", "CREATE", partition_key(partition, "cdrs"), group, 0, "MKSTREAM")
+        for partition in range(PARTITIONS):
+            key = partial(partition_key, partition)
+            readers = [("XGROUP CREATE", key("cdrs"), group, 0, "MKSTREAM") for group in groups]
+            await one.store.run([("DEL", key("binding"), key("wallets")), *readers])
     for name in ("one", "two", "one"):
         async with machine(name) as runtime:
             await payments.top_up(runtime, "acme", "1", reference=name)
             assert runtime.ledger.outage is None
     async with machine("two") as runtime:
         assert (await audit(runtime)).faults == []
-        server.ask("FLUSHALL")
+        servers.empty_store()
         await rebuild(runtime)
         await payments.top_up(runtime, "acme", "1", reference="one")
         assert await balance(runtime) == 12
 
 
-@sqlite_only
 async def test_an_archive_that_is_down_stops_nothing_and_hides_no_emptied_store(
-    machine, server, plan, tmp_path
+    machine, servers, plan, tmp_path
 ):
-    path = tmp_path / "one" / "state" / ARCHIVE_FILE
     async with machine() as runtime:
         await add_account(runtime, plan, credit="10")
         runtime.archive.close()
-        path.rename(tmp_path / "aside")
-        path.mkdir()
+        take_archive_down(servers, tmp_path)
         async with machine() as meanwhile:
             await payments.top_up(meanwhile, "acme", "1")
         await runtime.ledger.revive()
-        server.ask("FLUSHALL")
+        servers.empty_store()
         with pytest.raises(MismatchError):
             await runtime.ledger.revive()

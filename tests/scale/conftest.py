@@ -6,7 +6,6 @@ import pytest
 from rater.demo.asterisk import SimulatedAsterisk
 from rater.ledger.embedded import server_program
 from tests.support.callers import Callers
-from tests.support.postgres import postgres  # noqa: F401
 from tests.support.programs import require_program
 from tests.support.redis_groups import Security
 

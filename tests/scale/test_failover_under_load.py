@@ -37,6 +37,7 @@ async def test_a_sentinel_failover_loses_no_charge_that_the_replica_missed(redis
         group.primary.start()
         await eventually(lambda: "replicas have caught up" in site.log(), "the old primary to follow", 60)
         await callers.assert_charged_once(site)
+        assert "Charging and invoices are stopped" not in site.log()
         assert group.denied() == []
 
 

@@ -8,12 +8,11 @@ import pytest
 from rater.errors import MismatchError
 from rater.finance.audit import audit
 from rater.ledger.embedded import server_program
-from rater.ledger.settings import StoreSettings
-from rater.records.settings import RecordsSettings
+from rater.ledger.keys import TARIFFS_IN_FORCE
 from rater.runtime.rebuild import rebuild
 from rater.runtime.runtime import Runtime
 from tests.support.callers import ACCOUNTS, CREDIT
-from tests.support.redis_groups import Cluster, Sentinels
+from tests.support.deployments import GROUPS
 from tests.support.redis_servers import RedisServer
 from tests.support.runtimes import FIXED, add_account, balance, make_settings, use, write_plan
 from tests.support.sites import Site
@@ -66,28 +65,17 @@ async def _watches_unready(site):
         return (await site.metrics())["rater_switch_connected"]
 
 
-@pytest.mark.system
-@pytest.mark.parametrize("group", [Cluster, Sentinels])
-async def test_a_server_that_lost_its_data_is_rebuilt_under_the_least_acl(
-    redis, folder, security, postgres, group
-):
-    with group(redis, folder, security) as servers:
-        store = StoreSettings(url=servers.url, timeout_seconds=20)
-        settings = make_settings(
-            folder, store=store, records=RecordsSettings(archive_url=postgres.new_database())
-        )
-        async with Runtime.open(settings) as runtime:
-            plan = write_plan(folder, "0.10")
-            for name in ACCOUNTS:
-                await add_account(runtime, plan, name, credit="10")
-            await use(runtime, "2026-03-02T10:00Z", FIXED, 600, account=ACCOUNTS[0])
+@pytest.mark.parametrize("deployment", GROUPS, indirect=True)
+async def test_one_server_that_lost_its_data_is_rebuilt(folder, deployment):
+    async with Runtime.open(make_settings(folder, **deployment.tables())) as runtime:
+        plan = write_plan(folder, "0.10")
+        for name in ACCOUNTS:
+            await add_account(runtime, plan, name, credit="10")
+        await use(runtime, "2026-03-02T10:00Z", FIXED, 600, account=ACCOUNTS[0])
+        await runtime.exporter.drain()
+        next(each for each in deployment.primaries if each.ask("KEYS", TARIFFS_IN_FORCE)).ask("FLUSHALL")
+        with pytest.raises(MismatchError):
             await runtime.exporter.drain()
-            (
-                servers.primary if group is Sentinels else servers.primaries[servers.first_home("{shared}")]
-            ).ask("FLUSHALL")
-            with pytest.raises(MismatchError):
-                await runtime.exporter.drain()
-            await rebuild(runtime)
-            assert [await balance(runtime, name) for name in ACCOUNTS] == [9] + [10] * 23
-            assert (await audit(runtime)).faults == []
-        assert not servers.denied()
+        await rebuild(runtime)
+        assert [await balance(runtime, name) for name in ACCOUNTS] == [9] + [10] * 23
+        assert (await audit(runtime)).faults == []

@@ -10,9 +10,9 @@ from rater.ledger.keys import SEEN_SECONDS
 from rater.offline.reported import ReportedUsage
 from rater.pricing.usage import Usage
 from rater.readers.usage.record import UsageRecord
-from rater.records.settings import RecordsSettings
 from rater.runtime.runtime import Runtime
 from rater.tariff.catalog import Catalog
+from tests.support.deployments import Deployment
 from tests.support.model_switch import FaultyStore, ModelDaemon, ModelSwitch
 from tests.support.runtimes import FIXED, all_cdrs, make_settings
 from tests.support.virtual_store import virtual_store
@@ -22,10 +22,9 @@ _CATALOG = Catalog()
 
 
 class World:
-    def __init__(self, folder, store):
+    def __init__(self, folder, settings, store):
         self.folder = folder
-        # Auditors read the streams, however long a run takes.
-        self.settings = make_settings(folder, records=RecordsSettings(keep_seconds=365 * 86_400))
+        self.settings = settings
         self.store = store
         self.switch = ModelSwitch()
         self.daemons = []
@@ -78,10 +77,12 @@ class World:
 
 
 @asynccontextmanager
-async def open_world(folder):
-    with virtual_store(folder / "state") as store:
+async def open_world(folder, deployment=None):
+    # Auditors read the streams, however long a run takes.
+    settings = make_settings(folder, **(deployment or Deployment()).tables(keep_seconds=365 * 86_400))
+    with virtual_store(settings) as store:
         await store.revive()
-        world = World(folder, store)
+        world = World(folder, settings, store)
         try:
             yield world
         finally:
@@ -96,14 +97,14 @@ def in_world(test):
     """Run an async test, whose first argument is a World, in virtual time."""
 
     @functools.wraps(test)
-    def run(tmp_path, monkeypatch, **arguments):
+    def run(tmp_path, monkeypatch, deployment, **arguments):
         async def main():
-            async with open_world(tmp_path) as world:
+            async with open_world(tmp_path, deployment) as world:
                 await test(world, **arguments)
 
         run_in_virtual_time(main, monkeypatch)
 
-    names = ["tmp_path", "monkeypatch", *list(inspect.signature(test).parameters)[1:]]
+    names = ["tmp_path", "monkeypatch", "deployment", *list(inspect.signature(test).parameters)[1:]]
     del run.__wrapped__
     run.__signature__ = inspect.Signature(
         [inspect.Parameter(n, inspect.Parameter.KEYWORD_ONLY) for n in names]

@@ -11,6 +11,7 @@ from tests.support.redis_servers import DURABLE, RedisServer
 from tests.support.waiting import wait_until
 
 FAILURE_MS = 1500  # after which a silent server counts as failed
+NEVER_MS = 3_600_000
 
 
 class Security:
@@ -72,8 +73,8 @@ class Group(ExitStack):
         return self._security.url(kind, place) if self._security else f"redis{kind}://{place}"
 
 
-def _wait_for_replica(primary):
-    """A new replica is sent writes only from its first acknowledgement on."""
+def wait_for_replica(primary):
+    """Until it has every write so far. A new one is sent writes only from its first acknowledgement on."""
 
     def confirms():
         primary.ask("PUBLISH", "anything", "")
@@ -85,9 +86,10 @@ def _wait_for_replica(primary):
 class Pair(Group):
     def form(self):
         self.primary = self.add()
+        self.primaries = [self.primary]
         self.replica = self.add(DURABLE | {"replicaof": f"127.0.0.1 {self.primary.port}"})
         wait_until(self.replica.is_in_step, "the replica to connect")
-        _wait_for_replica(self.primary)
+        wait_for_replica(self.primary)
         self.url = self._url("", [self.primary])
 
 
@@ -103,6 +105,10 @@ class Sentinels(Pair):
         self.sentinels = [self.add({}, lines=lines, sentinel=True) for _ in range(3)]
         wait_until(lambda: all(map(self._knows_all, self.sentinels)), "the Sentinels to meet")
         self.url = self._url("+sentinel", self.sentinels, "/money")
+
+    def never_fail_over(self):
+        for sentinel in self.sentinels:
+            sentinel.ask("SENTINEL", "SET", "money", "down-after-milliseconds", NEVER_MS)
 
     def _knows_all(self, sentinel):
         state = sentinel.ask("SENTINEL MASTER", "money")
@@ -142,6 +148,10 @@ class Cluster(Group):
         for replica in self.replicas:
             wait_until(replica.is_in_step, "a replica to connect")
         self.url = self._url("+cluster", self.primaries)
+
+    def never_fail_over(self):
+        for node in self.servers:
+            node.ask("CONFIG", "SET", "cluster-node-timeout", NEVER_MS)
 
     def first_home(self, key):
         """The number of the primary that had this key to begin with."""

@@ -41,7 +41,7 @@ class RedisServer:
         wait_until(self._answers, "Redis to start")
         return self
 
-    def ask(self, *command):
+    def ask(self, *command, **options):
         self._client = self._client or redis.Redis(
             unix_socket_path=str(self.folder / "s"),
             protocol=2,
@@ -49,7 +49,10 @@ class RedisServer:
             retry=Retry(NoBackoff(), 1),
             password=self._password,
         )
-        return self._client.execute_command(*command)
+        return self._client.execute_command(*command, **options)
+
+    def dump(self, key):
+        return self.ask("DUMP", key, NEVER_DECODE=True)
 
     def info(self, name):
         return self.ask("INFO")[name]

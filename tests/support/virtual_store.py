@@ -1,8 +1,10 @@
-"""The embedded store and rater's own Lua, made to follow virtual time.
+"""The store and rater's own Lua, made to follow virtual time.
 
 A round trip blocks the event loop, so replies cannot overtake each other.
 """
 
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from hashlib import sha1
 
@@ -13,8 +15,11 @@ from redis.event import EventDispatcher
 from redis.exceptions import NoScriptError, ResponseError
 
 from rater.ledger.embedded import EmbeddedServer
+from rater.ledger.router import Router
 from rater.ledger.server import Server, raise_first_error
 from rater.ledger.store import Store
+from rater.ledger.survey import Survey
+from rater.ledger.url import read_url
 from rater.units.times import now_us
 
 # Goes before each script. The server's clock, and the order of its hash tables, differ from run to run.
@@ -88,8 +93,46 @@ class _Client(AsyncCoreCommands):
         return await self._server.single(command, options)
 
 
+class _SteadyRouter(Router):
+    """It asks only once where the primaries are: a question in real time would let virtual time run away."""
+
+    def __init__(self, settings):
+        url = read_url(settings.url)
+        super().__init__(url, settings, settings.wanted_replicas(url.kind))
+        with ThreadPoolExecutor() as thread:
+            self._view = thread.submit(asyncio.run, self._ask(Survey(url, 20))).result()
+        self.clients = []
+        for host, port in self._view.primaries:
+            self.clients.append(redis.Redis(host, port, protocol=2, driver_info=None, **url.server_options))
+            primary = self.primaries[host, port] = self._new_primary((host, port))
+            primary._server = _BlockingServer(self.clients[-1])
+
+    async def start(self):
+        pass
+
+    async def _ask(self, survey):
+        try:
+            return await survey.view()
+        finally:
+            await survey.close()
+
+
 @contextmanager
-def virtual_store(data_dir):
+def _routed_store(settings):
+    router = _SteadyRouter(settings)
+    try:
+        yield Store(router, "the virtual store")
+    finally:
+        for client in router.clients:
+            client.connection_pool.disconnect()
+
+
+def virtual_store(settings):
+    return _routed_store(settings.store) if settings.store.url else _embedded_store(settings.data_dir)
+
+
+@contextmanager
+def _embedded_store(data_dir):
     embedded = EmbeddedServer(data_dir / "store")
     embedded.start()
     client = redis.Redis(unix_socket_path=embedded.socket_path, protocol=2)

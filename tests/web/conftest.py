@@ -4,8 +4,8 @@ from tests.support.web import serving, serving_calls
 
 
 @pytest.fixture
-async def api(tmp_path):
-    async with serving(tmp_path) as client:
+async def api(tmp_path, deployment):
+    async with serving(tmp_path, **deployment.tables()) as client:
         yield client
 
 

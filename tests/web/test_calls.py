@@ -3,6 +3,7 @@ from urllib.parse import quote
 import pytest
 
 from rater.units.times import SECOND_US, format_time, now_us
+from tests.support.deployments import on_every_deployment
 from tests.support.runtimes import write_plan
 from tests.support.waiting import eventually
 
@@ -48,6 +49,7 @@ async def test_only_a_token_holder_learns_why_the_daemon_is_not_ready(live):
     assert str(pbx.port) not in reply.body
 
 
+@on_every_deployment
 async def test_another_switch_is_granted_no_more_than_the_credit_and_charged_once(api, tmp_path):
     await prepaid_at_ten_cents_a_minute(api, tmp_path, "0.20")
     first = await api.post("calls/authorise", **CALL)
@@ -65,6 +67,17 @@ async def test_another_switch_is_granted_no_more_than_the_credit_and_charged_onc
         assert await api.post("calls/end", **CALL, answer=answer, seconds=58) == {"id": call_id}
     assert await api.balance() == "0.10"
     assert (await api("POST", "calls/authorise", CALL)).status == 409
+
+
+async def test_what_is_kept_of_a_call_expires_and_sooner_once_it_has_ended(api):
+    await api.add_account()
+    redis, call = api.runtime.store.redis, CALL | {"answer": answered(5)}
+    await api.post("calls/authorise", **call)
+    (key,) = await redis.keys("*api/calls*")
+    assert 600 < await redis.ttl(key) <= 86_400
+    for _ in range(2):
+        await api.post("calls/end", **call, seconds=5)
+    assert 0 < await redis.ttl(key) <= 600
 
 
 async def test_a_bar_holds_from_the_next_request(api):

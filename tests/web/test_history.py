@@ -7,7 +7,10 @@ from urllib.parse import quote
 import msgspec
 
 from rater.ledger.keys import partition_key, partition_of
+from tests.support.deployments import on_every_deployment
 from tests.support.programs import run_rater
+
+pytestmark = on_every_deployment
 
 
 async def history(api, **query):
@@ -71,8 +74,8 @@ async def test_each_change_is_kept_once_with_who_made_it_and_the_values(api):
     assert numbers == list(range(1, max(numbers) + 1))
 
 
-async def test_commands_name_their_user_and_the_api_erases_what_they_closed(api, tmp_path):
-    (tmp_path / "rater.toml").write_text('data_dir = "state"\n')
+async def test_commands_name_their_user_and_the_api_erases_what_they_closed(api, tmp_path, deployment):
+    (tmp_path / "rater.toml").write_text('data_dir = "state"\n' + deployment.toml())
 
     async def run(*words):
         done = await asyncio.to_thread(run_rater, *words, cwd=tmp_path, env={"SUDO_USER": "anna"})
