@@ -113,6 +113,7 @@ def readers(
 def move_archive() -> None:
     """Copy the SQLite archive in data_dir to the PostgreSQL that the settings now name."""
     from rater.cli.session import with_runtime
+    from rater.ledger.history import leave_change, new_change
     from rater.records.archive import ARCHIVE_FILE, Archive
     from rater.records.settings import RecordsSettings
 
@@ -129,6 +130,8 @@ def move_archive() -> None:
             await runtime.exporter.streams.forget(replaced)
         # Under its old name it could be opened again, and would take records from its copy.
         kept = path.rename(path.with_suffix(".moved"))
+        change = new_change("archive.move", "", {"archive": path.name}, {"archive": runtime.archive.name})
+        leave_change(path.parent, change)
         say(f"Copied the archive to {runtime.archive.name}. The old one is kept as {kept}.")
 
     with_runtime(action)

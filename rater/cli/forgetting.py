@@ -75,8 +75,8 @@ def retention(dry_run: DryRun = False, as_json: AsJson = False) -> None:
         say(
             f"{'A dry run: this would strip' if dry_run else 'Stripped'} "
             f"{counted(done.stripped_cdrs, 'CDR')}, and {'remove' if dry_run else 'removed'} "
-            f"{counted(done.removed_cdrs, 'CDR')} and {counted(done.removed_alerts, 'alert')}."
-            + ("" if dry_run else f" Rewrote {counted(done.files, 'daily file')}.")
+            f"{counted(done.removed_cdrs, 'CDR')} and {counted(done.removed_alerts, 'alert')}. "
+            f"{'It would rewrite' if dry_run else 'Rewrote'} {counted(done.files, 'daily file')}."
         )
     if done.uninvoiced_cdrs:
         say(f"Kept until their invoices are closed: {counted(done.uninvoiced_cdrs, 'old CDR')}.")

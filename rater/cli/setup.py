@@ -144,6 +144,8 @@ def restore(
     check: Annotated[bool, typer.Option("--check", help="Only test the file's checksums.")] = False,
 ) -> None:
     """Put a backup in place, and audit it. The daemon must be stopped."""
+    from rater.cli.actor import command_actor
+    from rater.ledger.history import acting_as
     from rater.setup.backup_file import read_backup
     from rater.setup.restore import restore as restore_backup
 
@@ -152,7 +154,8 @@ def restore(
         return
     settings = load_settings()
     folders = [settings_path().absolute().parent, settings.tariffs_dir]
-    done = asyncio.run(restore_backup(settings, file, folders, replace))
+    with acting_as(command_actor()):
+        done = asyncio.run(restore_backup(settings, file, folders, replace))
     print(f"Restored as of {done.created}. Accounts: {done.audit.accounts:,}. CDRs: {done.audit.cdrs:,}.")
     if done.old_data:
         say(f"The data that was there is now in {done.old_data}.")

@@ -16,6 +16,7 @@ from rater.charging.correcting import BACK_BILL, back_bill
 from rater.charging.notices import crossed, raise_alert
 from rater.errors import ConflictError, FieldError, RaterError
 from rater.ledger.account import Account, plans_of
+from rater.ledger.history import encode_change, new_change
 from rater.ledger.visiting import stored_wallets, visit
 from rater.ledger.wallet import Wallet
 from rater.offline.rerate import fresh_batches
@@ -129,9 +130,14 @@ async def alert_once(runtime: Runtime, report: FairUseReport) -> None:
 
 async def warn(runtime: Runtime, report: FairUseReport, name: str) -> None:
     message = f"{report.sentence(name)} Please bring your use back within it."
-    await runtime.ledger.do(
-        name, lambda wallet: raise_alert(wallet, "fair-use", now_us(), message, warning="yes")
-    )
+    after = {"minutes": str(report.seconds[name] // 60), "threshold": str(report.threshold_seconds // 60)}
+    change = encode_change(new_change("fair-use.warn", report.months[-1], {}, after, name))
+
+    def step(wallet: Wallet) -> None:
+        raise_alert(wallet, "fair-use", now_us(), message, warning="yes")
+        wallet.history.append(change)
+
+    await runtime.ledger.do(name, step)
 
 
 async def restrict(runtime: Runtime, report: FairUseReport, name: str) -> list[str]:

@@ -23,6 +23,7 @@ from rater.billing.settings import Itemise
 from rater.billing.summary import Summary
 from rater.errors import RaterError
 from rater.finance.invoice_files import make_pdf
+from rater.ledger.history import Values, leave_change, new_change
 from rater.records.mailings import Mailing
 from rater.runtime.runtime import Runtime
 from rater.units.times import SECOND_US, format_time, now_us, to_datetime
@@ -71,6 +72,12 @@ class InvoiceMailer:
                 return Mailed("failed", self._down)
             pdf = await make_pdf(self._runtime, invoice, self._itemise)
             if mailed := await self._send(invoice, recipient, pdf.content, before):
+                if mailed.outcome != "failed":
+                    was: Values = {"state": before.state} if before.state else {}
+                    change = new_change(
+                        "invoice.mail", invoice.number, was, {"state": mailed.outcome}, invoice.account
+                    )
+                    await asyncio.to_thread(leave_change, self._runtime.settings.data_dir, change)
                 return mailed._replace(warnings=tuple(pdf.warnings))
 
     async def _settled(self, number: str) -> Mailing:

@@ -13,13 +13,15 @@ import msgspec
 from rater.accounts.catching_up import catch_up, invoicing
 from rater.billing.invoice import Invoice
 from rater.carriers.margin import Seller, Sums, currency_of, net_nanos
+from rater.ledger.history import leave_change, new_change
 from rater.records.driver import sql_key
-from rater.records.forgetting import DaySums, Remains, Revision
+from rater.records.forgetting import DaySums, Judge, Remains, Revision
 from rater.records.old_files import OldFiles
 from rater.runtime.runtime import Runtime
 from rater.units.times import DAY_US, now_us
 
 T = TypeVar("T")
+_CHANGES = ("stripped_cdrs", "removed_cdrs", "removed_alerts", "files")
 
 
 class Expired(msgspec.Struct):
@@ -64,6 +66,7 @@ async def apply_retention(runtime: Runtime, dry_run: bool = False, seconds: floa
         done.stripped_cdrs = await asyncio.to_thread(lambda: sum(counts))
     if days := records.strip_after_days or records.remove_after_days:
         done.removed_alerts = await asyncio.to_thread(forgetting.remove_alerts, _days_ago_us(days), dry_run)
+    going: set[str] = set()  # in a dry run, which leaves them in the archive
     if records.remove_after_days:
         names = {sql_key(name): name for name in runtime.directory.accounts}
         seller = cache(runtime.costs.seller)
@@ -72,7 +75,9 @@ async def apply_retention(runtime: Runtime, dry_run: bool = False, seconds: floa
             if payer in names:
                 await catch_up(runtime, names[payer])  # booking an invoice may read its CDRs
                 closed = await asyncio.to_thread(invoicing(runtime).closed, names[payer])
-            judge = partial(_remains, closed, seller)
+            judge: Judge = partial(_remains, closed, seller)
+            if dry_run:
+                judge = partial(_noting, judge, going)
             batches = forgetting.remove(payer, _days_ago_us(records.remove_after_days), judge, dry_run)
             for removed, kept in await asyncio.to_thread(_listed, in_time(batches)):
                 done.removed_cdrs += removed
@@ -80,12 +85,24 @@ async def apply_retention(runtime: Runtime, dry_run: bool = False, seconds: floa
 
     def follow() -> None:
         files = old_files(runtime, erased, strip_before_us)
-        done.files, done.problems = sum(in_time(files.follow(dry_run))), files.problems
+        done.files, done.problems = sum(in_time(files.follow(dry_run, going))), files.problems
         if not dry_run and (done.stripped_cdrs or done.removed_cdrs):
             forgetting.drop_old_pages()
 
     await asyncio.to_thread(follow)
+    counts_done = {key: str(n) for key in _CHANGES if (n := getattr(done, key))}
+    if counts_done and not dry_run:
+        limits = {
+            key: str(n) for key in ("strip_after_days", "remove_after_days") if (n := getattr(records, key))
+        }
+        leave_change(runtime.settings.data_dir, new_change("retention.apply", "", {}, counts_done | limits))
     return done
+
+
+def _noting(judge: Judge, going: set[str], revisions: list[Revision]) -> Remains | None:
+    if remains := judge(revisions):
+        going.add(revisions[-1].cdr.id)
+    return remains
 
 
 def _listed(steps: Iterator[T]) -> list[T]:

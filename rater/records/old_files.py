@@ -10,7 +10,7 @@ import json
 import os
 import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from itertools import islice
 from pathlib import Path
 from typing import TextIO, cast
@@ -47,11 +47,13 @@ class OldFiles:
         self._archive, self._folder = archive, folder
         self._growing = DailyFiles(archive, folder, file_format)
         self._strip_before_us, self._erased = strip_before_us, erased
+        self._going: Set[str] = frozenset()
         self._removed_cdrs = archive.forgetting.removed_cdrs()
         self._removed_us = archive.forgetting.horizons().removed_us
 
-    def follow(self, dry_run: bool) -> Iterator[bool]:
-        """Gives for each file whether it changes."""
+    def follow(self, dry_run: bool, going: Set[str] = frozenset()) -> Iterator[bool]:
+        """Gives for each file whether it changes. `going` are the CDRs that a dry run would have removed."""
+        self._going = going
         current = self._folder / "current"
         if not self._folder.is_dir():
             return
@@ -129,7 +131,7 @@ class OldFiles:
             unrated = [str(row["id"]) for _, row in some if self._erased and not row["amount"]]
             latest = self._archive.get_many(unrated) if unrated else {}
             for answer_us, row in some:
-                if row["id"] in gone:
+                if row["id"] in gone or row["id"] in self._going:
                     changed = True
                     continue
                 new, found = row, latest.get(str(row["id"]))

@@ -108,6 +108,12 @@ def _check(settings: Settings) -> None:
             raise FieldError(f"http, {key}", 'write it as host:port, like "127.0.0.1:9480".') from None
     if settings.http.customer_listen and not settings.http.listen:
         raise FieldError("http, customer_listen", "it needs `listen`, which is empty.")
+    if (
+        settings.http.customer_listen == settings.http.listen
+        and settings.http.listen
+        and settings.http.address[1]
+    ):
+        raise FieldError("http, customer_listen", "it is the same as `listen`. Give it a port of its own.")
     for number, switch in enumerate(settings.switch, 1):
         if switch.cdr_timezone:
             parse_zone(switch.cdr_timezone, f"switch #{number}, cdr_timezone")

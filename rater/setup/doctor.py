@@ -7,19 +7,17 @@ from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack
 from pathlib import Path
 
-import aiohttp
-
 from rater.alerts.channel import Channel, DeliveryError
 from rater.alerts.dispatcher import make_channels
 from rater.alerts.kinds import TEST
 from rater.errors import MismatchError, RaterError
 from rater.ledger.entries import Alert
 from rater.machine.disk import check_owner
-from rater.machine.hosts import host_port
 from rater.readers.tomlfile import load_toml
 from rater.records.archive import Archive
 from rater.runtime.runtime import Runtime
 from rater.runtime.settings import Settings, load_settings
+from rater.setup.daemon_checks import check_customer_page, check_daemon
 from rater.setup.kamailio import check_kamailio
 from rater.setup.results import Level, Result, failed, guarded, passed, skipped, warned
 from rater.setup.store_checks import check_store
@@ -33,7 +31,6 @@ _DIAGNOSES = {"asterisk": diagnose_asterisk, "freeswitch": diagnose_freeswitch}
 _LEAST_FREE_BYTES = 100 * 2**20
 _LOW_FREE_BYTES = 2**30
 _MOST_LAG_SECONDS = 60
-_DAEMON_SECONDS = 5
 _TRY_TRUNKS = "Call out over each trunk, and see that `rater cdr export` names it in the column `trunk`."
 
 
@@ -57,7 +54,8 @@ async def examine(path: Path, test_alert: bool = False) -> AsyncIterator[Result]
             ),
             ("billing", _check_billing(settings)),
             ("alerts", _check_alerts(settings, test_alert)),
-            ("daemon", _check_daemon(settings)),
+            ("daemon", check_daemon(settings)),
+            ("customer page", check_customer_page(settings)),
         ]
         for name, check in checks:
             async for result in guarded(name, check):
@@ -194,31 +192,3 @@ async def _try_channel(channel: Channel, send: bool) -> Result:
         return passed(channel.name, await channel.probe())
     except DeliveryError as error:
         return Result(channel.name, "fail", str(error), "Check the receiver, and its table under [alerts].")
-
-
-async def _check_daemon(settings: Settings) -> AsyncIterator[Result]:
-    if not settings.http.listen or not settings.http.address[1]:
-        yield skipped("daemon", "not checked, as [http] listen names no port")
-        return
-    host, port = settings.http.address
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    url = f"http://{host_port(host, port)}"
-    stranger = "Another program may have the port; choose another in [http] listen."
-    try:
-        async with (
-            aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(_DAEMON_SECONDS)) as session,
-            session.get(f"{url}/readyz", allow_redirects=False) as reply,
-        ):
-            text = " ".join((await reply.content.read(1000)).decode(errors="replace").split())
-    except aiohttp.ClientConnectorError:
-        yield warned("daemon", f"it is not running at {url}, so no calls are charged", "Start it: rater run")
-    except (aiohttp.ClientError, TimeoutError):
-        yield Result("daemon", "fail", f"{url} gives no proper answer", f"Restart the daemon. {stranger}")
-    else:
-        if (reply.status, text) == (200, "ready"):
-            yield passed("daemon", f"ready at {url}")
-        elif reply.status == 503 and text.startswith("not ready"):
-            mend = "Its log says why. Restart it if you changed the settings."
-            yield Result("daemon", "fail", f"it runs at {url}, and is not ready", mend)
-        else:
-            yield Result("daemon", "fail", f"what answers at {url} is not rater", stranger)

@@ -15,6 +15,7 @@ from rater.charging.recovery import Recovery
 from rater.errors import RaterError
 from rater.finance.audit import Audit, audit
 from rater.ledger.embedded import EmbeddedServer
+from rater.ledger.history import leave_change, new_change
 from rater.ledger.keys import PARTITIONS, partition_key
 from rater.ledger.settings import StoreSettings
 from rater.ledger.store import Store
@@ -69,6 +70,11 @@ async def restore(settings: Settings, backup: Path, tariff_folders: list[Path], 
         if settings.store.url:
             shutil.rmtree(staged / _LOG_FOLDER)
         restored.old_data = _swap(staged, data_dir)
+        after = {"made": manifest.created} | (
+            {"old_data": restored.old_data.name} if restored.old_data else {}
+        )
+        name = backup.name.encode(errors="replace").decode()
+        leave_change(data_dir, new_change("backup.restore", name, {}, after))
 
     async with Runtime.open(settings) as runtime:
         if settings.store.url and runtime.ledger.outage:

@@ -32,7 +32,7 @@ _LENGTH_BYTES = 8
 class Workers:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._limiter = Limiter("invoices", _PROCESSES)
+        self._limiter = Limiter("long jobs", _PROCESSES)
         self._idle: list[asyncio.subprocess.Process] = []
 
     async def run(self, job: Job[T]) -> T:
@@ -47,7 +47,7 @@ class Workers:
             except BaseException as error:
                 await _end(child)
                 if isinstance(error, asyncio.IncompleteReadError | OSError):
-                    message = "the process that makes invoices ended, or took too long. Try again."
+                    message = "the worker process ended, or took too long. Try again."
                     raise RefusedError("unavailable", message) from None
                 raise
             self._idle.append(child)

@@ -69,6 +69,8 @@ def test_the_archive_moves_to_postgresql_with_its_invoices(rater, postgres, tmp_
         settings.write(f'[records]\narchive_url = "{postgres.new_database()}"\n')
     rater("cdr move-archive")
     assert (rater("invoice x --month 2026-03 --json"), rater("cdr export"), rater("cdr readers")) == before
+    [moved] = json.loads(rater("history --action archive.move --json"))
+    assert moved["actor"].startswith("cli:") and moved["after"]["archive"].startswith("PostgreSQL")
 
 
 def test_a_number_is_rented_until_it_is_taken_off_its_line(rater, tmp_path):

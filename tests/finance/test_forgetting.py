@@ -117,10 +117,11 @@ async def test_only_invoiced_cdrs_are_removed_and_the_books_still_agree(world):
     assert figures(april)[0] == D("32.67")  # the fee of 10, corrections of 5 and 10, the late 2, and 21%
     await use(runtime, "2026-05-02T08:00Z", FIXED, 60)
     before = await position(runtime), [await margins(runtime, by) for by in groupings]
-    assert (await apply_retention(runtime, dry_run=True)).removed_cdrs == 3
+    tried = await apply_retention(runtime, dry_run=True)
     assert await lacking_calls(runtime, march) == []
     done = await apply_retention(runtime)
     assert (done.removed_cdrs, done.uninvoiced_cdrs) == (3, 1)
+    assert done.files and tried == done
     assert [cdr.id for cdr in await all_cdrs(runtime)] == [row["id"] for row in filed(world)]
     assert len(filed(world)) == 1
     assert (await position(runtime), [await margins(runtime, by) for by in groupings]) == before

@@ -6,7 +6,7 @@ import pytest
 from rater.demo.asterisk import SimulatedAsterisk
 from rater.ledger.embedded import server_program
 from rater.runtime.runtime import Runtime
-from rater.runtime.settings import load_settings
+from rater.runtime.settings import HttpSettings, load_settings
 from rater.setup.doctor import examine
 from tests.support.freeswitch import SimulatedFreeSwitch
 from tests.support.programs import free_port
@@ -16,6 +16,7 @@ from tests.support.redis_servers import DURABLE, RedisServer
 from tests.support.runtimes import add_account, write_plan
 from tests.support.sites import Site
 from tests.support.waiting import eventually
+from tests.support.web import serving
 
 NO_HTTP = '[http]\nlisten = ""\n'
 
@@ -170,3 +171,21 @@ async def test_a_plan_whose_months_are_cut_in_utc_is_named(tmp_path):
     assert "time zone" not in await results(path)
     plan.write_text(plan.read_text().replace('"NL"', '"US"'))
     assert "months are cut in UTC" in (await results(path))["time zone"].detail
+
+
+async def test_the_customers_address_must_be_served_and_be_theirs_alone(tmp_path):
+    async def level(customer_listen):
+        text = f'[http]\nlisten = "127.0.0.1:0"\ncustomer_listen = "{customer_listen}"\n'
+        found = await results(tmp_path / "rater.toml", text)
+        return found["customer page"].level if "customer page" in found else None
+
+    own = f"127.0.0.1:{free_port()}"
+    assert [await level(""), await level(own)] == [None, "warning"]
+    http = HttpSettings(listen="127.0.0.1:0", customer_listen=own)
+    async with serving(tmp_path, http=http) as api, web_receiver() as stranger:
+        others = [url.split("/")[2] for url in (api.url, stranger.url)]
+        assert [await level(each) for each in (own, *others)] == ["ok", "fail", "fail"]
+        api.tokens.add("office", "customer", "acme")
+        assert await level("") == "warning"
+    same = await results(tmp_path / "rater.toml", f'[http]\nlisten = "{own}"\ncustomer_listen = "{own}"\n')
+    assert "the same as `listen`" in same["settings"].detail
