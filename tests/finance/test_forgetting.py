@@ -175,6 +175,7 @@ async def test_closing_ends_the_fees_and_the_calls(world, has_line):
     await world.call(seconds=60)
     daemon.runtime.store = world.store
     gauges = Gauges(daemon.runtime, daemon.charger)
+    await gauges.refresh()
     (gauge,) = (each for each in gauges() if each.name == "rater_accounts")
     assert [each.labels["state"] for each in gauge.samples if each.value] == ["closed"]
     daemon.kill()
