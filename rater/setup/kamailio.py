@@ -47,6 +47,7 @@ def next_steps(switch: SwitchSettings, rater: str) -> list[str]:
     remote = " Let Kamailio reach [http] listen, and set RATER_URL." * (not is_local(switch.host))
     return [
         f"Save the text above as /etc/kamailio/rater.cfg, readable only by Kamailio.{remote}",
+        "Make the folder for its queue: install -d -m 700 -o kamailio /var/lib/kamailio-rater",
         f"Put each trunk's address and cost plan in the settings. Then save, too: {show} {TRUNKS_FILE}",
         f"Build on this proxy, or copy from it into your own: {show} kamailio.cfg",
         f"Add an account, with a plan from `{rater} tariff list`: {rater} account add NAME --plan PLAN",

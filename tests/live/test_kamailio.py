@@ -86,6 +86,10 @@ def live_calls(site, account):
     return [call["number"] for call in site.api("calls")["calls"] if call["account"].startswith(account)]
 
 
+def saved_ends(site):
+    return [path for path in site.queue.iterdir() if "number" in path.read_text()]
+
+
 def answered(phone):
     wait_until(lambda: phone.calls and phone.calls[0].answered, "the answer")
     return phone
@@ -162,9 +166,10 @@ def test_a_suspension_ends_a_talking_and_a_ringing_call(site):
     assert not carried(site, "+31651000004")
 
 
-def test_while_rater_is_down_the_setting_decides_emergency_calls_pass_and_ends_are_queued(site):
+def test_while_rater_is_down_the_setting_decides_emergency_calls_pass_and_ends_outlast_a_restart(site):
     # One outage for both values of the setting: here it is the caller's name.
-    site.start_proxy(PATIENT, ('RATER_WHEN_DOWN "refuse"', "RATER_WHEN_DOWN $fU"))
+    changes = PATIENT, ('RATER_WHEN_DOWN "refuse"', "RATER_WHEN_DOWN $fU")
+    site.start_proxy(*changes)
     for name in ("refuse", "allow"):
         site.add_account(name, "cent.toml", "5.00")
     talking = answered(site.call("refuse", "+31201000005"))
@@ -177,8 +182,13 @@ def test_while_rater_is_down_the_setting_decides_emergency_calls_pass_and_ends_a
     calls = {"+31201000005": talking.wait(), "+31201000007": unchecked.wait()}
     ended(site, "+31201000005")  # cut by Kamailio alone
     wait_until(lambda: site.proxy_log.count("end is queued") == 3, "the ends to be logged")
+    site.start_proxy(*changes)  # which kills the one that runs
+    calls["+31201000009"] = site.call("allow", "+31201000009", 0.5).wait()
+    wait_until(lambda: "end is queued" in site.proxy_log, "one more end to be logged")
+    assert len(saved_ends(site)) == 4
     site.start()
-    cdrs = {cdr["number"]: cdr for cdr in site.cdrs("account=refuse", 2) + site.cdrs("account=allow")}
+    cdrs = {cdr["number"]: cdr for cdr in site.cdrs("account=refuse", 2) + site.cdrs("account=allow", 2)}
+    wait_until(lambda: not saved_ends(site), "the files to be blanked")
     assert Decimal(cdrs["112"]["amount"]) == 0
     for number, call in calls.items():
         cdr = cdrs[number]

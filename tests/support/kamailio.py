@@ -34,7 +34,7 @@ class Site(Installation):
         switch = f'[[switch]]\nname = "proxy"\nkind = "kamailio"\nport = {SWITCH_PORT}\n'
         super().__init__(folder, more=switch + settings)
         self.proxy, self._sipps = None, []
-        self.token = ""
+        self.token, self.queue = "", folder / "queue"
 
     def start(self):
         super().start()
@@ -52,7 +52,9 @@ class Site(Installation):
         names = ("kamailio.cfg", "rater.cfg", "rater-trunks.cfg")
         files = {name: self.command("init", "--show", name) for name in names}
         customer = ('if ($si == "192.0.2.10") $avp(rater_account) = "acme";', "$avp(rater_account) = $fU;")
-        for old, new in (("CHANGE-ME", self.token), customer, *changes):
+        self.queue.mkdir(exist_ok=True)
+        queue = ('"/var/lib/kamailio-rater"', f'"{self.queue}"')
+        for old, new in (("CHANGE-ME", self.token), customer, queue, *changes):
             [name] = [name for name in names if old in files[name]]
             files[name] = files[name].replace(old, new)
         for name, text in files.items():
