@@ -4,7 +4,7 @@ import asyncio
 from collections import Counter
 from dataclasses import dataclass, field
 
-from rater.accounts.catching_up import catch_up, invoicing
+from rater.accounts.catching_up import catch_up_all, invoicing
 from rater.billing.standing import load_standing
 from rater.charging.allowance import subscriptions
 from rater.errors import MismatchError
@@ -37,8 +37,8 @@ async def audit(runtime: Runtime) -> Audit:
         return Audit(faults=[str(error), *await lacking_in_store(runtime)])
     report = Audit()
     names = sorted({*await runtime.ledger.names(), *await runtime.ledger.names("open")})
-    for name in await runtime.ledger.names():
-        await catch_up(runtime, name)  # an invoice may be closed and, after a crash, not yet booked
+    async for _ in catch_up_all(runtime):
+        pass  # an invoice may be closed and, after a crash, not yet booked
     wallets = await asyncio.gather(*(runtime.ledger.do(name, Wallet.copy) for name in names))
     # After this the archive holds at least all that led to those balances.
     await runtime.exporter.drain()
