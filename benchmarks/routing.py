@@ -5,7 +5,8 @@ from fractions import Fraction
 
 from benchmarks.quotes import QUOTES, START_US, best_us, make_calls
 from rater.carriers.costs import Costs
-from rater.carriers.routes import Router, RoutingSettings
+from rater.carriers.routes import Router
+from rater.carriers.settings import RoutingSettings
 from rater.pricing.match import match
 from rater.pricing.usage import Usage
 from rater.switch.settings import SwitchSettings, TrunkSettings

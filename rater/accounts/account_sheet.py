@@ -10,8 +10,8 @@ from typing import Any
 from rater.accounts.accounts import CapTerms
 from rater.errors import RaterError
 from rater.readers.sheets.blocks import Problem
-from rater.readers.sheets.cells import CellError, parse_flag, parse_phone, plain, quoted
-from rater.readers.sheets.header import Columns, squash
+from rater.readers.sheets.cells import CellError, parse_flag, parse_phone, plain, quoted, squash
+from rater.readers.sheets.header import Columns
 from rater.readers.sheets.numbers import currency_in
 from rater.readers.sheets.options import ReadOptions
 from rater.readers.sheets.table import Table, is_remark, open_table

@@ -3,13 +3,11 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from decimal import Decimal
 from fractions import Fraction
-from typing import Annotated, NamedTuple
-
-import msgspec
+from typing import NamedTuple
 
 from rater.carriers.costs import Costs, as_sent, included_vat_nanos
+from rater.carriers.settings import RoutingSettings
 from rater.errors import NoPriceError
 from rater.pricing.match import Match, match
 from rater.pricing.price import price
@@ -21,16 +19,6 @@ from rater.switch.trunks import Dialling, Trunks
 _ONE_TRUNK = re.compile(r"(?:(\w+)/)?([\w.-]+)")
 _DIALLABLE = re.compile(r"\+?[0-9*#]{1,32}")
 LOW_MARGIN = "its margin is below [routing] least_margin_percent"
-
-
-class RoutingSettings(msgspec.Struct, kw_only=True, forbid_unknown_fields=True):
-    reference_seconds: Annotated[int, msgspec.Meta(ge=1, le=86_400)] = 60
-    least_margin_percent: Decimal | None = None  # of the selling price, both without tax
-
-    def __post_init__(self) -> None:
-        least = self.least_margin_percent
-        if least is not None and not (least.is_finite() and -1000 <= least < 100):
-            raise ValueError("least_margin_percent must be a number below 100, such as 0 or 10")
 
 
 class Routing(NamedTuple):

@@ -1,9 +1,9 @@
 """What the settings add to a command that can do without them. The store is never opened for it."""
 
 import os
+import sys
 from typing import TYPE_CHECKING
 
-from rater.cli.output import say
 from rater.errors import RaterError
 from rater.publishing.local import InForce, LocalFiles
 from rater.tariff.catalog import Catalog
@@ -29,15 +29,15 @@ class AtHand:
                 self.settings = load_settings(secrets=False)
                 self._in_force = LocalFiles(self.settings.data_dir).in_force_by_file()
             except RaterError as error:
-                say(f"Warning: the settings are left aside, as they cannot be used: {error}")
+                _warn(f"the settings are left aside, as they cannot be used: {error}")
 
     def tariff(self, plan: str) -> Tariff:
         """By its files, so that an edit can be tried out. It says so if accounts are charged otherwise."""
         tariff = self.catalog.get(plan)
         known = self._in_force.pop(tariff.name, None)
         if known and not known.digest.startswith(tariff.header.digest):
-            say(
-                f"Warning: this prices by the files of {plan}, revision {tariff.header.digest}. "
+            _warn(
+                f"this prices by the files of {plan}, revision {tariff.header.digest}. "
                 f"Calls are charged by the published revision {known.digest[:SHORT_DIGEST]}; "
                 "see `rater tariff publish`."
             )
@@ -55,4 +55,9 @@ class AtHand:
             try:
                 self.tariff(plan)
             except RaterError as error:
-                say(f"Warning: a cost plan cannot be used, so its costs are empty: {error}")
+                _warn(f"a cost plan cannot be used, so its costs are empty: {error}")
+
+
+def _warn(text: str) -> None:
+    # Not by `output.say`, which would make a quote import typer.
+    print(f"Warning: {text}", file=sys.stderr)

@@ -4,13 +4,12 @@ import importlib
 import io
 import os
 import sys
-from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING
 
-import typer
-
-from rater.cli.polish import polish, wrong_name
 from rater.errors import RaterError
+
+if TYPE_CHECKING:
+    import typer
 
 # Each module has `register(app)`, which adds the commands named here.
 COMMANDS = {
@@ -47,25 +46,6 @@ COMMANDS = {
 }
 
 
-def _show_version(asked: bool) -> None:
-    if asked:
-        from importlib.metadata import version
-
-        print(f"rater {version('voip-rater')}")
-        raise typer.Exit
-
-
-def _root(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
-    ] = False,
-    config: Annotated[
-        Path | None, typer.Option(help="The settings file; also RATER_CONFIG, or else ./rater.toml.")
-    ] = None,
-) -> None:
-    """Real-time call rating and credit control for Asterisk, FreeSWITCH and Kamailio."""
-
-
 def _take_config(arguments: list[str]) -> list[str]:
     """Move --config into the environment, so that it may stand anywhere on the line."""
     rest: list[str] = []
@@ -83,17 +63,46 @@ def _take_config(arguments: list[str]) -> list[str]:
     return rest
 
 
-def _build(command: str) -> typer.Typer:
-    app = typer.Typer(
-        no_args_is_help=True,
-        add_completion=not command,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-    )
-    app.callback()(_root)
+def _build(command: str) -> "typer.Typer":
+    from rater.cli.root import new_app
+
+    app = new_app(with_completion=not command)
     for module in [COMMANDS[command]] if command in COMMANDS else dict.fromkeys(COMMANDS.values()):
         importlib.import_module(f"rater.cli.{module}").register(app)
     return app
+
+
+def _run(arguments: list[str]) -> None:
+    import typer
+
+    from rater.cli.polish import polish, wrong_name
+
+    command = typer.main.get_command(_build(arguments[0] if arguments and arguments[0] in COMMANDS else ""))
+    polish(command)
+    if problem := wrong_name(command, arguments):
+        print(f"rater: {problem}", file=sys.stderr)
+        sys.exit(2)
+    command(arguments, prog_name="rater")
+
+
+def _quoted(arguments: list[str]) -> bool:
+    """Typer takes longer to import than all the rest of a quote, so a plain one does without it."""
+    if arguments[:1] != ["quote"]:
+        return False
+    from rater.cli.plan_names import find_plan
+    from rater.cli.quoting import print_quote, read_plain_arguments
+
+    given = read_plain_arguments(arguments[1:])
+    if given is None:
+        return False
+    try:
+        given["plan"] = find_plan(given["plan"])
+        print_quote(**given)
+    except KeyboardInterrupt:
+        sys.exit(130)  # as typer ends
+    except BrokenPipeError:
+        sys.exit(1)
+    return True
 
 
 def main() -> None:
@@ -102,14 +111,8 @@ def main() -> None:
         sys.stdout.reconfigure(encoding="utf-8", errors="replace")
     try:
         arguments = _take_config(sys.argv[1:])
-        command = typer.main.get_command(
-            _build(arguments[0] if arguments and arguments[0] in COMMANDS else "")
-        )
-        polish(command)
-        if problem := wrong_name(command, arguments):
-            print(f"rater: {problem}", file=sys.stderr)
-            sys.exit(2)
-        command(arguments, prog_name="rater")
+        if not _quoted(arguments):
+            _run(arguments)
     except RaterError as error:
         sys.exit(f"rater: {error}")
     except OSError as error:

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import shutil
-import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -50,6 +49,8 @@ class LocalFiles:
     @contextmanager
     def draft(self) -> Iterator[Path]:
         """A folder to fill, and then to `keep`."""
+        import tempfile  # slow to import, and a quote only reads
+
         self.copy_of("").mkdir(mode=0o700, parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(dir=self.copy_of(""), prefix="draft-"))
         try:
@@ -102,6 +103,8 @@ class LocalFiles:
 
     def _write(self, name: str, value: object) -> None:
         """Several commands may write it at once."""
+        import tempfile
+
         self._folder.mkdir(mode=0o700, exist_ok=True)
         with tempfile.NamedTemporaryFile(dir=self._folder, suffix=".new", delete=False) as file:
             file.write(msgspec.json.encode(value))

@@ -1,7 +1,6 @@
 """Read a TOML file into a msgspec Struct, with errors that name the file, the key and the mend."""
 
 import codecs
-import difflib
 import re
 import tomllib
 from collections.abc import Callable, Iterable
@@ -60,6 +59,8 @@ def convert(tables: dict[str, Any], shape: type[T], path: Path) -> T:
 
 def suggest(word: str, known: Iterable[str]) -> str:
     """A sentence that offers the nearest known word, or else the choices."""
+    import difflib
+
     choices = sorted(known)
     if near := difflib.get_close_matches(word.lower(), choices, 1):
         return f"Did you mean {near[0]!r}?"

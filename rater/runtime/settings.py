@@ -9,11 +9,10 @@ import msgspec
 from rater.alerts.settings import AlertSettings
 from rater.billing.settings import BillingSettings, InvoiceSettings
 from rater.carriers.exchange import ExchangeRates, ExchangeRateSettings
-from rater.carriers.routes import RoutingSettings
+from rater.carriers.settings import RoutingSettings
 from rater.charging.settings import ChargingSettings, FraudSettings
 from rater.errors import FieldError, RaterError
 from rater.ledger.settings import StoreSettings
-from rater.readers.sheets.decoding import read_text
 from rater.readers.tomlfile import read_toml
 from rater.records.settings import RecordsSettings
 from rater.switch.settings import SwitchSettings, split_listen
@@ -152,6 +151,8 @@ def _fill_in(table: msgspec.Struct, folder: Path, place: list[str]) -> None:
 
 
 def _secret(field: str, file: Path | None, variable: str) -> str:
+    from rater.readers.sheets.decoding import read_text
+
     try:
         secret = read_text(file).strip() if file else os.environ.get(variable, "")
     except OSError as error:

@@ -7,9 +7,7 @@ import fcntl
 import hashlib
 import math
 import os
-import subprocess
 import sys
-import tempfile
 import threading
 import time
 from contextlib import suppress
@@ -136,6 +134,8 @@ class Catalog:
                 if not os.fstat(lock.fileno()).st_size:
                     lock.write(os.fsencode(links.start(plan)))
                 return _cached(path, links) or _compile(plan, links, path, apart)
+        import tempfile
+
         # The cache cannot be written. A mapped file outlives its name.
         try:
             with tempfile.TemporaryDirectory(prefix="rater-") as folder:
@@ -188,6 +188,8 @@ def _compile(plan: str, links: Links, path: Path, apart: bool) -> Tariff:
 
 
 def _compile_apart(plan: str, links: Links, out: Path) -> None:
+    import subprocess
+
     copy = [links.folder] if isinstance(links, Copy) else []
     done = subprocess.run(
         [sys.executable, "-P", "-m", "rater.tariff.compiler", plan, out, *copy],

@@ -2,14 +2,17 @@
 
 from datetime import tzinfo
 from decimal import Decimal
+from typing import TYPE_CHECKING
 
 from rater.tariff import rules
-from rater.tariff.destinations import Target
 from rater.tariff.markup import markup_text
 from rater.tariff.rules import Row, Rule
 from rater.tariff.values import KB
 from rater.units.money import PLACES
 from rater.units.times import to_datetime
+
+if TYPE_CHECKING:
+    from rater.tariff.destinations import Target
 
 _UNITS = {"call": "a minute", "sms": "a part", "mms": "a message", "data": "a MB"}
 _ON_NET = {1: "to the account's own {} lines", 2: "to the account's own lines", 3: "to the own network"}
@@ -81,7 +84,7 @@ def conditions_text(rule: Rule, zone_names: dict[frozenset[str], str]) -> str:
     return "; ".join(parts)
 
 
-def target_text(target: Target) -> str:
+def target_text(target: "Target") -> str:
     if target.key[0] in rules.PLACE_MARKS:
         return target.key[1:]
     if not target.length:

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from rater.carriers.routes import RoutingSettings
+from rater.carriers.settings import RoutingSettings
 from rater.finance.routing import find_routes
 from rater.rating.parties import Parties
 from rater.switch.settings import SwitchSettings, TrunkSettings

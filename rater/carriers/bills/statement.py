@@ -12,8 +12,7 @@ import msgspec
 from rater.carriers.bills.calls import Call, by_start
 from rater.errors import FieldError, RaterError
 from rater.readers.sheets.blocks import Block, Problem
-from rater.readers.sheets.cells import CellError, quoted
-from rater.readers.sheets.header import squash
+from rater.readers.sheets.cells import CellError, quoted, squash
 from rater.readers.sheets.numbers import CURRENCY_SIGNS, currency_in
 from rater.readers.sheets.titles import words
 from rater.readers.usage.reader import UsageFile

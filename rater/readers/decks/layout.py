@@ -12,8 +12,9 @@ from rater.readers.decks.price_columns import settle_prices
 from rater.readers.decks.titles import COLUMNS, PRICE_FIELDS
 from rater.readers.decks.unread import unread_notes
 from rater.readers.decks.untitled import first_data_line, guess_fields
+from rater.readers.sheets.cells import squash
 from rater.readers.sheets.grid import Grid
-from rater.readers.sheets.header import Header, NoHeaderError, squash
+from rater.readers.sheets.header import Header, NoHeaderError
 from rater.readers.sheets.table import Table, choose_table
 from rater.readers.sheets.titles import words
 

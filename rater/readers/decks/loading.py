@@ -23,9 +23,8 @@ from rater.readers.decks.status import says_changed
 from rater.readers.decks.terms import parse_increment
 from rater.readers.decks.titles import COLUMNS, DESTINATION_COLUMNS
 from rater.readers.sheets.blocks import Problem
-from rater.readers.sheets.cells import CellError
+from rater.readers.sheets.cells import CellError, squash
 from rater.readers.sheets.grid import Grid, open_grids
-from rater.readers.sheets.header import squash
 from rater.readers.sheets.table import Table, is_remark, open_table
 from rater.readers.sheets.titles import words
 from rater.tariff.ranges import OverBudgetError

@@ -4,8 +4,9 @@ import re
 
 from rater.readers.decks.titles import COLUMNS, holds_prefixes
 from rater.readers.sheets.blocks import Problem
+from rater.readers.sheets.cells import squash
 from rater.readers.sheets.grid import Grid
-from rater.readers.sheets.header import Header, squash
+from rater.readers.sheets.header import Header
 from rater.readers.sheets.table import Table
 
 EVERY_CALLER = frozenset(

@@ -9,8 +9,7 @@ from rater.errors import RaterError
 from rater.readers.decks.columns import Layout
 from rater.readers.decks.options import DeckOptions
 from rater.readers.decks.titles import JURISDICTION_FIELDS, PRICE_FIELDS
-from rater.readers.sheets.cells import mostly
-from rater.readers.sheets.header import squash
+from rater.readers.sheets.cells import mostly, squash
 from rater.readers.sheets.numbers import CURRENCY_SIGNS, currency_in
 from rater.readers.sheets.titles import words
 

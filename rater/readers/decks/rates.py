@@ -16,8 +16,7 @@ from rater.readers.decks.prefixes import PrefixReader
 from rater.readers.decks.status import SAYS_BLOCKED
 from rater.readers.decks.terms import Terms, TermsReader
 from rater.readers.decks.titles import JURISDICTION_FIELDS, PRICE_FIELDS
-from rater.readers.sheets.cells import CellError, quoted
-from rater.readers.sheets.header import squash
+from rater.readers.sheets.cells import CellError, quoted, squash
 from rater.readers.sheets.titles import words
 from rater.readers.sheets.writing import unguarded
 from rater.tariff.ranges import RangeBudget

@@ -2,8 +2,8 @@
 
 import re
 
-from rater.readers.sheets.cells import mostly, plain
-from rater.readers.sheets.header import Columns, squash
+from rater.readers.sheets.cells import mostly, plain, squash
+from rater.readers.sheets.header import Columns
 from rater.readers.sheets.titles import words
 
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")

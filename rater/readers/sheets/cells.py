@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterable
 from decimal import Decimal
 
 from rater.errors import RaterError
-from rater.readers.sheets.header import squash
 
 # A column's values, a block at a time. It is only called when a cell is ambiguous.
 ColumnValues = Callable[[], Iterable[list[str]]]
 
 _DASHES = dict.fromkeys(map(ord, "‐‑‒–—−"), "-")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u202a\u202c\u202d"))
+_PLAIN_LETTERS = str.maketrans({"ł": "l", "ø": "o", "đ": "d"})
 _EXPONENT = re.compile(r"\+?([0-9])(?:[.,]([0-9]+))?[eE]\+?([0-9]{1,2})")
 _YES = {"1", "x", "y", "yes", "true", "ja", "j", "tak", "t", "waar", "wahr", "prawda", "on"}
 _NO = {"", "0", "n", "no", "false", "nee", "nein", "nie", "f", "onwaar", "falsch", "falsz", "off"}
@@ -20,6 +20,13 @@ _NO = {"", "0", "n", "no", "false", "nee", "nein", "nie", "f", "onwaar", "falsch
 
 class CellError(RaterError):
     """A cell cannot be read. The caller adds the file and line."""
+
+
+def squash(text: str) -> str:
+    """Letters and digits only, with no case or accents, so that `Price / min` equals `price_min`."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold())).translate(
+        _PLAIN_LETTERS
+    )
 
 
 def quoted(text: str) -> str:

@@ -5,8 +5,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
 from functools import cached_property
 
-from rater.readers.sheets.cells import CellError, ColumnValues, plain, quoted
-from rater.readers.sheets.header import squash
+from rater.readers.sheets.cells import CellError, ColumnValues, plain, quoted, squash
 from rater.units.times import to_us
 
 # How each month's name starts in English, Dutch, German and Polish.

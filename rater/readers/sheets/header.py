@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import msgspec
 
 from rater.errors import RaterError
+from rater.readers.sheets.cells import squash
 from rater.readers.sheets.grid import Grid
 from rater.readers.sheets.limits import MAX_COLUMNS
 
@@ -16,18 +17,10 @@ _UNIT = re.compile(
     r"|\S+ ?(/|per) ?min\w*",
     re.IGNORECASE,
 )
-_PLAIN_LETTERS = str.maketrans({"ł": "l", "ø": "o", "đ": "d"})
 
 
 class NoHeaderError(RaterError):
     """No row names the columns that are needed."""
-
-
-def squash(text: str) -> str:
-    """Letters and digits only, with no case or accents, so that `Price / min` equals `price_min`."""
-    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", text).casefold())).translate(
-        _PLAIN_LETTERS
-    )
 
 
 class Columns:

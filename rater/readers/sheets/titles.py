@@ -5,7 +5,7 @@ import unicodedata
 from datetime import timedelta, timezone, tzinfo
 from functools import lru_cache
 
-from rater.readers.sheets.header import squash
+from rater.readers.sheets.cells import squash
 
 _TIME_UNITS = {
     "ms": r"ms|msecs?|millis|millise[ck]\w*|billmsec",

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from rater.readers.sheets.blocks import Problem
-from rater.readers.sheets.header import squash
+from rater.readers.sheets.cells import squash
 from rater.readers.sheets.table import Table
 from rater.readers.usage.record import INTERNAL, JOINED, Entry, Skipped, UsageRecord
 from rater.readers.usage.rows import RowReader, redial

@@ -7,9 +7,10 @@ import msgspec
 
 from rater.errors import RaterError
 from rater.readers.sheets.blocks import Problem, Row, TextBlock
+from rater.readers.sheets.cells import squash
 from rater.readers.sheets.decoding import TextFile
 from rater.readers.sheets.grid import Grid
-from rater.readers.sheets.header import Header, squash
+from rater.readers.sheets.header import Header
 from rater.readers.sheets.options import ReadOptions
 from rater.readers.sheets.table import Table
 from rater.readers.sheets.titles import time_unit

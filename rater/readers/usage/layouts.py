@@ -2,9 +2,9 @@
 
 import re
 
-from rater.readers.sheets.cells import mostly
+from rater.readers.sheets.cells import mostly, squash
 from rater.readers.sheets.grid import Grid
-from rater.readers.sheets.header import Columns, Header, squash
+from rater.readers.sheets.header import Columns, Header
 from rater.readers.sheets.titles import without_zone
 from rater.readers.usage.vocabulary import NULLS
 

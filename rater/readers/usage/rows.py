@@ -11,9 +11,8 @@ from rater.pricing import sms
 from rater.pricing.usage import Usage
 from rater.rating.rate import MAX_QUANTITY
 from rater.readers.sheets.blocks import Block, Problem
-from rater.readers.sheets.cells import CellError, parse_phone, plain, quoted
+from rater.readers.sheets.cells import CellError, parse_phone, plain, quoted, squash
 from rater.readers.sheets.dates import local_us
-from rater.readers.sheets.header import squash
 from rater.readers.sheets.numbers import UNIT_SECONDS
 from rater.readers.sheets.table import Table, is_remark
 from rater.readers.sheets.titles import time_unit, zone_in

@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from rater.readers.sheets.blocks import Problem
-from rater.readers.sheets.cells import CellError
-from rater.readers.sheets.header import squash
+from rater.readers.sheets.cells import CellError, squash
 from rater.readers.sheets.table import Table
 from rater.readers.usage.record import AS_WRITTEN, INTERNAL, JOINED, Entry, Skipped, UsageRecord
 from rater.readers.usage.rows import RowReader, redial

@@ -3,8 +3,7 @@
 import re
 from functools import lru_cache
 
-from rater.readers.sheets.cells import CellError, quoted
-from rater.readers.sheets.header import squash
+from rater.readers.sheets.cells import CellError, quoted, squash
 from rater.readers.sheets.titles import words
 
 # How exports write that there is no value.
