@@ -9,7 +9,6 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from rater.charging.ended_ids import EndedIds
 from rater.charging.granting import Grant
 from rater.charging.late import TRUST_SECONDS, LateCalls
 from rater.charging.lifecycle import ASKED, FIND_PAYER, RINGING, SETTLED, TALKING, Command, Commands, LiveCall
@@ -67,7 +66,7 @@ class Charger:
             metrics,
         )
         self.used_ids = UsedIds(ledger, late.archived)
-        self._ended_ids = EndedIds()
+        self._ended_ids = late.ended_ids
         self._driven: dict[str, _Driven] = {}
         self._by_account: dict[str, dict[_Driven, None]] = {}
         self._awaiting_store: dict[_Driven, None] = {}

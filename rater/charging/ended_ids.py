@@ -1,16 +1,31 @@
 """On a watched switch a dialler may choose a leg's id, and choose it again. That is then a new call."""
 
+import asyncio
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+
+import msgspec
+
+from rater.errors import StoreDownError
+from rater.ledger.keys import PARTITIONS, partition_key
+from rater.ledger.ledger import Ledger
+from rater.rating.cdr import Cdr, decode_cdr
+from rater.records.archive import Archive
 from rater.switch.legs import Leg
 
 _ENDED_IDS = 25_000
+_SECOND_ID = re.compile(r"@[0-9]{13}$")
 
 
 class EndedIds:
     """When the latest calls ended."""
 
-    def __init__(self) -> None:
+    def __init__(self, ledger: Ledger, archive: Archive) -> None:
+        self._ledger, self._archive = ledger, archive
         self._newer: dict[str, int] = {}
         self._older: dict[str, int] = {}
+        self._in_store = self._in_archive = True  # what is yet to be recalled
 
     def add(self, call: str, ended_us: int) -> None:
         if len(self._newer) >= _ENDED_IDS:
@@ -25,3 +40,26 @@ class EndedIds:
             and leg.dialled_us >= ended_us
             and leg.ended_us != ended_us
         )
+
+    async def recall(self) -> None:
+        """Those from before we started. The store comes first, as CDRs move from there to the archive."""
+        with suppress(StoreDownError):  # it is called again
+            if self._in_store:
+                keys = (partition_key(p, "cdrs") for p in range(PARTITIONS))
+                count = _ENDED_IDS // PARTITIONS
+                streams = await self._ledger.store.run(
+                    [("XREVRANGE", k, "+", "-", "COUNT", count) for k in keys]
+                )
+                for _, fields in (entry for stream in streams for entry in stream):
+                    with suppress(KeyError, msgspec.DecodeError):  # the export sets it aside
+                        self._learn([decode_cdr(fields[b"cdr"])])
+                self._in_store = False
+            if self._in_archive:
+                self._learn((await asyncio.to_thread(self._archive.search, limit=_ENDED_IDS)).cdrs)
+                self._in_archive = False
+
+    def _learn(self, cdrs: Iterable[Cdr]) -> None:
+        for cdr in cdrs:
+            if cdr.source == "live" and not cdr.estimated:
+                call = _SECOND_ID.sub("", cdr.id)
+                self._older[call] = max(cdr.end_us, self._older.get(call, 0))

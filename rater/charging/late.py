@@ -11,6 +11,7 @@ from collections.abc import Callable
 from msgspec.structs import replace
 
 from rater.charging.correcting import correct_times
+from rater.charging.ended_ids import EndedIds
 from rater.charging.fee_posting import post_due_fees
 from rater.charging.rules import Rules
 from rater.charging.settling import Settled, settle
@@ -33,6 +34,7 @@ TRUST_SECONDS = SEEN_SECONDS / 3
 
 class LateCalls:
     def __init__(self, ledger: Ledger, archive: Archive, rules: Rules, spool: Spool) -> None:
+        self.ended_ids = EndedIds(ledger, archive)
         self._ledger = ledger
         self._archive = archive
         self._rules = rules

@@ -37,6 +37,7 @@ class PeriodicJobs:
             self._every(0.2, self._follow_store, in_outage=True),
             self._every(1, self._charger.recovery.note_heard, in_outage=True),
             self._every(0.5, self._settle_waiting),
+            self._every(5, self._runtime.late.ended_ids.recall),
             self._every(20, self._charger.recovery.sweep, wait_first=True),
             *(
                 self._every(2, self._cdr_file_job(each))
