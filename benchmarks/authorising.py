@@ -10,7 +10,7 @@ from functools import partial
 
 from benchmarks.deck import account_names
 from benchmarks.peer import running_peer, side_by_side
-from benchmarks.rig import running_rig
+from benchmarks.rig import ALWAYS, EVERYSEC, running_rig
 from tests.support.programs import free_port
 
 PER_SECOND = 500
@@ -19,6 +19,8 @@ BARE = "A bare SET"
 OURS = "rater, reserving and then releasing"
 RESERVING = "CGRateS, reserving and then releasing"
 ASKING = "CGRateS, only asked"
+OURS_MADE = "rater, with the calls made and exported"
+PEERS_MADE = "CGRateS, with the calls made"
 _STAGE_SECONDS = 0.2  # that a call rings, and then lasts
 # As Asterisk sends it.
 _REQUEST = (
@@ -112,41 +114,50 @@ def _p99(bench, label, waits):
     return p99
 
 
-async def authorise(bench):
-    """Authorisation over FastAGI at 500 calls a second."""
-    accounts, port, seconds = account_names(ACCOUNTS), free_port(), bench.size(20, 4)
+async def _in_turns(bench, rig, askers, accounts, turns, seconds):
+    """They take turns, so that the disk's slow moments fall on all alike. Gives the p99 of each."""
+    waits = defaultdict(list)
+    planned = iter(bench.deck.calls(PER_SECOND * seconds * turns * len(askers), accounts, seed=4))
+    for label, ask in [*askers.items()] * turns:
+        await rig.exported()
+        waits[label] += await paced(ask, [next(planned) for _ in range(PER_SECOND * seconds)])
+    return {label: _p99(bench, label, waits[label]) for label in askers}
+
+
+async def _at(bench, fsync):
+    accounts, port = account_names(ACCOUNTS), free_port()
     warm_up = bench.deck.calls(5 * ACCOUNTS, accounts)
     # A slow answer is to show as a long wait, not as a refusal.
     patient = {"authorise_deadline_seconds": 2.5}
+    listening = {"authorise_listen": f"127.0.0.1:{port}"}
+    bench.say(f"appendfsync {fsync}", "")
     async with AsyncExitStack() as stack:
-        peer = bench.cgr_engine and await stack.enter_async_context(running_peer(bench, accounts))
+        peer = bench.cgr_engine and await stack.enter_async_context(running_peer(bench, accounts, fsync))
         rig = await stack.enter_async_context(
-            running_rig(bench, accounts, switch={"authorise_listen": f"127.0.0.1:{port}"}, charging=patient)
+            running_rig(bench, accounts, fsync=fsync, switch=listening, charging=patient)
         )
         await rig.traffic.run(warm_up)
         alone = {
             BARE: _bare_writer(rig.store.port, stack),
             OURS: partial(_ask_rater, rig.traffic, port, False),
         }
-        with_calls = {
-            "rater, with the calls then made and exported": partial(_ask_rater, rig.traffic, port, True)
-        }
+        with_calls = {OURS_MADE: partial(_ask_rater, rig.traffic, port, True)}
         if peer:
             await side_by_side(peer.whole_call, warm_up)
             alone[RESERVING] = partial(_initiate_with_peer, peer, False)
             alone[ASKING] = partial(_only_ask_peer, peer)
-            with_calls["CGRateS, with the calls then made"] = partial(_initiate_with_peer, peer, True)
-        await rig.exported()
-
-        # They take turns, a second each, so that the disk's slow moments fall on all alike.
-        waits = defaultdict(list)
-        planned = iter(bench.deck.calls(PER_SECOND * seconds * len(alone), accounts, seed=3))
-        for label, ask in [*alone.items()] * seconds:
-            waits[label] += await paced(ask, [next(planned) for _ in range(PER_SECOND)])
-        p99 = {label: _p99(bench, label, waits[label]) for label in alone}
-        for label, ask in with_calls.items():
-            _p99(bench, label, await paced(ask, bench.deck.calls(PER_SECOND * seconds, accounts, seed=4)))
-            await rig.exported()
-    bench.judge("Authorising p99, to a bare write's", p99[OURS] / p99[BARE], at_most=3)
+            with_calls[PEERS_MADE] = partial(_initiate_with_peer, peer, True)
+        p99 = await _in_turns(bench, rig, alone, accounts, bench.size(8, 2), 1)
+        p99 |= await _in_turns(bench, rig, with_calls, accounts, bench.size(5, 2), 4)
+    bench.judge(f"Authorising p99, {fsync}, to a bare write's", p99[OURS] / p99[BARE], at_most=3)
     bench.judge("  to CGRateS's InitiateSession", peer and p99[OURS] / p99[RESERVING], below=1)
     bench.judge("  to its AuthorizeEvent, which writes nothing", peer and p99[OURS] / p99[ASKING], below=1)
+    bench.judge(
+        "  to InitiateSession, with the calls made", peer and p99[OURS_MADE] / p99[PEERS_MADE], below=1
+    )
+
+
+async def authorise(bench):
+    """Authorisation over FastAGI at 500 calls a second."""
+    for fsync in (ALWAYS, EVERYSEC):
+        await _at(bench, fsync)

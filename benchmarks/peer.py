@@ -1,4 +1,4 @@
-"""CGRateS v0.10 as the peer: one cgr-engine with the same deck, on the same store with the same durability.
+"""CGRateS v0.10 as the peer: one cgr-engine with the same deck, on the same store or in its own memory.
 
 Where it has a choice, it gets the faster one: all services in one process, prefixes grouped by price and held
 in its cache, a roomy garbage collector, and JSON-RPC pipelined on lasting connections. Its CDRs and its
@@ -18,14 +18,15 @@ import msgspec
 
 from benchmarks.deck import decimal_text
 from benchmarks.processes import cpu_seconds
-from benchmarks.rig import CREDIT, durable_store
+from benchmarks.rig import ALWAYS, CREDIT, durable_store
 from rater.units.times import SECOND_US, format_time
 from tests.support.namespace import is_loopback_only
 from tests.support.programs import free_port
 from tests.support.waiting import eventually
 
 TENANT = "cgrates.org"
-AT_ONCE = 128
+IN_MEMORY = "in memory"  # its *internal data_db, in place of a store with some durability
+AT_ONCE = 10  # as many as its pool has connections to Redis
 SLICE_SECONDS = 300
 _CONNECTIONS = 4
 _NANOS = 10**9
@@ -166,8 +167,9 @@ async def side_by_side(action, items, at_once=AT_ONCE):
     await asyncio.gather(*(work() for _ in range(at_once)))
 
 
-def _settings(store, rpc_port, http_port):
+def _settings(store, rpc_port, http_port, in_memory):
     inside = ["*internal"]
+    on_redis = {"db_type": "*redis", "db_host": "127.0.0.1", "db_port": store.port, "db_name": "0"}
     return {
         "general": {
             "logger": "*stdout",
@@ -181,7 +183,7 @@ def _settings(store, rpc_port, http_port):
             "rpc_gob": f"127.0.0.1:{free_port()}",
             "http": f"127.0.0.1:{http_port}",
         },
-        "data_db": {"db_type": "*redis", "db_host": "127.0.0.1", "db_port": store.port, "db_name": "0"},
+        "data_db": {"db_type": "*internal"} if in_memory else on_redis,
         # With no index named, it would index every CDR by two dozen keys.
         "stor_db": {"db_type": "*internal", "string_indexed_fields": ["RunID"]},
         "rals": {"enabled": True},
@@ -239,11 +241,10 @@ async def _load(peer, tariff, accounts):
     await peer.call("APIerSv1.LoadTariffPlanFromFolder", {"FolderPath": str(tariff), "Caching": "*load"})
     credit = {"Tenant": TENANT, "BalanceType": "*monetary", "Value": CREDIT, "Balance": {"ID": "*default"}}
     await side_by_side(lambda name: peer.call("APIerSv1.SetBalance", credit | {"Account": name}), accounts)
-    peer.store.ask("CONFIG", "SET", "appendfsync", "always")
 
 
 @asynccontextmanager
-async def running_peer(bench, accounts):
+async def running_peer(bench, accounts, fsync=ALWAYS):
     """Checks its balances and its count of CDRs when the block ends."""
     if not is_loopback_only():
         raise SystemExit("the peer runs only in a network namespace with nothing but loopback")
@@ -252,7 +253,8 @@ async def running_peer(bench, accounts):
     (folder / "settings").mkdir()
     command = [bench.cgr_engine, "-config_path", folder / "settings", "-httprof_path", "/pprof"]
     with durable_store(folder) as store, (folder / "log").open("w") as log:
-        (folder / "settings" / "cgrates.json").write_text(json.dumps(_settings(store, rpc_port, http_port)))
+        settings = _settings(store, rpc_port, http_port, fsync == IN_MEMORY)
+        (folder / "settings" / "cgrates.json").write_text(json.dumps(settings))
         process = subprocess.Popen(
             command, cwd=folder, stdout=log, stderr=log, env={"GOGC": "400", **os.environ}
         )
@@ -260,6 +262,8 @@ async def running_peer(bench, accounts):
             links = [await _connect(process, rpc_port, folder / "log") for _ in range(_CONNECTIONS)]
             peer = Peer(process, store, links, http_port)
             await _load(peer, folder / "tariff", accounts)
+            if fsync != IN_MEMORY:
+                store.ask("CONFIG", "SET", "appendfsync", fsync)
             yield peer
             await peer.check()
         finally:

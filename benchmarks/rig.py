@@ -14,6 +14,7 @@ from tests.support.redis_servers import RedisServer
 from tests.support.sites import Site
 
 CREDIT = 500_000
+ALWAYS, EVERYSEC = "always", "everysec"  # when the store syncs its log
 
 
 def durable_store(folder):
@@ -79,7 +80,7 @@ class Rig:
 
 
 @asynccontextmanager
-async def running_rig(bench, accounts, plan=None, traffic=None, **tables):
+async def running_rig(bench, accounts, plan=None, traffic=None, fsync=ALWAYS, **tables):
     """Checks everything when the block ends. The daemon is stopped then, if the block has not done so."""
     folder, traffic = bench.new_folder(), traffic or Traffic()
     await traffic.start()
@@ -88,6 +89,7 @@ async def running_rig(bench, accounts, plan=None, traffic=None, **tables):
         Site(folder, traffic, store={"url": f"redis://{store.address}"}, **tables) as site,
     ):
         await site.add_accounts(accounts, plan or bench.plan, str(CREDIT))
+        store.ask("CONFIG", "SET", "appendfsync", fsync)
         await site.start(bench.launcher)
         rig = Rig(site, store, traffic)
         yield rig

@@ -21,6 +21,12 @@ from tests.support.waiting import eventually
 _AT_ONCE = 500
 
 
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(each)}" for key, each in value.items()) + "}"
+    return f"[{', '.join(map(_toml, value))}]" if isinstance(value, list) else json.dumps(value)
+
+
 class Site:
     """`tables` are those of the settings file; `switch` adds to the keys that reach the simulator."""
 
@@ -34,7 +40,7 @@ class Site:
         self.config = folder / "rater.toml"
         self.config.write_text(
             "".join(
-                f"[{table}]\n" + "".join(f"{key} = {json.dumps(value)}\n" for key, value in keys.items())
+                f"[{table}]\n" + "".join(f"{key} = {_toml(value)}\n" for key, value in keys.items())
                 for table, keys in tables.items()
             )
         )
