@@ -89,7 +89,7 @@ def enter(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: i
 
 def record(wallet: Wallet, rules: Rules, cdr: Cdr, meter: Meter | None, now_us: int) -> None:
     """Append a CDR, count its use and raise the alerts that follow."""
-    wallet.cdrs.append(cdr)
+    wallet.pending.cdrs.append(cdr)
     if cdr.cost and cdr.sold_at_a_loss and rules.losses.is_news(cdr, now_us):
         notices.tell_loss(wallet, cdr, cdr.cost, now_us)
     if cdr.amount_nanos is None:

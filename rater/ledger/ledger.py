@@ -3,7 +3,7 @@
 A step is a function of a `Wallet`. It runs on our cached copy, and commit.lua stores the outcome only if
 nobody changed the account meanwhile; otherwise the step runs again on the fresh state. So a step must
 touch nothing but its wallet, and must raise before it changes anything. Even one that only reads is
-checked. All steps that are waiting share one round trip, and so one write to disk.
+checked. Steps that wait together share one round: one trip to the store, and so one write to disk.
 """
 
 import asyncio
@@ -15,10 +15,12 @@ from itertools import count
 from typing import Any, TypeVar
 
 import msgpack
+import msgspec
 
 from rater.errors import MismatchError, RaterError, StoreDownError
-from rater.ledger.keys import PARTITIONS, account_key, partition_key, partition_of
+from rater.ledger.keys import PARTITIONS, partition_key
 from rater.ledger.pace import Pace
+from rater.ledger.pending import Pending
 from rater.ledger.store import PartlyDownError, Store
 from rater.ledger.wallet import Wallet
 from rater.rating.cdr import Cdr
@@ -30,11 +32,35 @@ Step = Callable[[Wallet], T]
 _Job = tuple[Step[Any], Callable[[Any], None]]
 
 # Bounds how long one round keeps the event loop, and Redis, from other work.
-_MAX_ROUND_STEPS = 1000
+_MAX_ROUND_STEPS = 400
+# With this many accounts waiting, we decide a second round while the store commits the first.
+_SECOND_ROUND_ACCOUNTS = 64
 _UNHURRIED_SECONDS = 0.05
 _COMMITTED, _NOT_OUR_TURN, _ANOTHER_STORE = 0, 1, 2
+_UNREAD = "?"  # a version that never matches makes the script send the wallet
 _STREAMS_AND_SETS = ("seen", "cdrs", "journal", "alerts", "changes", "accounts", "open", "wallets", "binding")
 _PARTITION_KEYS = [[partition_key(p, name) for name in _STREAMS_AND_SETS] for p in range(PARTITIONS)]
+
+
+class _Decided(msgspec.Struct, gc=False):
+    """One account's part in a round."""
+
+    name: str
+    jobs: list[_Job]
+    results: list[object]
+    cdrs: list[Cdr]
+    repeats: tuple[str, ...]
+    was_read: bool  # else the round only fetches its wallet
+    writes: bool
+
+
+class _Commit:
+    """One partition's part in a round."""
+
+    def __init__(self, partition: int) -> None:
+        self.keys = [*_PARTITION_KEYS[partition]]
+        self.accounts: list[_Decided] = []
+        self.steps: list[bytes] = []
 
 
 class Ledger:
@@ -49,8 +75,11 @@ class Ledger:
         self.on_cdrs: Callable[[list[Cdr]], None] = lambda cdrs: None
         self._wallets: dict[str, Wallet] = {}
         self._waiting: dict[str, list[_Job]] = {}
-        self._conflicts: dict[str, int] = {}
-        self._worker: asyncio.Task[None] | None = None
+        self._in_a_round: set[str] = set()
+        self._conflicts: set[str] = set()
+        self._workers: set[asyncio.Task[None]] = set()
+        # Lua's msgpack reader knows no binary type; its strings hold any bytes.
+        self._packer = msgpack.Packer(use_bin_type=False)
         # Versions are unique, not counted, so one cannot come back after a failover with other content.
         self._me = secrets.token_urlsafe(9)
         self._versions = count()
@@ -58,8 +87,8 @@ class Ledger:
     def submit(self, account: str, step: Step[T], done: Callable[[T | Exception], None]) -> None:
         """`done` gets the step's result once it is committed, or else the exception."""
         self._waiting.setdefault(account, []).append((step, done))
-        if self._worker is None:
-            self._start()
+        if not self._workers or (len(self._workers) == 1 and len(self._waiting) >= _SECOND_ROUND_ACCOUNTS):
+            self._workers.add(asyncio.get_running_loop().create_task(self._work()))
 
     def submit_unhurried(self, account: str, step: Step[object]) -> None:
         """Let a step that nobody waits for join a later round, so that nobody waits behind its own."""
@@ -67,8 +96,8 @@ class Ledger:
         asyncio.get_running_loop().call_later(_UNHURRIED_SECONDS, self._start)
 
     def _start(self) -> None:
-        if self._worker is None and self._waiting:
-            self._worker = asyncio.get_running_loop().create_task(self._work())
+        if self._waiting and not self._workers:
+            self._workers.add(asyncio.get_running_loop().create_task(self._work()))
 
     def do(self, account: str, step: Step[T]) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
@@ -103,37 +132,45 @@ class Ledger:
 
     async def idle(self) -> None:
         self._start()
-        while self._worker is not None:
-            await asyncio.wait([self._worker])
+        while self._workers:
+            await asyncio.wait(self._workers)
 
     async def _work(self) -> None:
         try:
-            while self._waiting:
-                await self._round(self._take())
+            while batch := self._take():
+                try:
+                    await self._round(batch)
+                finally:
+                    self._in_a_round.difference_update(batch)
         finally:
-            self._worker = None
+            self._workers.discard(asyncio.current_task())
 
     def _take(self) -> dict[str, list[_Job]]:
+        """An account is in one round at a time, so its steps keep their order."""
         batch: dict[str, list[_Job]] = {}
         room = _MAX_ROUND_STEPS
-        while room and self._waiting:
-            name = next(iter(self._waiting))
-            if name in batch:
-                break
-            jobs = self._waiting.pop(name)
-            batch[name] = jobs[:room]
-            if len(jobs) > room:
-                self._waiting[name] = jobs[room:]
-            room -= len(batch[name])
+        for name, jobs in self._waiting.items():
+            if name not in self._in_a_round:
+                batch[name] = jobs
+                if (room := room - len(jobs)) <= 0:
+                    break
+        for name in batch:
+            del self._waiting[name]
+        if room < 0:
+            batch[name], self._waiting[name] = jobs[:room], jobs[room:]
+        self._in_a_round.update(batch)
         return batch
 
     async def _round(self, batch: dict[str, list[_Job]]) -> None:
         try:
             if self.outage:
                 raise self.outage.with_traceback(None)
-            results = {name: self._decide(name, jobs) for name, jobs in batch.items()}
-            replies = await self._commit(batch)
-            if any(reply == _ANOTHER_STORE for _, reply in replies):
+            commits: dict[int, _Commit] = {}
+            for name, jobs in batch.items():
+                self._decide(name, jobs, commits)
+            decided = [account for commit in commits.values() for account in commit.accounts]
+            replies = await self._commit(list(commits.values()))
+            if _ANOTHER_STORE in replies:
                 raise MismatchError(
                     "Charging and invoices are stopped: the store has been emptied or replaced. "
                     "`rater audit` gives the ways out."
@@ -149,83 +186,84 @@ class Ledger:
                 _report(jobs, [error] * len(jobs))
             return
 
-        for name, reply in replies:
+        for account, reply in zip(decided, replies, strict=True):
             if reply == _COMMITTED:
-                wallet = self._wallets[name]
-                if wallet.cdrs:
-                    self.on_cdrs(wallet.cdrs)
-                self.has_written |= wallet.next_version != wallet.version
-                wallet.committed(wallet.next_version)
-                self._conflicts.pop(name, None)
-                if not wallet.version:
-                    del self._wallets[name]  # or asking for accounts that do not exist would fill memory
-                _report(batch[name], results[name])
-                continue
-            stale = self._wallets.pop(name, None)
-            if isinstance(reply, PartlyDownError):
-                _report(batch[name], [reply] * len(batch[name]))
-                continue
-            if stale:
-                self._conflicts[name] = self._conflicts.get(name, 0) + 1
-            if reply != _NOT_OUR_TURN:
-                repeats = [step_id.decode() for step_id in reply[0]]
-                self._wallets[name] = Wallet(name, reply[1], [*repeats, *(stale.repeats if stale else ())])
-            self._waiting[name] = batch[name] + self._waiting.get(name, [])
-        if all(reply == _NOT_OUR_TURN for _, reply in replies):
+                if account.cdrs:
+                    self.on_cdrs(account.cdrs)
+                self.has_written |= account.writes
+                self._conflicts.discard(account.name)
+                _report(account.jobs, account.results)
+            else:
+                self._not_committed(account, reply)
+        if replies.count(_NOT_OUR_TURN) == len(replies):
             await asyncio.sleep(0.001)
 
-    def _decide(self, name: str, jobs: list[_Job]) -> list[object]:
+    def _decide(self, name: str, jobs: list[_Job], commits: dict[int, _Commit]) -> None:
+        """Each account is packed at once, while it is still in the processor's cache."""
         wallet = self._wallets.get(name)
         results: list[object] = []
-        if wallet is None:
-            return results
-        for index, (step, done) in enumerate(jobs):
-            try:
-                results.append(step(wallet))
-            except RaterError as error:
-                results.append(error)
-            except Exception as error:
-                # It may have left the wallet half changed: read that anew, and run the others without it.
-                log.exception("a ledger step failed", extra={"account": name})
-                jobs[index] = (_gives(error), done)
-                del self._wallets[name]
-                break
-        return results
+        if wallet:
+            wallet.pending = Pending()
+            for step, done in jobs:
+                try:
+                    results.append(step(wallet))
+                except RaterError as error:
+                    results.append(error)
+                except Exception as error:
+                    # It may have left the wallet half changed: read that anew, and run the others without it.
+                    log.exception("a ledger step failed", extra={"account": name})
+                    jobs[len(results)], wallet = (_gives(error), done), None
+                    break
+        if not wallet:
+            wallet = Wallet(name)
+            wallet.version = _UNREAD
+        version, cdrs, repeats = wallet.version, wallet.pending.cdrs, wallet.repeats
+        packed = self._packer.pack(
+            wallet.to_commit(f"{self._me}.{next(self._versions)}", name in self._conflicts)
+        )
+        if not wallet.version:
+            del self._wallets[name]  # or asking for accounts that do not exist would fill memory
+        commit = commits.get(wallet.partition) or commits.setdefault(
+            wallet.partition, _Commit(wallet.partition)
+        )
+        commit.keys.append(wallet.key)
+        commit.steps.append(packed)
+        commit.accounts.append(
+            _Decided(name, jobs, results, cdrs, repeats, version != _UNREAD, version != wallet.version)
+        )
 
-    async def _commit(self, batch: dict[str, list[_Job]]) -> list[tuple[str, Any]]:
-        by_partition: dict[int, list[str]] = {}
-        for name in batch:
-            by_partition.setdefault(partition_of(name), []).append(name)
-        calls = []
-        for partition, names in by_partition.items():
-            keys = _PARTITION_KEYS[partition] + [account_key(name) for name in names]
-            steps = [self._changes(name) for name in names]
-            # Lua's msgpack reader knows no binary type; its strings hold any bytes.
-            packer = msgpack.Packer(use_bin_type=False)
-            calls.append((keys, packer.pack(self._me) + packer.pack(self.identity) + packer.pack(steps)))
+    async def _commit(self, commits: list[_Commit]) -> list[Any]:
+        """The reply for each account."""
+        packer = self._packer
+        head = packer.pack(self._me) + packer.pack(self.identity)
+        calls = [
+            (commit.keys, b"".join([head, packer.pack_array_header(len(commit.steps)), *commit.steps]))
+            for commit in commits
+        ]
         began = time.perf_counter()
         try:
             replies = await self.store.commit(calls)
         except PartlyDownError as error:
             # No outage: the accounts on the other nodes of the cluster go on.
             replies = [
-                [error] * len(names) if reply is error else reply
-                for names, reply in zip(by_partition.values(), error.replies, strict=True)
+                [error] * len(commit.steps) if reply is error else reply
+                for commit, reply in zip(commits, error.replies, strict=True)
             ]
         self.on_round(time.perf_counter() - began)
-        return [
-            pair
-            for names, answers in zip(by_partition.values(), replies, strict=True)
-            for pair in zip(names, answers, strict=True)
-        ]
+        return [reply for answers in replies for reply in answers]
 
-    def _changes(self, name: str) -> list[object]:
-        wallet = self._wallets.get(name)
-        if wallet is None:
-            # A version that never matches makes the script send the wallet.
-            wallet = Wallet(name)
-            wallet.version = "?"
-        return wallet.changes(f"{self._me}.{next(self._versions)}", name in self._conflicts)
+    def _not_committed(self, account: _Decided, reply: Any) -> None:
+        name, jobs = account.name, account.jobs
+        self._wallets.pop(name, None)
+        if isinstance(reply, PartlyDownError):
+            _report(jobs, [reply] * len(jobs))
+            return
+        if account.was_read:
+            self._conflicts.add(name)
+        if reply != _NOT_OUR_TURN:
+            repeats = [step_id.decode() for step_id in reply[0]]
+            self._wallets[name] = Wallet(name, reply[1], [*repeats, *account.repeats])
+        self._waiting[name] = jobs + self._waiting.get(name, [])
 
 
 def _gives(error: Exception) -> Step[Exception]:

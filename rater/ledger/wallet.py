@@ -13,7 +13,9 @@ from rater.errors import ConflictError, NotFoundError
 from rater.ledger.account import Account
 from rater.ledger.calls import Reservation, flatten, unflatten
 from rater.ledger.entries import Alert, JournalEntry
-from rater.rating.cdr import Cdr, encode_cdr
+from rater.ledger.keys import account_key, partition_of
+from rater.ledger.pending import Pending
+from rater.rating.cdr import Cdr
 from rater.units.money import MAX_NANOS, NANOS
 
 BALANCE = "balance"
@@ -25,9 +27,14 @@ decode_account = msgspec.msgpack.Decoder(Account).decode
 
 
 class Wallet:
+    __slots__ = (
+        "account", "actor", "authorisations", "counters", "is_open", "key", "memo", "name", "partition",
+        "pending", "repeats", "reservations", "reserved", "standing", "version",
+    )  # fmt: skip
+
     def __init__(self, name: str, fields: Iterable[bytes] = (), repeats: Iterable[str] = ()) -> None:
         """`fields` are the hash's names and values in turn; `repeats` are ids known to be charged."""
-        self.name = name
+        self.name, self.key, self.partition = name, account_key(name), partition_of(name)
         self.version = ""
         self.account: Account | None = None
         self.standing = b""  # its payments, fees and invoices, as `billing.standing` packs them
@@ -37,8 +44,8 @@ class Wallet:
         self.reserved: dict[str, int] = {}
         self.memo: dict[Any, Any] = {}  # whatever follows from the account; emptied when that changes
         self.actor = ""  # set while an operator's step runs
-        self.committed("")
-        self.repeats = set(repeats)
+        self.pending = Pending()
+        self.repeats = tuple(repeats)
         pairs = iter(fields)
         for field, value in zip(pairs, pairs, strict=True):
             if field.startswith(b"h:"):
@@ -51,6 +58,20 @@ class Wallet:
                 self.standing = value
             elif field == b"version":
                 self.version = value.decode()
+        self.is_open = bool(self.reservations)  # as it is stored
+
+    @property
+    def cdrs(self) -> list[Cdr]:
+        return self.pending.cdrs
+
+    @property
+    def alerts(self) -> list[Alert]:
+        return self.pending.alerts
+
+    @property
+    def history(self) -> list[bytes]:
+        """Packed changes, each of a step that also changed something else."""
+        return self.pending.history
 
     @property
     def balance_nanos(self) -> int:
@@ -87,11 +108,11 @@ class Wallet:
     def set_account(self, account: Account) -> None:
         self.account = account
         self.memo.clear()
-        self._reconfigured = True
+        self.pending.reconfigured = True
 
     def set_standing(self, standing: bytes) -> None:
         if standing != self.standing:
-            self.standing, self._restated = standing, True
+            self.standing, self.pending.restated = standing, True
             self.memo.clear()
 
     def set_counter(self, name: str, value: int) -> None:
@@ -101,11 +122,15 @@ class Wallet:
             self.counters[name] = value
         else:
             del self.counters[name]
-        self._changed_counters.add(name)
+        self.pending.counters.add(name)
 
     def add(self, name: str, change: int) -> int:
         value = self.counters.get(name, 0) + change
-        self.set_counter(name, value)
+        if value and change:
+            self.counters[name] = value
+            self.pending.counters.add(name)
+        else:
+            self.set_counter(name, value)
         return value
 
     def post(
@@ -114,11 +139,11 @@ class Wallet:
         """The only way to change the balance."""
         if not amount_nanos:
             return
-        if abs(self.balance_nanos + amount_nanos) > MAX_NANOS:
+        if abs(self.counters.get(BALANCE, 0) + amount_nanos) > MAX_NANOS:
             raise ConflictError(f"the balance of {self.name!r} would pass {MAX_NANOS // NANOS}.")
         balance = self.add(BALANCE, amount_nanos)
         seq = self.add("seq", 1)
-        self._entries.append(
+        self.pending.entries.append(
             JournalEntry(
                 self.name, seq, at_us, kind, amount_nanos, balance, reference, note, invoice, self.actor
             )
@@ -126,82 +151,63 @@ class Wallet:
 
     def reserve(self, reservation: Reservation) -> None:
         """Add or replace a call's reservation."""
-        self.release(reservation.call.id)
+        call_id = reservation.call.id
+        if call_id in self.reservations:
+            self.release(call_id)
         self._index(reservation)
-        self._changed_reservations.add(reservation.call.id)
+        self.pending.reservations.add(call_id)
 
     def release(self, call_id: str) -> Reservation | None:
         reservation = self.reservations.pop(call_id, None)
         if reservation is not None:
-            self.authorisations.pop(call_id, None)
+            if reservation.undialled:
+                del self.authorisations[call_id]
             for name, amount in reservation.amounts.items():
                 if left := self.reserved[name] - amount:
                     self.reserved[name] = left
                 else:
                     del self.reserved[name]
-            self._changed_reservations.add(call_id)
+            self.pending.reservations.add(call_id)
         return reservation
 
     def seen(self, step_id: str) -> bool:
         """Was this id marked before? A wrong "no" is caught at the commit, and the step is run again."""
-        if step_id in self.repeats or step_id in self._marked:
+        if step_id in self.repeats or step_id in self.pending.marks:
             return True
-        self._unseen.append(step_id)
+        self.pending.unseen.append(step_id)
         return False
 
     def mark(self, step_id: str, forever: bool = False) -> None:
-        self._marked.add(step_id)
-        (self._kept_marks if forever else self._marks).append(step_id)
+        self.pending.marks[step_id] = forever or self.pending.marks.get(step_id, False)
 
-    def changes(self, next_version: str, claim_turn: bool) -> list[object]:
-        """The arguments of `commit` in commit.lua."""
-        write: list[str | bytes] = []
-        erase: list[str] = []
-        for name in self._changed_counters:
-            if name in self.counters:
-                write += ("n:" + name, str(self.counters[name]))
+    def to_commit(self, next_version: str, claim_turn: bool) -> tuple[object, ...]:
+        """A step of commit.lua. The wallet is then as that leaves it, so it must be dropped if that fails."""
+        pending, version = self.pending, self.version
+        del self.pending
+        self.repeats = ()
+        write: list[str | bytes] = ["version", next_version]
+        erase = []
+        for name in pending.counters:
+            if value := self.counters.get(name):
+                write += ("n:" + name, str(value))
             else:
                 erase.append("n:" + name)
-        for call_id in self._changed_reservations:
-            if call_id in self.reservations:
-                write += ("h:" + call_id, _encode(flatten(self.reservations[call_id])))
+        for call_id in pending.reservations:
+            if reservation := self.reservations.get(call_id):
+                write += ("h:" + call_id, _encode(flatten(reservation)))
             else:
                 erase.append("h:" + call_id)
-        if self._restated:
+        if pending.restated:
             write += ("standing", self.standing)
-        if self._reconfigured:
+        if pending.reconfigured:
             write += ("account", _encode(self.account))
-        if not (write or erase or self._marks or self._kept_marks or self.cdrs or self.alerts):
-            next_version = self.version
-        # The exporter copies a wallet when it meets its CDR or journal entry. Other changes it must be told.
-        only_counted = self._changed_counters and not (
-            self.cdrs or self._entries or self._changed_reservations
-        )
-        to_copy = self._reconfigured or self._restated or self._kept_marks or only_counted
-        self.next_version = next_version
-        write += ("version", next_version)
-        return [
-            self.name, self.version, next_version, claim_turn, self._unseen, write, erase, self._marks,
-            self._kept_marks, [encode_cdr(cdr) for cdr in self.cdrs],
-            _encode(self._entries) if self._entries else "", [_encode(alert) for alert in self.alerts],
-            self._reconfigured, bool(self.reservations), self.history,
-            _encode((self.name, self._kept_marks)) if to_copy else "",
-        ]  # fmt: skip
-
-    def committed(self, version: str) -> None:
-        self.version = self.next_version = version
-        self.cdrs: list[Cdr] = []
-        self.alerts: list[Alert] = []
-        self.history: list[bytes] = []  # packed changes, each of a step that also changed something else
-        self._entries: list[JournalEntry] = []
-        self._changed_counters: set[str] = set()
-        self._changed_reservations: set[str] = set()
-        self._reconfigured = self._restated = False
-        self.repeats = set()
-        self._marked: set[str] = set()
-        self._unseen: list[str] = []
-        self._marks: list[str] = []
-        self._kept_marks: list[str] = []
+        if len(write) == 2 and not (erase or pending.marks or pending.cdrs or pending.alerts):
+            return self.name, version, claim_turn, pending.unseen or False
+        was_open, self.is_open, self.version = self.is_open, bool(self.reservations), next_version
+        return (
+            self.name, version, claim_turn, pending.unseen or False, write, erase or False,
+            was_open != self.is_open and ("SADD" if self.is_open else "SREM"), *pending.records(self.name),
+        )  # fmt: skip
 
     def _index(self, reservation: Reservation) -> None:
         self.reservations[reservation.call.id] = reservation

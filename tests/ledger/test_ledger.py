@@ -54,7 +54,7 @@ async def test_steps_of_one_turn_share_one_round_trip(ledger):
     await asyncio.gather(*(ledger.do(name, pay(name)) for name in names))
     rounds = []
     ledger.on_round = rounds.append
-    await asyncio.gather(*(ledger.do(name, pay(f"{name}.{n}")) for name in names for n in range(20)))
+    await asyncio.gather(*(ledger.do(name, pay(f"{name}.{n}")) for name in names for n in range(10)))
     assert len(rounds) == 1
 
 
