@@ -1,7 +1,7 @@
 """The life of a call: its states, and all that moves it from one to the next. No I/O and no clock.
 
 Each public method of `LiveCall` is an event. It is given the switch's time, and returns the commands
-that `charger.py` then runs. The outcome of a command comes back as another event.
+that `driver.py` then runs. The outcome of a command comes back as another event.
 
 Three rules keep the money safe:
 
