@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable
+from functools import cache
 from itertools import islice
 
 from rater.switch.asterisk.channels import Channel, LocalPair
@@ -17,6 +18,11 @@ _GONE_KEPT = 20_000
 # How many other channels can come or go between two events of one transfer.
 _JUST_NOW = 256
 _ORIGINATE_US = 5 * SECOND_US
+
+
+@cache
+def _keys(role: str) -> list[str]:
+    return [f"\n{role}{name}: " for name in ("Uniqueid", "Channel", "AccountCode", "CallerIDNum", "Exten")]
 
 
 class ChannelTable:
@@ -53,11 +59,12 @@ class ChannelTable:
 
     def meet(self, event: str, role: str = "") -> Channel | None:
         """The channel that has this role in the event, noted if it is new; None if it has hung up."""
-        channel_id = field(event, f"\n{role}Uniqueid: ")
+        id_key, name_key, code_key, caller_key, extension_key = _keys(role)
+        channel_id = field(event, id_key)
         channel = self.channels.get(channel_id)
         if channel is not None or channel_id in self._gone or channel_id in self._gone_before:
             return channel
-        name = field(event, f"\n{role}Channel: ")
+        name = field(event, name_key)
         # The name goes into commands, where a line end would start another.
         if not channel_id or "/" not in name or "\n" in name:
             raise MalformedError(f"an event has no usable {role}Channel or {role}Uniqueid")
@@ -69,13 +76,13 @@ class ChannelTable:
             channel = Channel(
                 channel_id, name, technology, endpoint, self.trunk(endpoint, technology), self.listing
             )
-            channel.code = field(event, f"\n{role}AccountCode: ")
+            channel.code = field(event, code_key)
             if role == "Dest" and channel.code == field(event, "\nAccountCode: "):
                 channel.code = ""  # we missed its Newchannel, and this one is the caller's
-            channel.caller_id = number_field(event, f"\n{role}CallerIDNum: ")
+            channel.caller_id = number_field(event, caller_key)
             if (
                 channel.dialling
-                and (called := field(event, "\nDNID: ") or field(event, f"\n{role}Exten: ")) != "s"
+                and (called := field(event, "\nDNID: ") or field(event, extension_key)) != "s"
             ):
                 channel.number = as_number(called)
         if len(self.channels) >= MOST_CHANNELS:

@@ -1,6 +1,8 @@
 """What we know of each channel, and of each pair of Local channels."""
 
-from typing import NamedTuple
+from typing import Self
+
+import msgspec
 
 from rater.switch.legs import Leg
 from rater.switch.trunks import Dialling
@@ -12,7 +14,7 @@ _MACHINERY = {
 }  # fmt: skip
 
 
-class Payer(NamedTuple):
+class Payer(msgspec.Struct, frozen=True, gc=False):
     """A party and what it did. The first five are those of `Parties`."""
 
     action: str = ""
@@ -22,6 +24,9 @@ class Payer(NamedTuple):
     caller_id: str = ""
     # The code that the dialplan gave this party's earlier call. It counts only if the party has no line.
     spare_code: str = ""
+
+    def but(self, **changes: str) -> Self:
+        return msgspec.structs.replace(self, **changes)
 
 
 class LocalPair:
@@ -42,67 +47,62 @@ class LocalPair:
         self.answered_by: Channel | None = None
 
 
-class Channel:
-    """Most channels never change most of this, so the defaults stand in the class."""
+class Channel(msgspec.Struct, eq=False):
+    id: str
+    name: str
+    technology: str
+    endpoint: str
+    dialling: Dialling | None  # None unless it is a trunk
+    listing: int  # the last listing by which it was known to exist
 
     pair: LocalPair | None = None
     leg: Leg | None = None
-    announced = False  # we saw its Newchannel
-    row = ""  # for a leg whose beginning we missed: its row in a listing
+    announced: bool = False  # we saw its Newchannel
+    row: str = ""  # for a leg whose beginning we missed: its row in a listing
 
     # Asterisk copies account codes along a call, so the one that a channel has says little by itself.
-    code = ""  # its own: the one that it was created with
-    code_now = ""  # as last seen while it ran the dialplan
+    code: str = ""  # its own: the one that it was created with
+    code_now: str = ""  # as last seen while it ran the dialplan
     inherited: tuple[str, ...] = ()  # not chosen for what it dials next
-    code_set = False  # the dialplan has chosen one since, even if it is the same
-    peer_code_set = False  # and likewise for the channel that it dials
-    spare_code = ""
+    code_set: bool = False  # the dialplan has chosen one since, even if it is the same
+    peer_code_set: bool = False  # and likewise for the channel that it dials
+    spare_code: str = ""
 
-    caller_id = ""  # for a phone that was called, the extension
-    number = ""  # ours, that the outside call on this channel was made to
-    inbound = False
-    routed = False  # an inbound call that has been sent to a number, which settles `number`
-    called = False  # another channel dialled it
-    originated = False  # a program dialled it
-    talked = False  # it was dialled and has answered
-    transferable = False  # it has been in a conversation since its last transfer
-    put_through = False  # its Dial was answered, and it has yet to enter that bridge
+    caller_id: str = ""  # for a phone that was called, the extension
+    number: str = ""  # ours, that the outside call on this channel was made to
+    inbound: bool = False
+    routed: bool = False  # an inbound call that has been sent to a number, which settles `number`
+    called: bool = False  # another channel dialled it
+    originated: bool = False  # a program dialled it
+    talked: bool = False  # it was dialled and has answered
+    transferable: bool = False  # it has been in a conversation since its last transfer
+    put_through: bool = False  # its Dial was answered, and it has yet to enter that bridge
     peer: "Channel | None" = None  # the other side of its last answered Dial
 
     paid_by: Payer | None = None  # whoever transferred it
-    sender = ""  # the other party to its last transfer, as BLINDTRANSFER names it
+    sender: str = ""  # the other party to its last transfer, as BLINDTRANSFER names it
     forward: "tuple[str, Channel] | None" = None  # where a phone that it rang sends it, and that phone
-    extension = ""  # the FreePBX extension that it is calling, which pays if the call goes out instead
-    extension_code = ""
+    extension: str = ""  # the FreePBX extension that it is calling, which pays if the call goes out instead
+    extension_code: str = ""
     callers_code: str | None = None  # the code that it had then, until the dialplan sets another
-    held_in = ""  # the call that it last put on hold or paged from
-    held_code = ""  # its account code then
-    paging = False
-    emergency = False  # what it dials now was passed as an emergency call
+    held_in: str = ""  # the call that it last put on hold or paged from
+    held_code: str = ""  # its account code then
+    paging: bool = False
+    emergency: bool = False  # what it dials now was passed as an emergency call
 
-    asking = False  # the snippet has begun a question that has not reached us yet
-    asked = False  # at any time
-    just_asked = False  # about the Dial that is next
-    watched = False  # it is a leg and has asked, so the snippet also watches RATER_UNTIL
-    wants_note = False  # the snippet cannot reach the channel that this one dials
-    lookups = 0  # variables that have been asked for and have not come
+    asking: bool = False  # the snippet has begun a question that has not reached us yet
+    asked: bool = False  # at any time
+    just_asked: bool = False  # about the Dial that is next
+    watched: bool = False  # it is a leg and has asked, so the snippet also watches RATER_UNTIL
+    wants_note: bool = False  # the snippet cannot reach the channel that this one dials
+    lookups: int = 0  # variables that have been asked for and have not come
 
-    created_us = 0
-    up_us = 0
-    answered_us = 0
-    left_us = 0  # when the far end hung up
-    deadline_us = 0
+    created_us: int = 0
+    up_us: int = 0
+    answered_us: int = 0
+    left_us: int = 0  # when the far end hung up
+    deadline_us: int = 0
     spared_for: "Channel | None" = None  # an emergency leg that would end with this channel
-
-    def __init__(
-        self, id: str, name: str, technology: str, endpoint: str, dialling: Dialling | None, listing: int
-    ) -> None:
-        self.id = id
-        self.name = name
-        self.technology = technology
-        self.endpoint = endpoint
-        self.dialling = dialling  # None unless it is a trunk
-        self.listing = listing  # the last listing by which it was known to exist
 
     @property
     def is_phone(self) -> bool:

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from msgspec.structs import replace
+
 from rater.rating.parties import Action
 from rater.switch.asterisk.channel_table import ChannelTable
 from rater.switch.asterisk.channels import Channel, LocalPair, Payer
@@ -118,11 +120,11 @@ class Dials:
             if forwarder:
                 payer = forwarder
             elif code and (dest.dialling or dest.code_set):
-                payer = payer._replace(code=code)
+                payer = payer.but(code=code)
             if action and payer.action == Action.DIALLED:
-                payer = payer._replace(action=action)
+                payer = payer.but(action=action)
             if payer is not source.payer:
-                source = source._replace(payer=payer)
+                source = replace(source, payer=payer)
             self._reports.dialled(dest, dialler, source, event, dialled_us)
 
         live = self._reports.live
@@ -130,11 +132,11 @@ class Dials:
             live.find_emergency(dialler)
         dialler.just_asked = False
         rings_phone = dest.dialling is None and not _names_a_number(dest, event)
-        source = partial(find_source, dialler, rings_phone)
-        found = source()
+        found = find_source(dialler, rings_phone)
         if found.certain or (forwarder and not dialler.lookups):
             report(found)
         else:
+            source = partial(find_source, dialler, rings_phone)
             self._waiting.add(dest.id, lambda: report(source()), lambda: source().certain, dialler.id)
 
     def forwarded(self, event: str, target: str) -> None:

@@ -8,6 +8,8 @@ import re
 
 BANNER = b"Asterisk Call Manager/"
 MOST_MESSAGE_BYTES = 64 * 1024  # the largest real event, AttendedTransfer, is about 3 KB
+# The usual reply to a command of `commands.py`. Nobody waits for it, and a call brings two.
+TIMER_SET = "Response: Success\r\nActionID: c\r\nMessage: Timeout Set"
 _END = b"\r\n\r\n"
 # Privilege is always an event's second header, so no caller's name can make text look like this.
 _EVENT_START = re.compile(r"(?=Event: \w+\r\nPrivilege: )")

@@ -22,7 +22,7 @@ def split_channel(name: str) -> tuple[str, str]:
 def dialled_number(dial_string: str, technology: str) -> str:
     """The number in a dial string, or "" if it names only an endpoint."""
     number, at, _ = dial_string.partition("@")
-    if at and number.isdigit() and technology == "PJSIP":
+    if at and technology == "PJSIP" and number.removeprefix("+").isdigit():
         return number
     first, _, rest = _without_technology(dial_string, technology).partition("/")
     if "@" in first and technology != "IAX2":  # where it is user@peer/NUMBER

@@ -125,7 +125,7 @@ def _rebuild(channel: Channel, row: str, table: ChannelTable, reports: Reports) 
     caller = first or (None if _is_first(row) else table.just_gone(linked_id))
     source = find_source(caller) if caller else None
     code = field(row, "\nAccountCode: ")
-    payer = (source.payer if source else Payer(Action.ORIGINATED))._replace(code=code)
+    payer = (source.payer if source else Payer(Action.ORIGINATED)).but(code=code)
     leg.origin = first.id if first else ""
     # Dial gives the channel the extension that was dialled as its caller id.
     extension = as_number(number_field(row, "\nCallerIDNum: "))

@@ -122,7 +122,7 @@ class Reports:
             return
         payer = completed(payer, behind, number, caller)
         if dialling and dest.code and not (payer.code or payer.spare_code or payer.number):
-            payer = payer._replace(spare_code=dest.code)  # a trunk that serves one customer
+            payer = payer.but(spare_code=dest.code)  # a trunk that serves one customer
 
         trunk, phone = (dest.endpoint, "") if dialling else ("", dest.endpoint)
         dest.leg = leg = Leg(
@@ -211,7 +211,7 @@ class Reports:
 
     def doubt_timer(self, channel: Channel) -> None:
         """Something that is about to happen may change the channel's timer."""
-        if self.live and channel.leg:
+        if self.live and channel.leg and not channel.leg.ended_us:
             self.live.doubt_timer(channel)
 
 
@@ -220,7 +220,7 @@ def completed(payer: Payer, behind: Channel | None, number: str, caller: str) ->
     if payer.endpoint:
         return payer
     if behind is None and not (payer.number or payer.caller_id) and payer.action == Action.ORIGINATED:
-        return payer._replace(caller_id=caller)  # whoever originated the call chose it
+        return payer.but(caller_id=caller)  # whoever originated the call chose it
     if behind and payer.action == Action.CALLED and same_number(payer.number, number):
-        return payer._replace(endpoint=behind.endpoint)  # it passes through, as from a customer's PBX
+        return payer.but(endpoint=behind.endpoint)  # it passes through, as from a customer's PBX
     return payer

@@ -5,7 +5,7 @@ way comes first. The walk ends at the last party that acted: one that forwarded 
 else the phone that dialled. A call from outside is paid for by the owner of the number that was called.
 """
 
-from typing import NamedTuple
+import msgspec
 
 from rater.rating.parties import Action
 from rater.switch.asterisk.channels import Channel, Payer
@@ -14,7 +14,7 @@ _MOST_LOCAL_HOPS = 32
 _NOBODY = Payer(Action.ORIGINATED)
 
 
-class Source(NamedTuple):
+class Source(msgspec.Struct, frozen=True):
     channel: Channel | None  # the phone or trunk behind any Local channels; None for an originate
     payer: Payer
     emergency: bool = False
@@ -41,7 +41,7 @@ def as_caller(channel: Channel) -> Payer:
 def as_sender(channel: Channel, action: str) -> Payer | None:
     """Who pays once this channel sends a call elsewhere. None leaves it to whoever paid before."""
     if channel.is_phone:
-        return as_caller(channel)._replace(action=action, spare_code=channel.spare_code or channel.code_now)
+        return as_caller(channel).but(action=action, spare_code=channel.spare_code or channel.code_now)
     return as_caller(channel) if channel.leg and not channel.inbound else None
 
 
@@ -97,11 +97,11 @@ def find_source(dialler: Channel, rings_phone: bool = False) -> Source:
     if payer is None:
         payer = as_caller(channel) if channel else _NOBODY
     elif channel and channel.is_from_outside and not (payer.number or payer.caller_id) and payer.endpoint:
-        payer = payer._replace(number=as_caller(channel).number, spare_code=channel.code_now)
+        payer = payer.but(number=as_caller(channel).number, spare_code=channel.code_now)
     if code and code != payer.code:
-        payer = payer._replace(code=code)
+        payer = payer.but(code=code)
     if action and payer.action == Action.DIALLED:
-        payer = payer._replace(action=action)
+        payer = payer.but(action=action)
     return Source(channel, payer, emergency, maybe_transferred, incomplete)
 
 

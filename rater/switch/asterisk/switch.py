@@ -54,6 +54,7 @@ class AsteriskSwitch:
         self._sink = sink
         self._authorise = authorise
         self._clock = SwitchClock()
+        self.now_us = self._clock.now_us
         self._tracker = Tracker(settings, sink)
         self._session: Session | None = None
         self._commands: Commands | None = None
@@ -81,9 +82,6 @@ class AsteriskSwitch:
     def skipped_events(self) -> int:
         oversized_now = self._session.protocol.parser.oversized if self._session else 0
         return self._tracker.skipped + self._oversized + oversized_now
-
-    def now_us(self) -> int:
-        return self._clock.now_us()
 
     def set_deadline(self, leg: Leg, deadline_us: int) -> None:
         if self._commands:

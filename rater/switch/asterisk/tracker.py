@@ -21,7 +21,14 @@ from rater.switch.asterisk.channel_table import ChannelTable
 from rater.switch.asterisk.channels import Channel
 from rater.switch.asterisk.dialplan import Dialplan
 from rater.switch.asterisk.dials import Dials
-from rater.switch.asterisk.messages import MalformedError, epoch_us, field, realign, split_at_events
+from rater.switch.asterisk.messages import (
+    TIMER_SET,
+    MalformedError,
+    epoch_us,
+    field,
+    realign,
+    split_at_events,
+)
 from rater.switch.asterisk.pickup import needs_pick_up, pick_up
 from rater.switch.asterisk.reports import Reports
 from rater.switch.asterisk.transfers import Transfers
@@ -79,6 +86,8 @@ class Tracker:
         handlers = self._handlers
         replies = self._replies = []
         for message in messages:
+            if message == TIMER_SET:
+                continue
             if message.rfind("Event: ") != 0:  # a reply, or there may be something in front of the event
                 message = self._salvage(message)
             handler = handlers.get(message[: message.find("\r")])

@@ -42,7 +42,7 @@ class Transfers:
         replaced = self._party(event, role)
         payer = find_source(replaced).payer if replaced else None
         if payer and payer.action == Action.DIALLED:
-            payer = payer._replace(action=Action.TRANSFERRED)
+            payer = payer.but(action=Action.TRANSFERRED)
         if transferee := self._transferee(event, payer):
             transferee.emergency = bool(replaced and replaced.emergency)
             self._reports.timer_lost(transferee)

@@ -5,14 +5,15 @@ report waits until that comes, or the leg's own next event, or until a live conn
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+
+import msgspec
 
 # How long to wait for an event that another thread of Asterisk may be about to send.
 RACE_SECONDS = 0.25
 _MOST_WAITING = 1000
 
 
-class Report(NamedTuple):
+class Report(msgspec.Struct, frozen=True):
     channel_id: str
     dialler_id: str
     make: Callable[[], object]
