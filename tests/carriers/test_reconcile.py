@@ -209,3 +209,9 @@ def test_bad_input_is_named(ours):
     outcome = check(rows)
     assert (outcome.status, outcome.groups["equal"]) == (1, (2, "0.00"))
     assert "line 3: the price 'free'" in outcome.stderr
+
+
+@pytest.mark.parametrize("form", ["{:.1E}", "-{}", "EUR -{}", "-{:.1E}"])
+def test_a_minus_before_every_charge_marks_a_debit_and_one_in_an_exponent_does_not(ours, form):
+    made = ours([(START + timedelta(minutes=n), f"+3161234567{n}", 60 * n) for n in range(1, 6)])
+    assert check([[*row[:3], form.format(row[3])] for row in billed(made)]).groups == {"equal": (5, "0.00")}

@@ -72,7 +72,7 @@ class Statement:
         first = [] if self._price_at is None else table.grid.values(self._price_at, table.header.line)
         # Some carriers write a charge as a debit.
         charges = [text for text in first if re.search("[1-9]", text)]
-        self._sign = -1 if charges and all("-" in text[:5] for text in charges) else 1
+        self._sign = -1 if charges and all(re.match("[^0-9]*-", text) for text in charges) else 1
         self.currency = self._currency(first)
         self._nanos = lru_cache(maxsize=65_536)(self._read_price)
 
