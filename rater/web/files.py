@@ -7,13 +7,16 @@ import tempfile
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeVar
 
+import msgspec
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
 from rater.errors import FieldError, RaterError
 from rater.web.replies import RefusedError
+
+Report = TypeVar("Report", bound=msgspec.Struct)
 
 MAX_UPLOAD_BYTES = 32 * 2**20
 _UPLOAD_SECONDS = 300
@@ -43,6 +46,14 @@ async def received(request: web.Request, name: str) -> AsyncIterator[Path]:
         except RaterError as error:
             error.args = (str(error).replace(f"{path.parent}/", ""),)
             raise
+
+
+def naming_plainly(path: Path, report: Report) -> Report:
+    """Its messages then call the upload by its name, and not by the scratch folder."""
+    for name, value in msgspec.structs.asdict(report).items():
+        if isinstance(value, list) and value and isinstance(value[0], str):
+            setattr(report, name, [text.replace(f"{path.parent}/", "") for text in value])
+    return report
 
 
 async def _copy_body(request: web.Request, file: IO[bytes]) -> None:

@@ -49,3 +49,16 @@ async def test_an_upload_is_bounded_and_reaches_no_other_file(api, tmp_path):
     assert "line 3" in reply["problems"][0]
     assert "is not built in" in reply["problems"][0]
     assert not (await api.get("accounts"))["accounts"]
+
+
+async def test_messages_call_an_upload_by_its_name_and_its_encoding_can_be_given(api):
+    sheet = "account,plan,legal name\nacme,allbest/per-minute,Caf\xe9\n".encode("cp1252")
+    guessed = await api.ok("POST", "imports/accounts", data=sheet, file_name="new.csv", dry_run="true")
+    assert guessed["notes"][0].startswith("new.csv is not all UTF-8")
+    deck = DECK.replace("mobile", "m\xf3vil").encode("cp1252")
+    how = {"name": "own", "currency": "EUR", "file_name": "deck.csv", "dry_run": "true"}
+    notes = (await api.ok("POST", "tariffs/import", data=deck, **how))["notes"]
+    assert any(note.startswith("deck.csv is not all UTF-8") for note in notes)
+    assert (await api("POST", "imports/accounts", data=sheet, encoding="klingon")).status == 422
+    assert (await api.ok("POST", "imports/accounts", data=sheet, encoding="cp1251"))["notes"] == []
+    assert (await api.get("accounts/acme"))["legal_name"] == "Cafй"

@@ -27,7 +27,7 @@ from rater.tariff.sources import is_builtin, load_sources
 from rater.units.times import parse_zone
 from rater.web.api.tariffs import MOST_LINES, publish, stored_name
 from rater.web.api.uploads import UploadQuery
-from rater.web.files import received
+from rater.web.files import naming_plainly, received
 from rater.web.routes import Desk, Routes
 
 routes = Routes("Tariffs")
@@ -85,7 +85,7 @@ async def import_tariff(desk: Desk, query: NewDeckQuery, request: web.Request) -
     async with received(request, query.file_name) as deck:
         result = await desk.workers.run(partial(_import, deck, out, options, query.dry_run))
     await desk.runtime.published.sync()
-    return result
+    return naming_plainly(deck, result)
 
 
 @routes("POST", "/tariffs/update")
@@ -99,7 +99,7 @@ async def update_from_deck(desk: Desk, query: DeckUpdateQuery, request: web.Requ
     async with received(request, query.file_name) as deck:
         result = await desk.workers.run(partial(_update, deck, plan, Path(source), options, query.dry_run))
     await desk.runtime.published.sync()
-    return result
+    return naming_plainly(deck, result)
 
 
 def _folder(desk: Desk) -> Path:

@@ -28,7 +28,7 @@ from rater.switch.settings import SwitchSettings
 from rater.switch.trunks import Trunks
 from rater.units.times import parse_zone
 from rater.web.api.tariffs import MOST_LINES
-from rater.web.files import received
+from rater.web.files import naming_plainly, received
 from rater.web.plans import Plans
 from rater.web.routes import Desk, Query, Routes
 
@@ -39,12 +39,15 @@ class UploadQuery(Query, kw_only=True):
     """What is left out is found from the file."""
 
     file_name: str = "upload"
+    encoding: Annotated[str, Meta(pattern=r"^[A-Za-z0-9_-]{0,20}$", examples=["cp1252"])] = ""
     sheet: str = ""
     decimal: Literal["", ".", ","] = ""
     date_order: Literal["", "dmy", "mdy", "ymd"] = ""
 
     def read_options(self) -> ReadOptions:
-        return ReadOptions(sheet=self.sheet, decimal=self.decimal, date_order=self.date_order)
+        return ReadOptions(
+            encoding=self.encoding, sheet=self.sheet, decimal=self.decimal, date_order=self.date_order
+        )
 
 
 class AccountSheetQuery(UploadQuery, kw_only=True):
@@ -93,14 +96,14 @@ async def import_accounts(desk: Desk, query: AccountSheetQuery, request: web.Req
     async with received(request, query.file_name) as path:
         result = await desk.workers.run(partial(_import, path, query))
     await desk.runtime.directory.sync()
-    return result
+    return naming_plainly(path, result)
 
 
 @routes("POST", "/reconciliations", logged=False)
 async def reconcile_bill(desk: Desk, query: BillQuery, request: web.Request) -> CheckedBill:
     """Check a carrier's CDR file against our CDRs of its trunk. It changes nothing."""
     async with received(request, query.file_name) as path:
-        return await desk.workers.run(partial(_reconcile, path, query))
+        return naming_plainly(path, await desk.workers.run(partial(_reconcile, path, query)))
 
 
 async def _import(path: Path, query: AccountSheetQuery, runtime: Runtime) -> ImportedAccounts:

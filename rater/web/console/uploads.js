@@ -17,7 +17,7 @@ export function readingFields(...more) {
         choice("Decimal mark", "decimal", [["", "Find it"], [".", "Point"], [",", "Comma"]]),
         choice("Order of dates", "date_order", [["", "Find it"], ["dmy", "Day first"], ["mdy", "Month first"], ["ymd", "Year first"]]),
       ),
-      field("Worksheet", "sheet"),
+      pair(field("Worksheet", "sheet"), field("Encoding", "encoding", { placeholder: "Such as cp1252" })),
     ),
   );
 }
