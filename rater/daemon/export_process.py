@@ -4,6 +4,7 @@ It reads the settings from standard input, and ends when that closes, which also
 """
 
 import asyncio
+import gc
 import logging
 import pickle
 import signal
@@ -15,6 +16,7 @@ from rater.daemon.logs import set_up_logging
 from rater.daemon.tasks import cancel_all
 from rater.errors import RaterError
 from rater.ledger.store import Store
+from rater.machine.priority import give_way
 from rater.records.archive import Archive
 from rater.records.exporter import Exporter
 from rater.runtime.settings import Settings
@@ -22,6 +24,9 @@ from rater.runtime.settings import Settings
 log = logging.getLogger("rater.daemon.export_process")
 
 _LAST_EXPORT_SECONDS = 20
+# Where calls fill every core, this still leaves it a quarter of one, which is enough to keep up with them.
+_NICENESS = 5
+_OBJECTS_PER_COLLECTION = 100_000  # a batch makes many, and no cycles
 
 
 @asynccontextmanager
@@ -79,6 +84,9 @@ async def _export(settings: Settings) -> None:
 def _main() -> None:
     import uvloop
 
+    give_way(_NICENESS)
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     # A service manager may signal the whole group; the daemon tells us when its last call is settled.
     for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGINT):
         signal.signal(number, signal.SIG_IGN)

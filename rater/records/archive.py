@@ -5,8 +5,8 @@ Every method blocks, and any thread may call it. Long reads go page by page and 
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from datetime import UTC, date, tzinfo
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,23 +15,29 @@ from redis.asyncio import Redis, RedisCluster
 from rater.errors import RaterError
 from rater.ledger.entries import JournalEntry
 from rater.rating.cdr import Cdr, decode_cdr
+from rater.records.cdr_ids import long_id, select_by_id
 from rater.records.copying import copy_tables
 from rater.records.database import Database
 from rater.records.driver import Driver, Row, sql_key
 from rater.records.forgetting import Forgetting
 from rater.records.history import History
-from rater.records.intake import AsideKind, Batch, decode_entry, write_batch
+from rater.records.indexing import changed_periods, index_older, is_indexed
+from rater.records.intake import AsideKind, Batch, OnAdded, write_batch
+from rater.records.journal import newest_first, oldest_first
 from rater.records.losses import Losses
 from rater.records.mailings import Mailings
+from rater.records.number_keys import keys_of
 from rater.records.outbox import Outbox
+from rater.records.packing import PACKED, unpack, unpack_all
+from rater.records.paging import Pager
 from rater.records.register import InvoiceRegister
 from rater.records.schema import read_meta, write_meta
-from rater.records.search import CdrFilter, Position, read_cursor, write_cursor
+from rater.records.search import CdrFilter, read_cursor, write_cursor
 from rater.records.settings import RecordsSettings
 from rater.records.sqlite import SqliteDriver
 from rater.records.store_copy import StoreCopy
 from rater.records.tariff_copy import TariffCopy
-from rater.units.times import QUARTER_HOUR_US, to_datetime
+from rater.units.times import DAY_US, QUARTER_HOUR_US, to_datetime
 
 ARCHIVE_FILE = "archive.sqlite"
 _PAGE_ROWS = 2000
@@ -92,9 +98,13 @@ class Archive:
         with self._database.reading() as connection:
             return read_meta(connection, "id")
 
-    def add(self, batch: Batch) -> None:
+    def add(self, batch: Batch, on_added: OnAdded | None = None) -> None:
         with self._database.writing() as connection:
-            write_batch(connection, batch)
+            write_batch(connection, batch, on_added)
+
+    def index_older(self) -> bool:
+        """One short step of indexing the CDRs from before an upgrade. Returns whether there are more."""
+        return index_older(self._database)
 
     def copy_from(self, source: "Archive") -> None:
         """Become a copy of a SQLite archive, identity included. This one must hold no records."""
@@ -117,35 +127,40 @@ class Archive:
         return self.get_many([cdr_id]).get(cdr_id)
 
     def get_many(self, ids: Iterable[str]) -> dict[str, Cdr]:
-        cdrs = sorted(
-            (decode_cdr(body) for (body,) in self._by_id("body", ids)), key=lambda cdr: cdr.revision
-        )
+        cdrs = sorted(map(unpack, self._by_id(PACKED, ids)), key=lambda cdr: cdr.revision)
         return {cdr.id: cdr for cdr in cdrs}
 
     def revisions(self, cdr_id: str) -> list[Cdr]:
         """Oldest first."""
-        rows = self._database.read("SELECT body FROM cdrs WHERE id = ? ORDER BY revision", [sql_key(cdr_id)])
-        return [decode_cdr(body) for (body,) in rows]
+        return sorted(map(unpack, self._by_id(PACKED, [cdr_id])), key=lambda cdr: cdr.revision)
 
     def existing(self, ids: Iterable[str]) -> set[str]:
         by_key = {sql_key(cdr_id): cdr_id for cdr_id in ids}
-        return {by_key[key] for (key,) in self._by_id("id", by_key.values())}
+        return {by_key[long_id(key)] for (key,) in self._by_id("id", by_key.values())}
 
     def calls_to(self, number: str, from_us: int, to_us: int) -> list[Cdr]:
         """Calls of any account to exactly this number, answered from one moment up to and at another."""
-        rows = self._database.read(
-            "SELECT body FROM cdrs WHERE answer_us BETWEEN ? AND ? AND number = ? AND replaced = 0"
-            " ORDER BY answer_us, seq",
-            [from_us, to_us, sql_key(number)],
-        )
-        return [cdr for (body,) in rows if (cdr := decode_cdr(body)).service == "call"]
+        source, keys = "cdrs", keys_of(sql_key(number))
+        with self._database.reading() as connection:
+            # In a short period there are few calls to any number.
+            if to_us - from_us > QUARTER_HOUR_US and keys and is_indexed(connection):
+                sql = "SELECT seq FROM cdr_numbers WHERE key = ? AND day BETWEEN ? AND ?"
+                listed = connection.execute(sql, [keys[-1], from_us // DAY_US, to_us // DAY_US])
+                source = connection.rows_at("cdrs", [seq for (seq,) in listed])
+            rows = connection.execute(
+                f"SELECT {PACKED} FROM {source} WHERE answer_us BETWEEN ? AND ? AND number = ?"
+                " AND replaced = 0 ORDER BY answer_us, seq",
+                [from_us, to_us, sql_key(number)],
+            )
+        return [cdr for cdr in map(unpack, rows) if cdr.service == "call"]
 
     def search(self, wanted: CdrFilter = _EVERYTHING, limit: int = 100, cursor: str | None = None) -> CdrPage:
         """One page of latest revisions, the last answered first."""
         after = read_cursor(cursor) if cursor else None
-        rows = self._page(wanted, "replaced = 0", after, limit + 1, newest_first=True)
+        with self._database.reading() as connection:
+            rows = Pager(wanted, "replaced = 0", limit + 1, newest_first=True).page(connection, after)
         more = write_cursor(rows[limit - 1][:2]) if len(rows) > limit else None
-        return CdrPage([decode_cdr(row[2]) for row in rows[:limit]], more)
+        return CdrPage(unpack_all(rows[:limit]), more)
 
     def cdrs(self, wanted: CdrFilter = _EVERYTHING, as_of: int | None = None) -> Iterator[Cdr]:
         """Latest revisions in order of answer, as they stood at a `last_seq()`; by default, at the start."""
@@ -155,11 +170,12 @@ class Archive:
     def added(self, wanted: CdrFilter, since: int, as_of: int) -> Iterator[Cdr]:
         """What `cdrs` gives at `as_of`, and did not at `since`."""
         alive = f"(replaced = 0 OR replaced > {as_of:d})"
-        return self._scan(wanted, f"+seq > {since:d} AND +seq <= {as_of:d} AND {alive}")
+        return self._changes(wanted, since, f"+seq > {since:d} AND +seq <= {as_of:d} AND {alive}")
 
     def withdrawn(self, wanted: CdrFilter, since: int, as_of: int) -> Iterator[Cdr]:
         """What `cdrs` gave at `since`, and a correction had replaced by `as_of`."""
-        return self._scan(wanted, f"+seq <= {since:d} AND replaced > {since:d} AND replaced <= {as_of:d}")
+        replaced = f"replaced > {since:d} AND replaced <= {as_of:d}"
+        return self._changes(wanted, since, f"+seq <= {since:d} AND {replaced}")
 
     def last_seq(self, up_to: int = 2**63 - 1) -> int:
         rows = self._database.read("SELECT seq FROM cdrs WHERE seq <= ? ORDER BY seq DESC LIMIT 1", [up_to])
@@ -167,8 +183,8 @@ class Archive:
 
     def arrivals(self, after_seq: int, limit: int) -> list[tuple[int, Cdr]]:
         """Every revision with its `seq`, in order of arrival."""
-        sql = "SELECT seq, body FROM cdrs WHERE seq > ? ORDER BY seq LIMIT ?"
-        return [(seq, decode_cdr(body)) for seq, body in self._database.read(sql, [after_seq, limit])]
+        sql = f"SELECT seq, {PACKED} FROM cdrs WHERE seq > ? ORDER BY seq LIMIT ?"
+        return [(row[0], unpack(row)) for row in self._database.read(sql, [after_seq, limit])]
 
     def filed_seq(self) -> int:
         """The last CDR that is known to be in a daily file."""
@@ -181,15 +197,11 @@ class Archive:
                 write_meta(connection, "filed", str(seq))
 
     def journal(self, account: str, after_seq: int = 0) -> Iterator[JournalEntry]:
-        sql = f"SELECT seq, body FROM journal WHERE account = ? AND seq > ? ORDER BY seq LIMIT {_PAGE_ROWS}"
-        while rows := self._database.read(sql, [sql_key(account), after_seq]):
-            yield from (decode_entry(body) for _, body in rows)
-            after_seq = rows[-1][0]
+        return oldest_first(self._database, account, after_seq)
 
     def recent_journal(self, account: str, limit: int = 50) -> list[JournalEntry]:
         """Newest first."""
-        sql = "SELECT body FROM journal WHERE account = ? ORDER BY seq DESC LIMIT ?"
-        return [decode_entry(body) for (body,) in self._database.read(sql, [sql_key(account), limit])]
+        return list(islice(newest_first(self._database, account), limit))
 
     def count_set_aside(self) -> dict[AsideKind, int]:
         return dict(self._database.read("SELECT kind, count(*) FROM set_aside GROUP BY kind"))
@@ -213,37 +225,26 @@ class Archive:
             total[1] += int(nanos)
         return [DayRevenue(*key, *totals[key]) for key in sorted(totals)]
 
-    def _by_id(self, column: str, ids: Iterable[str]) -> list[Row]:
+    def _by_id(self, columns: str, ids: Iterable[str]) -> list[Row]:
         with self._database.reading() as connection:
-            return connection.select_among(f"SELECT {column} FROM cdrs", "id", list(map(sql_key, ids)))
+            return select_by_id(connection, columns, map(sql_key, ids))
+
+    def _changes(self, wanted: CdrFilter, since: int, revisions: str) -> Iterator[Cdr]:
+        """Scans only the periods in which something changed after `since`."""
+        filters = [wanted]
+        with self._database.reading() as connection:
+            if wanted.account is not None and is_indexed(connection):
+                periods = changed_periods(connection, sql_key(wanted.account), since)
+                filters = [part for period in periods if (part := wanted.within(*period))]
+        for each in filters:
+            yield from self._scan(each, revisions)
 
     def _scan(self, wanted: CdrFilter, revisions: str) -> Iterator[Cdr]:
-        after = None
+        pager, after = Pager(wanted, revisions, _PAGE_ROWS), None
         while True:
-            rows = self._page(wanted, revisions, after, _PAGE_ROWS)
-            yield from (decode_cdr(row[2]) for row in rows)
+            with self._database.reading() as connection:
+                rows = pager.page(connection, after)
+            yield from map(unpack, rows)
             if len(rows) < _PAGE_ROWS:
                 return
             after = rows[-1][:2]
-
-    def _page(
-        self,
-        wanted: CdrFilter,
-        revisions: str,
-        after: Position | None,
-        limit: int,
-        newest_first: bool = False,
-    ) -> list[Row]:
-        beyond, order = ("<", "DESC") if newest_first else (">", "ASC")
-        if after:
-            # Given two bounds on one side, SQLite may start every page from the wider one.
-            wanted = replace(wanted, to_us=None) if newest_first else replace(wanted, from_us=None)
-        tests, parameters = wanted.as_sql()
-        if after:
-            tests.append(f"(answer_us, seq) {beyond} (?, ?)")
-            parameters += after
-        return self._database.read(
-            f"SELECT answer_us, seq, body FROM cdrs WHERE {' AND '.join([*tests, revisions])}"
-            f" ORDER BY answer_us {order}, seq {order} LIMIT ?",
-            [*parameters, limit],
-        )

@@ -2,16 +2,21 @@
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 Row = tuple[Any, ...]
 _LONGEST_KEY = 300
 
 
+def is_key(text: str) -> bool:
+    """Whether `sql_key` leaves it, and any part of it, as it is."""
+    return len(text) <= _LONGEST_KEY and text.isprintable()
+
+
 def sql_key(text: str) -> str:
     """Text as it is indexed. PostgreSQL takes neither a NUL nor a long key; one CDR must not jam export."""
-    if len(text) <= _LONGEST_KEY and text.isprintable():
+    if is_key(text):
         return text
     digest = hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
     return f"{ascii(text[:40])[1:-1]}\n{digest}"
@@ -38,12 +43,20 @@ class Connection(ABC):
     def size_bytes(self) -> int: ...
 
     @abstractmethod
-    def insert_new(self, table: str, rows: Sequence[Row]) -> int:
-        """Insert whole rows, skipping those whose key is taken. Returns how many went in."""
+    def insert_new(self, table: str, rows: Sequence[Row], on_conflict: str = "DO NOTHING") -> int:
+        """Insert whole rows, by default skipping those whose key is taken. Returns how many went in."""
 
     @abstractmethod
     def select_among(self, select: str, column: str, values: Sequence[str]) -> list[Row]:
         """Run `select` on the rows whose `column` is one of any number of values."""
+
+    @abstractmethod
+    def select_spans(self, table: str, spans: Sequence[tuple[str, int, int]]) -> list[Row]:
+        """The account, seq and body of the rows in these spans: each an account, a first and a last seq."""
+
+    @abstractmethod
+    def rows_at(self, table: str, seqs: Iterable[int]) -> str:
+        """For a FROM: these rows, found by their key whatever other conditions there are."""
 
     @abstractmethod
     def has_table(self, name: str) -> bool: ...

@@ -8,6 +8,7 @@ import asyncio
 import logging
 import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from pathlib import Path
 
 from redis.asyncio import Redis, RedisCluster
@@ -18,8 +19,9 @@ from rater.ledger.keys import PARTITIONS, SEEN_SECONDS
 from rater.ledger.router import RoutedClient
 from rater.records.archive import Archive
 from rater.records.binding import Binding
-from rater.records.files import DailyFiles
+from rater.records.files import DailyFiles, Rows
 from rater.records.gathering import Gathering
+from rater.records.intake import Batch
 from rater.records.settings import RecordsSettings
 from rater.records.store_copy import ArchiveSide
 from rater.records.streams import ARCHIVE_GROUP, Streams, UnboundError, id_order
@@ -27,14 +29,17 @@ from rater.units.times import SECOND_US, now_us
 
 log = logging.getLogger(__name__)
 
-_READ_ENTRIES = 500  # of each stream at a time: about a millisecond of Redis
-_BATCH_BYTES = 12_000_000  # in one transaction: some 25,000 calls
+_READ_ENTRIES = 64  # of each stream at a time: a quarter of a millisecond of Redis
+_BATCH_BYTES = 16_000_000  # in one transaction: some 25,000 calls
 _EXPORT_SECONDS = 0.5
-# Big batches cost the archive less for each call, as they share its index pages. So under load a job waits
-# until it takes only a part of the time, up to a limit.
-_PERIOD_PER_BUSY_SECOND = 6
+_IDLE_FACTOR = 2
+# A big batch costs less CPU and disk for each call, as its calls share the pages that are written, and the
+# disk is left to the store's own syncs for longer. So the period grows with the load, up to a limit.
+_CDRS_A_SECOND_PER_SECOND = 100
 _LONGEST_PERIOD_SECONDS = 5.0
-_TIDY_SECONDS = 1.0
+_HEAVY_CDRS_A_SECOND = 800
+_TIDY_SECONDS = 5.0
+_FILES_SECONDS = 2.0  # for what other processes archive. What this one does is filed at once
 _WATCH_SECONDS = 600.0
 _STALLED_MS = 3_600_000
 _RETRY_SECONDS = 2.0
@@ -52,6 +57,11 @@ class Exporter:
         self._archive = archive
         self._data_dir = data_dir
         self._keep_ms = settings.keep_seconds * 1000
+        self._cdrs_read = 0
+        self._heavy_load = False
+        self._period_seconds = _EXPORT_SECONDS
+        self._at_hand: Rows | None = None
+        self._archived = asyncio.Event()
         self._files = None
         if settings.format != "none":
             self._files = DailyFiles(archive, data_dir / settings.folder, settings.format)
@@ -64,6 +74,7 @@ class Exporter:
         """
         await self.archive_streams()
         await self.tidy()
+        await asyncio.to_thread(self._archive.index_older)  # so that it also gets done with no daemon
         try:
             await self.write_files()
         except (OSError, RaterError) as error:
@@ -72,9 +83,10 @@ class Exporter:
     async def run(self) -> None:
         """Export until cancelled. Each job goes on while another is failing."""
         await asyncio.gather(
-            _repeat("archive", self.archive_streams, _EXPORT_SECONDS),
-            _repeat("files", self.write_files, _EXPORT_SECONDS),
+            _repeat("archive", self._archive_and_rest),
+            _repeat("files", self._file_and_rest),
             _repeat("trim", self.tidy, _TIDY_SECONDS),
+            _repeat("index", self._index_older, _WATCH_SECONDS),
             _repeat("readers", self._warn_of_stalled_readers, _WATCH_SECONDS),
         )
 
@@ -117,7 +129,7 @@ class Exporter:
         ends: dict[tuple[int, int], bytes] = {}
         partitions = list(range(PARTITIONS))
         uncopied = {p for p in partitions if not side.places[p].whole}
-        gathered = Gathering(self.streams, side, _READ_ENTRIES)
+        gathered = Gathering(self.streams, side, _READ_ENTRIES, self._heavy_load)
         while partitions:
             reads = await gathered.read(partitions)
             if not ends and any(read.confirmed > side.places[p].position for p, read in reads.items()):
@@ -126,22 +138,55 @@ class Exporter:
             for partition, found in reads.items():
                 for stream, read in enumerate(found.streams):
                     end = ends.setdefault((partition, stream), read.stream_end)
-                    if len(read.values) == _READ_ENTRIES and id_order(read.last_id) < id_order(end):
+                    if len(read.values) == gathered.limit and id_order(read.last_id) < id_order(end):
                         unfinished.add(partition)
             partitions = sorted(unfinished)
             if not partitions or gathered.batch.size_bytes >= _BATCH_BYTES:
                 if closed := await gathered.close(uncopied):
-                    await asyncio.to_thread(self._archive.add, gathered.batch)
+                    await self._add(gathered.batch)
                     await self.streams.confirm(ARCHIVE_GROUP + side.identity, closed)
-                gathered, uncopied = Gathering(self.streams, side, _READ_ENTRIES), set()
+                gathered, uncopied = Gathering(self.streams, side, _READ_ENTRIES, True), set()
+
+    async def _add(self, batch: Batch) -> None:
+        rows = self._files.new_rows() if self._files and not self._at_hand else None
+        await asyncio.to_thread(self._archive.add, batch, rows.add if rows else None)
+        self._cdrs_read += len(batch.cdrs)
+        if batch.cdrs:
+            self._at_hand = self._at_hand or rows
+            self._archived.set()
 
     async def write_files(self) -> None:
-        if self._files is not None:
-            while await asyncio.to_thread(self._files.step):
-                pass
+        # Taken at the first try: by a later one, the archive may have stripped those CDRs.
+        at_hand, self._at_hand = self._at_hand, None
+        while self._files is not None and await asyncio.to_thread(self._files.step, at_hand):
+            at_hand = None
 
     async def tidy(self) -> None:
         await self.streams.tidy(self._keep_ms, SEEN_SECONDS * 1000)
+
+    async def _archive_and_rest(self) -> None:
+        began, self._cdrs_read = time.monotonic(), 0
+        await self.archive_streams()
+        rate = self._cdrs_read / self._period_seconds
+        self._heavy_load = rate > _HEAVY_CDRS_A_SECOND
+        wanted_seconds = rate / _CDRS_A_SECOND_PER_SECOND
+        shortest_seconds = _EXPORT_SECONDS * (1 if self._cdrs_read else _IDLE_FACTOR)
+        self._period_seconds = max(shortest_seconds, min(wanted_seconds, _LONGEST_PERIOD_SECONDS))
+        await asyncio.sleep(began + self._period_seconds - time.monotonic())
+
+    async def _file_and_rest(self) -> None:
+        self._archived.clear()
+        await self.write_files()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_FILES_SECONDS):
+                await self._archived.wait()
+
+    async def _index_older(self) -> None:
+        """It rests between steps, so that other writers get their turn."""
+        began = time.monotonic()
+        while await asyncio.to_thread(self._archive.index_older):
+            await asyncio.sleep(time.monotonic() - began)
+            began = time.monotonic()
 
     async def _warn_of_stalled_readers(self) -> None:
         for group, age_ms in (await self.streams.backlog_ms()).items():
@@ -152,10 +197,9 @@ class Exporter:
                 )
 
 
-async def _repeat(name: str, job: Callable[[], Awaitable[None]], every_seconds: float) -> None:
+async def _repeat(name: str, job: Callable[[], Awaitable[None]], rest_seconds: float = 0) -> None:
     failure = ""
     while True:
-        began = time.monotonic()
         try:
             await job()
         except Exception as error:
@@ -170,6 +214,4 @@ async def _repeat(name: str, job: Callable[[], Awaitable[None]], every_seconds: 
             if failure:
                 log.info("Export goes on", extra={"job": name})
             failure = ""
-            busy_seconds = time.monotonic() - began
-            stretched = min(busy_seconds * _PERIOD_PER_BUSY_SECOND, _LONGEST_PERIOD_SECONDS)
-            await asyncio.sleep(max(every_seconds, stretched) - busy_seconds)
+            await asyncio.sleep(rest_seconds)

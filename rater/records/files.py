@@ -38,6 +38,30 @@ class _Position(msgspec.Struct):
     restored_us: int = 0  # calls from before then may be in the files of that day and later
 
 
+def _text(cdrs: list[Cdr], file_format: str, header: bool) -> bytes:
+    text = io.StringIO(newline="")
+    write_cdrs(text, cdrs, file_format, header)
+    return text.getvalue().encode()
+
+
+class Rows:
+    """CDRs that follow each other in the archive, as the text of the daily files."""
+
+    def __init__(self, file_format: str) -> None:
+        self.after_seq: int | None = None
+        self.last_seq = 0
+        self.texts: dict[str, list[bytes]] = {"": [], "-corrections": []}  # by the end of the file's name
+        self._format = file_format
+
+    def add(self, after_seq: int, arrivals: list[tuple[int, Cdr]]) -> None:
+        if self.after_seq is None:
+            self.after_seq = after_seq
+        self.last_seq = arrivals[-1][0] if arrivals else after_seq
+        for kind, texts in self.texts.items():
+            if cdrs := [cdr for _, cdr in arrivals if bool(cdr.revision) == bool(kind)]:
+                texts.append(_text(cdrs, self._format, header=False))
+
+
 class DailyFiles:
     def __init__(self, archive: Archive, folder: Path, file_format: str) -> None:
         self._archive = archive
@@ -46,22 +70,30 @@ class DailyFiles:
         self._position_path = self._current / ".position"
         self._format = file_format
 
-    def step(self) -> bool:
-        """Write the next few thousand CDRs. Returns whether there may be more."""
+    def new_rows(self) -> Rows:
+        return Rows(self._format)
+
+    def step(self, at_hand: Rows | None = None) -> bool:
+        """Write the next few thousand CDRs. Returns whether there may be more.
+
+        CDRs that were archived a moment ago can be given, and are then not read back.
+        """
         self._current.mkdir(parents=True, exist_ok=True)
         with (self._current / ".lock").open("a") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
             position = self._recover()
-            arrivals = self._archive.arrivals(position.seq, _STEP_ROWS)
-            if arrivals:
-                cdrs = self._not_filed(position, [cdr for _, cdr in arrivals])
-                self._append(position, "", [cdr for cdr in cdrs if not cdr.revision])
-                self._append(position, "-corrections", [cdr for cdr in cdrs if cdr.revision])
-                position.seq = arrivals[-1][0]
+            if at_hand and at_hand.after_seq == position.seq and not position.restored_day:
+                rows = at_hand
+            else:
+                rows = self._read_back(position)
+            if rows.last_seq > position.seq:
+                for kind, texts in rows.texts.items():
+                    self._append(position, kind, texts)
+                position.seq = rows.last_seq
                 self._save(position)
             if self._archive.filed_seq() < position.seq:
                 self._archive.mark_filed(position.seq)
-        return len(arrivals) == _STEP_ROWS
+        return self._archive.last_seq() > position.seq
 
     def finish_early(self, wanted: Callable[[Path], bool]) -> None:
         """Move these growing files up, where they can be rewritten. The day goes on in another."""
@@ -70,6 +102,14 @@ class DailyFiles:
             for name in self._recover().sizes:
                 if wanted(self._current / name):
                     self._finish(self._current / name)
+
+    def _read_back(self, position: _Position) -> Rows:
+        rows = self.new_rows()
+        if arrivals := self._archive.arrivals(position.seq, _STEP_ROWS):
+            new = set(map(id, self._not_filed(position, [cdr for _, cdr in arrivals])))
+            rows.add(position.seq, [each for each in arrivals if id(each[1]) in new])
+            rows.last_seq = arrivals[-1][0]
+        return rows
 
     def _recover(self) -> _Position:
         """Undo any append that was not confirmed, and finish the files of past days."""
@@ -103,7 +143,7 @@ class DailyFiles:
         if path.suffix != ".csv" or self._format != "csv":
             return True
         with path.open("rb") as file:
-            return file.readline() == self._text([], header=True)
+            return file.readline() == _text([], self._format, header=True)
 
     def _not_filed(self, position: _Position, cdrs: list[Cdr]) -> list[Cdr]:
         if (kept_seq := self._archive.last_seq(position.seq)) != position.seq:
@@ -124,22 +164,17 @@ class DailyFiles:
         new = set(map(id, not_in(paths, older) if older else ()))
         return [cdr for cdr in cdrs if cdr.answer_us >= position.restored_us or id(cdr) in new]
 
-    def _text(self, cdrs: list[Cdr], header: bool) -> bytes:
-        text = io.StringIO(newline="")
-        write_cdrs(text, cdrs, self._format, header)
-        return text.getvalue().encode()
-
     def _finish(self, path: Path) -> None:
         names = (path.name if n == 1 else f"{path.stem}.{n}{path.suffix}" for n in count(1))
         path.rename(next(target for name in names if not (target := self._folder / name).exists()))
         sync(self._folder)
 
-    def _append(self, position: _Position, kind: str, cdrs: list[Cdr]) -> None:
-        if not cdrs:
+    def _append(self, position: _Position, kind: str, texts: list[bytes]) -> None:
+        if not texts:
             return
         name = f"{position.day}{kind}.{self._format}"
         with (self._current / name).open("ab") as file:
-            file.write(self._text(cdrs, header=not file.tell()))
+            file.write(b"".join([_text([], self._format, header=not file.tell()), *texts]))
             file.flush()
             os.fsync(file.fileno())
             if name not in position.sizes:

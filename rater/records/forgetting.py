@@ -7,16 +7,19 @@ for the audit, and its day's, for margins.
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from itertools import zip_longest
+from itertools import chain, zip_longest
 from typing import NamedTuple
 
 import msgspec
 
 from rater.ledger.history import decode_change, encode_change
 from rater.rating.cdr import Cdr, decode_cdr, encode_cdr
+from rater.records.cdr_ids import long_id, select_by_id
 from rater.records.database import Database
 from rater.records.driver import Connection, Row, sql_key
-from rater.records.intake import decode_entry
+from rater.records.indexing import unindex_numbers
+from rater.records.journal import Blocks, decode_entry, oldest_first
+from rater.records.packing import PACKED, Packer, unpack
 from rater.records.schema import read_meta, write_meta
 from rater.records.search import CdrFilter
 from rater.records.stripping import AGED, ERASED, NO_NUMBER, strip_cdr, strip_change, strip_entry
@@ -25,6 +28,7 @@ from rater.units.times import DAY_US
 BATCH_ROWS = 500
 _REST_PER_BUSY_SECOND = 2  # so that the exporter, which writes too, always gets its turn
 _FIRST = -(2**62)
+_ALL_STRIPPED = "all stripped"  # in rater_meta: the CDRs answered before a time, up to a seq
 
 
 class Revision(NamedTuple):
@@ -97,11 +101,22 @@ class Forgetting:
 
     def strip_old(self, before_us: int, dry_run: bool) -> Iterator[int]:
         """Gives how many CDRs each batch had."""
-        sql = "SELECT answer_us, seq FROM cdrs WHERE answer_us < ? AND number != ?"
-        for rows in self._pages(sql, [before_us, NO_NUMBER], "answer_us, seq", (_FIRST, 0)):
-            yield self._strip([seq for _, seq in rows], AGED, dry_run)
+        with self._database.reading() as connection:
+            done_us, done_seq = map(int, (read_meta(connection, _ALL_STRIPPED) or f"{_FIRST} 0").split())
+            [(last_seq,)] = connection.execute("SELECT coalesce(max(seq), 0) FROM cdrs")
+        # Only what has aged since the last whole run, or has come since and was old already.
+        aged = "SELECT answer_us, seq FROM cdrs WHERE answer_us < ? AND number != ?"
+        pages = self._pages(aged, [before_us, NO_NUMBER], "answer_us, seq", (done_us, 0))
+        if done_seq:
+            late = "SELECT seq FROM cdrs WHERE +answer_us < ? AND number != ?"
+            pages = chain(pages, self._pages(late, [min(done_us, before_us), NO_NUMBER], "seq", (done_seq,)))
+        for rows in pages:
+            yield self._strip([row[-1] for row in rows], AGED, dry_run)
         if not dry_run:
             self._strip_set_aside(lambda cdr: cdr.answer_us < before_us, AGED)
+            if last_seq:
+                with self._database.writing() as connection:
+                    write_meta(connection, _ALL_STRIPPED, f"{before_us} {last_seq}")
 
     def remove_alerts(
         self, before_us: int, dry_run: bool, account: str | None = None, quoting: Sequence[str] = ("",)
@@ -133,11 +148,9 @@ class Forgetting:
         for rows in self._pages(sql, [payer, before_us], "answer_us, seq", (_FIRST, 0)):
             with self._database.reading() if dry_run else self._database.writing() as connection:
                 by_id: dict[str, list[Revision]] = defaultdict(list)
-                select = "SELECT id, seq, replaced, body FROM cdrs"
-                for key, seq, replaced, body in connection.select_among(
-                    select, "id", [row[2] for row in rows]
-                ):
-                    by_id[key].append(Revision(seq, replaced, decode_cdr(body)))
+                keys = [long_id(row[2]) for row in rows]
+                for found in select_by_id(connection, f"id, seq, replaced, {PACKED}", keys):
+                    by_id[long_id(found[0])].append(Revision(found[1], found[2], unpack(found)))
                 listed, going = {seq for _, seq, _ in rows}, []
                 for revisions in by_id.values():
                     revisions.sort(key=lambda each: each.cdr.revision)
@@ -154,8 +167,8 @@ class Forgetting:
         pages = self._pages(sql, [key], "answer_us, seq", (_FIRST, 0))
         counts = {
             "cdrs": sum(self._strip(self._all_revisions(rows), ERASED, dry_run) for rows in pages),
-            "journal_entries": self._rewrite("journal", key, _stripped_entry, dry_run),
-            "changes": self._rewrite("history", key, _stripped_change, dry_run),
+            "journal_entries": self._strip_journal(account, dry_run),
+            "changes": self._strip_history(key, dry_run),
             "alerts": self.remove_alerts(-_FIRST, dry_run, account),
         }
         if not dry_run:
@@ -180,24 +193,22 @@ class Forgetting:
     def _all_revisions(self, rows: list[Row]) -> list[int]:
         """Also those from before a re-rate found the account."""
         with self._database.reading() as connection:
-            found = connection.select_among(
-                "SELECT seq, id, replaced FROM cdrs", "id", [row[2] for row in rows]
-            )
+            stored = select_by_id(connection, "seq, id, replaced", (long_id(row[2]) for row in rows))
+        found = [(seq, long_id(key), replaced) for seq, key, replaced in stored]
         listed = {row[1] for row in rows}
         ids = {key for seq, key, replaced in found if seq in listed and not replaced}
         return sorted(listed | {seq for seq, key, _ in found if key in ids})
 
     def _strip(self, seqs: list[int], how: str, dry_run: bool) -> int:
         with self._database.reading() if dry_run else self._database.writing() as connection:
-            sql = f"SELECT seq, replaced, body FROM cdrs WHERE seq IN {_listed([(seq,) for seq in seqs])}"
-            found = [
-                Revision(seq, replaced, decode_cdr(body)) for seq, replaced, body in connection.execute(sql)
-            ]
+            sql = f"SELECT seq, replaced, {PACKED} FROM cdrs WHERE seq IN {_listed([(seq,) for seq in seqs])}"
+            found = [Revision(row[0], row[1], unpack(row)) for row in connection.execute(sql)]
             found = [each for each in found if each.cdr.stripped not in (how, ERASED)]
             if found and not dry_run:
-                for seq, _, cdr in found:
-                    sql = "UPDATE cdrs SET number = ?, body = ? WHERE seq = ?"
-                    connection.execute(sql, [NO_NUMBER, encode_cdr(strip_cdr(cdr, how)), seq])
+                unindex_numbers(connection, _listed(found))
+                connection.execute(f"DELETE FROM cdrs WHERE seq IN {_listed(found)}")
+                stripped = [(seq, replaced, strip_cdr(cdr, how)) for seq, replaced, cdr in found]
+                connection.insert_new("cdrs", Packer(connection).rows(stripped))
                 _raise_horizon(connection, how, max(each.cdr.answer_us for each in found))
         return sum(not each.replaced for each in found)
 
@@ -208,15 +219,25 @@ class Forgetting:
                     sql = "UPDATE set_aside SET body = ? WHERE kind = 'cdr' AND digest = ?"
                     connection.execute(sql, [encode_cdr(strip_cdr(cdr, how)), digest])
 
-    def _rewrite(self, table: str, key: str, stripped: Callable[[bytes], bytes], dry_run: bool) -> int:
+    def _strip_journal(self, account: str, dry_run: bool) -> int:
+        noted = [entry for entry in oldest_first(self._database, account) if strip_entry(entry) != entry]
+        for first in () if dry_run else range(0, len(noted), BATCH_ROWS):
+            with self._database.writing() as connection:
+                blocks = Blocks(connection, noted[first : first + BATCH_ROWS])
+                for block in blocks.of_entries:
+                    block.update({seq: strip_entry(entry) for seq, entry in block.items()})
+                blocks.save()
+        return len(noted)
+
+    def _strip_history(self, key: str, dry_run: bool) -> int:
         count = 0
-        for rows in self._pages(f"SELECT seq, body FROM {table} WHERE account = ?", [key], "seq", (0,)):
-            changed = [(new, key, seq) for seq, body in rows if (new := stripped(body)) != body]
+        for rows in self._pages("SELECT seq, body FROM history WHERE account = ?", [key], "seq", (0,)):
+            changed = [(new, seq) for seq, body in rows if (new := _stripped_change(body)) != body]
             count += len(changed)
             if changed and not dry_run:
                 with self._database.writing() as connection:
                     for row in changed:
-                        connection.execute(f"UPDATE {table} SET body = ? WHERE account = ? AND seq = ?", row)
+                        connection.execute("UPDATE history SET body = ? WHERE seq = ?", row)
         return count
 
     def _pages(
@@ -283,8 +304,8 @@ def _remove(connection: Connection, key: str, going: list[tuple[list[Revision], 
             " ON CONFLICT (day, account) DO UPDATE SET body = excluded.body",
             [day, key, body],
         )
-    connection.execute(
-        f"DELETE FROM cdrs WHERE seq IN {_listed([each for some, _ in going for each in some])}"
-    )
+    seqs = _listed([each for some, _ in going for each in some])
+    unindex_numbers(connection, seqs)
+    connection.execute(f"DELETE FROM cdrs WHERE seq IN {seqs}")
     write_meta(connection, "removed cdrs", str(int(read_meta(connection, "removed cdrs") or 0) + len(cdrs)))
     _raise_horizon(connection, "removed", max(cdr.answer_us for cdr in cdrs))

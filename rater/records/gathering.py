@@ -10,7 +10,6 @@ from typing import TypeVar
 
 import msgspec
 
-from rater.ledger.entries import JournalEntry
 from rater.ledger.keys import partition_of
 from rater.records.intake import Batch
 from rater.records.store_copy import ArchiveSide, PartitionCopy
@@ -18,15 +17,23 @@ from rater.records.streams import Reads, Streams
 
 T = TypeVar("T")
 
-_CLOSING_READS = 4  # in a long backlog, a later batch brings the records up to the wallets
+# Under a heavy load, or with a backlog, reads are so much longer. They then cost less for each call.
+_LONGER = 6
+_BACKLOG_READS = 4  # of one partition
+_ENTRIES_PER_WALLET = 3  # that take Redis as long to read
+_CLOSING_READS = 8  # in a long backlog, a later batch brings the records up to the wallets
 
 
 class _Payer(msgspec.Struct, gc=False):
     account: str = ""
 
 
+class _Entry(msgspec.Struct, array_like=True, gc=False):
+    account: str
+
+
+_decode_entries = msgspec.msgpack.Decoder(list[_Entry]).decode
 _decode_payer = msgspec.msgpack.Decoder(_Payer).decode
-_decode_entries = msgspec.msgpack.Decoder(list[JournalEntry]).decode
 _decode_note = msgspec.msgpack.Decoder(tuple[str, list[str]]).decode
 
 
@@ -39,14 +46,19 @@ def _readable(values: list[bytes], decode: Callable[[bytes], T]) -> Iterator[T]:
 
 
 class Gathering:
-    def __init__(self, streams: Streams, side: ArchiveSide, limit: int) -> None:
+    def __init__(self, streams: Streams, side: ArchiveSide, limit: int, heavy_load: bool) -> None:
         self.batch = Batch()
-        self._streams, self._side, self._limit = streams, side, limit
+        self.limit = limit * (_LONGER if heavy_load else 1)  # of the last read
+        self._streams, self._side, self._short_limit = streams, side, limit
         self._reads: Reads = {}
+        self._turns = 0
         self._names: dict[int, set[str]] = defaultdict(set)
 
     async def read(self, partitions: list[int], closing: bool = False) -> Reads:
-        reads = await self._streams.read(self._side, partitions, self._limit, self._reads, closing)
+        if self._turns == _BACKLOG_READS:
+            self.limit = self._short_limit * _LONGER
+        self._turns += 1
+        reads = await self._streams.read(self._side, partitions, self.limit, self._reads, closing)
         self._reads |= reads
         for partition, read in reads.items():
             if not (closing or any(stream.values for stream in read.streams)):
@@ -78,13 +90,15 @@ class Gathering:
             self._names[partition] |= {"", *await self._streams.accounts(partition)}
         for partition, copy in copies.items():
             names = sorted(name for name in self._names[partition] if partition_of(name) == partition)
-            copy.wallets = await self._streams.wallets(partition, names)
-        partitions = sorted(copies)
+            copy.wallets = await self._streams.wallets(
+                partition, names, -(-self.limit // _ENTRIES_PER_WALLET)
+            )
+        partitions, self._turns = sorted(copies), 0
         for _ in range(_CLOSING_READS):
+            if not partitions:
+                break
             reads = await self.read(partitions, closing=True)
             partitions = [
-                p
-                for p, read in reads.items()
-                if any(len(each.values) == self._limit for each in read.streams)
+                p for p, read in reads.items() if any(len(each.values) == self.limit for each in read.streams)
             ]
         return {partition: self._reads[partition] for partition in copies}

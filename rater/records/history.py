@@ -11,7 +11,8 @@ from rater.ledger.entries import JournalEntry
 from rater.ledger.history import Change, decode_change, waiting_changes
 from rater.records.database import Database
 from rater.records.driver import sql_key
-from rater.records.intake import Batch, decode_entry, write_batch
+from rater.records.intake import Batch, write_batch
+from rater.records.journal import newest_first
 from rater.records.search import Position, read_cursor, write_cursor
 from rater.units.times import parse_time
 
@@ -76,7 +77,7 @@ class History:
     ) -> tuple[list[JournalEntry], str | None]:
         """Likewise."""
         before_seq = read_cursor(cursor)[1] if cursor else 2**63 - 1
-        found = list(islice(self._entries(wanted, account, before_seq, limit + 1), limit + 1))
+        found = list(islice(self._entries(wanted, account, before_seq), limit + 1))
         last = found[limit - 1] if len(found) > limit else None
         return found[:limit], write_cursor((last.at_us, last.seq)) if last else None
 
@@ -96,14 +97,7 @@ class History:
                     yield (at_us, seq), each
             after = rows[-1][:2]
 
-    def _entries(
-        self, wanted: HistoryFilter, account: str, before_seq: int, page_rows: int
-    ) -> Iterator[JournalEntry]:
-        sql = "SELECT seq, body FROM journal WHERE account = ? AND seq < ? ORDER BY seq DESC LIMIT ?"
-        while rows := self._database.read(sql, [sql_key(account), before_seq, page_rows]):
-            for each in (decode_entry(body) for _, body in rows):
-                if wanted.admits(
-                    each.at_us, each.actor, each.kind, (each.reference, each.note, each.invoice)
-                ):
-                    yield each
-            before_seq, page_rows = rows[-1][0], _PAGE_ROWS
+    def _entries(self, wanted: HistoryFilter, account: str, before_seq: int) -> Iterator[JournalEntry]:
+        for each in newest_first(self._database, account, before_seq):
+            if wanted.admits(each.at_us, each.actor, each.kind, (each.reference, each.note, each.invoice)):
+                yield each

@@ -13,8 +13,12 @@ import msgspec
 from rater.ledger.entries import Alert, JournalEntry
 from rater.ledger.history import Change, decode_change, is_change
 from rater.rating.cdr import Cdr, decode_cdr
-from rater.records.driver import Connection, Row, sql_key
+from rater.records.cdr_ids import long_id, select_by_id
+from rater.records.driver import Connection, sql_key
+from rater.records.indexing import index_numbers, note_late
+from rater.records.journal import Blocks, decode_entries
 from rater.records.losses import record_lost
+from rater.records.packing import PACKED, Packer, unpack
 from rater.records.store_copy import PartitionCopy, write_copy
 from rater.records.stripping import is_same_entry, strip_cdr
 from rater.units.times import QUARTER_HOUR_US, now_us
@@ -27,12 +31,10 @@ T = TypeVar("T")
 # unreadable: a stream entry that is not in our format.
 AsideKind = Literal["cdr", "journal", "unreadable"]
 
-# Every time zone's midnight falls on a quarter of an hour.
+_CDRS_AT_ONCE = 256  # few enough to stay in the CPU's cache from first to last
 _PRINTABLE_TIMES = range(-(2**55), 2**57)  # the years 828 to 6536
 
 decode_alert = msgspec.msgpack.Decoder(Alert).decode
-decode_entry = msgspec.msgpack.Decoder(JournalEntry).decode
-_decode_entries = msgspec.msgpack.Decoder(list[JournalEntry]).decode
 _encode = msgspec.msgpack.Encoder().encode
 
 
@@ -50,17 +52,27 @@ class Batch:
         return sum(sum(map(len, values)) for values in (self.cdrs, self.journal, self.alerts))
 
 
-def write_batch(connection: Connection, batch: Batch) -> None:
+# Is told of new CDRs, each with its seq, and first of the archive's last seq before them.
+OnAdded = Callable[[int, list[tuple[int, Cdr]]], None]
+
+
+def write_batch(connection: Connection, batch: Batch, on_added: OnAdded | None = None) -> None:
     for partition, copy in batch.copies.items():
         write_copy(connection, partition, copy)
-    if batch.cdrs:
-        _write_cdrs(connection, list(_readable(connection, batch.cdrs, _decode_cdr)))
+    packer, revenue = Packer(connection), _Revenue()
+    for first in range(0, len(batch.cdrs), _CDRS_AT_ONCE):
+        cdrs = list(_readable(connection, batch.cdrs[first : first + _CDRS_AT_ONCE], _decode_cdr))
+        after_seq = _last_seq(connection, "cdrs")
+        added = _write_cdrs(connection, cdrs, max(after_seq + 1, now_us()), packer, revenue)
+        if on_added:
+            on_added(after_seq, added)
+    revenue.write(connection)
     if batch.journal:
-        if changes := list(filter(is_change, batch.journal)):
+        changes = list(filter(is_change, batch.journal))
+        if changes:
             write_changes(connection, list(_readable(connection, changes, decode_change)))
-        lists = _readable(
-            connection, [each for each in batch.journal if not is_change(each)], _decode_journal
-        )
+        steps = [each for each in batch.journal if not is_change(each)] if changes else batch.journal
+        lists = _readable(connection, steps, _decode_journal)
         _write_journal(connection, [entry for entries, _ in lists for entry in entries])
     if batch.alerts:
         alerts = enumerate(_readable(connection, batch.alerts, decode_alert), _next_seq(connection, "alerts"))
@@ -86,10 +98,10 @@ def _decode_cdr(body: bytes) -> Cdr:
 
 
 def _decode_journal(body: bytes) -> list[JournalEntry]:
-    entries = _decode_entries(body)
+    entries = decode_entries(body)
     for entry in entries:
-        if not 0 <= entry.seq < 2**63:
-            raise ValueError("an entry's number is out of range")
+        if not (0 <= entry.seq < 2**63 and entry.at_us < 2**63):
+            raise ValueError("an entry's number or time is out of range")
     return entries
 
 
@@ -108,23 +120,30 @@ def _set_aside(connection: Connection, kind: AsideKind, body: bytes, what: str) 
         log.error("A record was set aside; run rater audit", extra={"kind": kind, "record": what})
 
 
+def _last_seq(connection: Connection, table: str) -> int:
+    return int(connection.execute(f"SELECT coalesce(max(seq), 0) FROM {table}")[0][0])
+
+
 def _next_seq(connection: Connection, table: str) -> int:
-    [(last,)] = connection.execute(f"SELECT coalesce(max(seq), 0) FROM {table}")
-    return max(int(last) + 1, now_us())
+    return max(_last_seq(connection, table) + 1, now_us())
 
 
-def _write_cdrs(connection: Connection, arrivals: list[tuple[Cdr, bytes]]) -> None:
+def _write_cdrs(
+    connection: Connection,
+    arrivals: list[tuple[Cdr, bytes]],
+    first_seq: int,
+    packer: Packer,
+    revenue: "_Revenue",
+) -> list[tuple[int, Cdr]]:
     keys = [sql_key(cdr.id) for cdr, _ in arrivals]
     # For each id, its revisions and their rows.
     known: dict[str, dict[int, tuple[int, Cdr]]] = {}
-    for key, seq, body in connection.select_among("SELECT id, seq, body FROM cdrs", "id", keys):
-        cdr = decode_cdr(body)
-        known.setdefault(key, {})[cdr.revision] = seq, cdr
+    for row in select_by_id(connection, f"id, seq, {PACKED}", keys):
+        cdr = unpack(row)
+        known.setdefault(long_id(row[0]), {})[cdr.revision] = row[1], cdr
 
-    rows: list[Row] = []
-    replacements: list[tuple[int, int]] = []
-    revenue = _Revenue()
-    first_seq = _next_seq(connection, "cdrs")
+    new: list[tuple[int, int, Cdr]] = []
+    replacements: list[tuple[int, int, Cdr]] = []
     for seq, (key, (cdr, body)) in enumerate(zip(keys, arrivals, strict=True), first_seq):
         replaced = 0
         revisions = known.get(key)
@@ -139,20 +158,22 @@ def _write_cdrs(connection: Connection, arrivals: list[tuple[Cdr, bytes]]) -> No
             latest_seq, latest = revisions[max(revisions)]
             revisions[cdr.revision] = seq, cdr
             if cdr.revision > latest.revision:
-                replacements.append((seq, latest_seq))
+                replacements.append((seq, latest_seq, latest))
                 revenue.add(latest, -1)
             else:
                 replaced = seq  # its correction came first, through another account's partition
         if not replaced:
             revenue.add(cdr, 1)
-        rated = 0 if cdr.amount_nanos is None else 1
-        account, number, plan = sql_key(cdr.account), sql_key(cdr.number), sql_key(cdr.plan)
-        rows.append((seq, key, cdr.revision, replaced, account, cdr.answer_us, number, plan, rated, body))
+        new.append((seq, replaced, cdr))
 
+    rows = packer.rows(new)
     connection.insert_new("cdrs", rows)
+    index_numbers(connection, map(itemgetter(0, 5, 6), rows))  # seq, answer_us and number
+    note_late(connection, map(itemgetter(4, 5, 0), rows))
     for replacement in replacements:
-        connection.execute("UPDATE cdrs SET replaced = ? WHERE seq = ?", replacement)
-    revenue.write(connection)
+        connection.execute("UPDATE cdrs SET replaced = ? WHERE seq = ?", replacement[:2])
+    note_late(connection, ((sql_key(old.account), old.answer_us, seq) for seq, _, old in replacements))
+    return [(seq, cdr) for seq, _, cdr in new]
 
 
 class _Revenue:
@@ -163,13 +184,14 @@ class _Revenue:
 
     def add(self, cdr: Cdr, sign: int) -> None:
         if cdr.amount_nanos is not None:
-            total = self._totals[cdr.answer_us // QUARTER_HOUR_US, sql_key(cdr.currency)]
+            total = self._totals[cdr.answer_us // QUARTER_HOUR_US, cdr.currency]
             total[0] += sign
             total[1] += sign * cdr.amount_nanos
 
     def write(self, connection: Connection) -> None:
         where = "WHERE quarter_hour = ? AND currency = ?"
-        for key, (cdrs, nanos) in self._totals.items():
+        for (quarter_hour, currency), (cdrs, nanos) in self._totals.items():
+            key = quarter_hour, sql_key(currency)
             if old := connection.execute(f"SELECT cdrs, nanos FROM revenue {where}", key):
                 new = [old[0][0] + cdrs, str(int(old[0][1]) + nanos)]
                 connection.execute(f"UPDATE revenue SET cdrs = ?, nanos = ? {where}", [*new, *key])
@@ -178,24 +200,13 @@ class _Revenue:
 
 
 def _write_journal(connection: Connection, entries: list[JournalEntry]) -> None:
-    rows = [(sql_key(entry.account), entry.seq, _encode(entry)) for entry in entries]
-    rows.sort(key=itemgetter(0))  # so that each account's page is visited once
-    if connection.insert_new("journal", rows) == len(rows):
-        return
-    # Some numbers were taken. Where the entries differ the newer wins, as the balance in Redis rests on it.
-    by_account: dict[str, dict[int, bytes]] = defaultdict(dict)
-    lost = []
-    for account, seq, body in rows:
-        if (earlier := by_account[account].get(seq, body)) != body:
-            _set_aside(connection, "journal", earlier, f"{account} #{seq}")
-            lost.append(decode_entry(earlier))
-        by_account[account][seq] = body
-    for account, bodies in by_account.items():
-        sql = "SELECT seq, body FROM journal WHERE account = ? AND seq BETWEEN ? AND ?"
-        for seq, stored in connection.execute(sql, [account, min(bodies), max(bodies)]):
-            if seq in bodies and not is_same_entry(decode_entry(stored), decode_entry(bodies[seq])):
-                _set_aside(connection, "journal", stored, f"{account} #{seq}")
-                lost.append(decode_entry(stored))
-                sql = "UPDATE journal SET body = ? WHERE account = ? AND seq = ?"
-                connection.execute(sql, [bodies[seq], account, seq])
+    blocks, lost = Blocks(connection, entries), []
+    for entry, block in zip(entries, blocks.of_entries, strict=True):
+        earlier = block.setdefault(entry.seq, entry)
+        if earlier is not entry and not is_same_entry(earlier, entry):
+            # The newer wins, as the balance in Redis rests on it.
+            _set_aside(connection, "journal", _encode(earlier), f"{entry.account} #{entry.seq}")
+            lost.append(earlier)
+            block[entry.seq] = entry
+    blocks.save()
     record_lost(connection, lost)

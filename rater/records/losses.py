@@ -10,6 +10,7 @@ import msgspec
 from rater.ledger.entries import Alert, JournalEntry
 from rater.records.database import Database
 from rater.records.driver import Connection, sql_key
+from rater.records.journal import cut_journal
 from rater.records.store_copy import Place, read_places, write_place
 from rater.units.money import format_amount
 from rater.units.times import format_time, now_us
@@ -108,9 +109,8 @@ class Losses:
             if read_places(connection)[partition].position != place.position:
                 return
             record_lost(connection, entries)
-            for account, own in by_account(entries).items():
-                sql = "DELETE FROM journal WHERE account = ? AND seq >= ?"
-                connection.execute(sql, [sql_key(account), own[0].seq])
+            for own in by_account(entries).values():
+                cut_journal(connection, own[0])
             write_place(connection, partition, place._replace(whole=False))
 
     def write_off(self, losses: list[Loss]) -> None:

@@ -1,6 +1,6 @@
 """The archive in PostgreSQL, where several machines can share it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 import psycopg
@@ -47,15 +47,31 @@ class PostgresConnection(Connection):
     def begin_snapshot(self) -> None:
         self._raw.execute("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
 
-    def insert_new(self, table: str, rows: Sequence[Row]) -> int:
+    def insert_new(self, table: str, rows: Sequence[Row], on_conflict: str = "DO NOTHING") -> int:
         if not rows:
             return 0
         arrays = ", ".join(_ARRAYS[type(value)] for value in rows[0])
-        sql = f"INSERT INTO {table} SELECT * FROM unnest({arrays}) ON CONFLICT DO NOTHING"
+        sql = f"INSERT INTO {table} SELECT * FROM unnest({arrays}) ON CONFLICT {on_conflict}"
         return self._raw.execute(sql, [list(column) for column in zip(*rows, strict=True)]).rowcount
 
     def select_among(self, select: str, column: str, values: Sequence[str]) -> list[Row]:
         return self.execute(f"{select} WHERE {column} = ANY(%b::text[])", [list(values)])
+
+    def select_spans(self, table: str, spans: Sequence[tuple[str, int, int]]) -> list[Row]:
+        # OFFSET 0 keeps the planner from merging a subquery with the rest, and then scanning the table.
+        return self.execute(
+            "SELECT found.* FROM unnest(%b::text[], %b::bigint[], %b::bigint[]) AS span (name, low, high),"
+            f" LATERAL (SELECT account, seq, body FROM {table}"
+            " WHERE account = name AND seq BETWEEN low AND high OFFSET 0) AS found",
+            [[span[column] for span in spans] for column in range(3)],
+        )
+
+    def rows_at(self, table: str, seqs: Iterable[int]) -> str:
+        listed = ",".join(f"{seq:d}" for seq in seqs)
+        return (
+            f"(SELECT found.* FROM unnest('{{{listed}}}'::bigint[]) AS wanted,"
+            f" LATERAL (SELECT * FROM {table} WHERE seq = wanted OFFSET 0) AS found) AS {table}"
+        )
 
     def has_table(self, name: str) -> bool:
         sql = "SELECT 1 FROM pg_tables WHERE schemaname = current_schema() AND tablename = ?"

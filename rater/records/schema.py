@@ -1,6 +1,7 @@
 """The archive's tables.
 
-A record is kept whole in `body`, as msgpack; the other columns are only there to find it.
+A record is kept whole in `body`, as msgpack; the other columns are only there to find it. CDRs and the
+journal, which are most of the archive, are packed tighter: see `packing.py` and `journal.py`.
 
 `seq` orders rows by arrival. It is the time of arrival in microseconds, made strictly increasing, so it goes
 on rising after the archive is restored from a backup. Until retention strips or removes it, a CDR's row
@@ -84,8 +85,26 @@ _STEPS = (
     CREATE TABLE tariff_files (sha256 TEXT PRIMARY KEY, body {bytes} NOT NULL);
     CREATE TABLE lost_entries (digest TEXT PRIMARY KEY, written_off SMALLINT NOT NULL, body {bytes} NOT NULL)
     """,
+    # None of this reads the CDRs, so it is as quick for a big archive as for a small one.
+    """
+    ALTER TABLE cdrs ADD COLUMN terms BIGINT NOT NULL DEFAULT 0;
+    ALTER TABLE cdrs ADD COLUMN names BIGINT NOT NULL DEFAULT 0;
+    CREATE TABLE cdr_texts (n {row_key}, head TEXT NOT NULL, json TEXT NOT NULL UNIQUE);
+    CREATE INDEX cdr_texts_by_head ON cdr_texts (head);
+
+    CREATE TABLE cdr_numbers (
+        key INTEGER NOT NULL, day INTEGER NOT NULL, seq BIGINT NOT NULL, PRIMARY KEY (key, day, seq)
+    ){clustered};
+    CREATE TABLE late_cdrs (
+        account TEXT NOT NULL, week BIGINT NOT NULL, seq BIGINT NOT NULL, PRIMARY KEY (account, week)
+    ){clustered};
+    CREATE INDEX invoices_by_month ON invoices (substr(month, 1, 7))
+    """,
 )
 ARCHIVE_FORMAT = len(_STEPS)
+_PACKED_FORMAT = 3
+UNINDEXED = "unindexed up to"  # in rater_meta: the last seq that `indexing.py` has yet to take in
+_QUICK_TO_INDEX_ROWS = 100_000
 
 
 def read_meta(connection: Connection, name: str) -> str:
@@ -109,10 +128,21 @@ def prepare(connection: Connection, name: str) -> None:
     for step in _STEPS[version:]:
         for statement in step.format_map(connection.types).split(";"):
             connection.execute(statement)
+    if version < _PACKED_FORMAT:
+        _begin_packed(connection)
     if version == 0:
         write_meta(connection, "id", secrets.token_hex(6))
     write_meta(connection, "format", str(ARCHIVE_FORMAT))
     connection.execute("COMMIT")
+
+
+def _begin_packed(connection: Connection) -> None:
+    [(last,)] = connection.execute("SELECT coalesce(max(seq), 0) FROM cdrs")
+    write_meta(connection, UNINDEXED, str(last or ""))
+    # The index by time need no longer hold the number. A big archive keeps it, and so need not wait.
+    if not connection.execute(f"SELECT 1 FROM cdrs LIMIT 1 OFFSET {_QUICK_TO_INDEX_ROWS}"):
+        connection.execute("DROP INDEX cdrs_by_time")
+        connection.execute(f"CREATE INDEX cdrs_by_time ON cdrs (answer_us{connection.types['and_seq']})")
 
 
 def _version(connection: Connection, name: str) -> int:

@@ -1,15 +1,16 @@
 """Which CDRs a query wants, as SQL."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rater.errors import FieldError
 from rater.records.driver import sql_key
+from rater.records.number_keys import ENDING_DIGITS, Span, spans_of_pattern, spans_of_prefix
 
 Position = tuple[int, int]  # a row's answer_us and seq
 
 # Fewer digits would be found after some calling code in too many numbers.
-_SHORTEST_LOCAL_NUMBER = 6
+_SHORTEST_LOCAL_NUMBER = ENDING_DIGITS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,11 +27,16 @@ class CdrFilter:
         if self.status not in (None, "rated", "unrated"):
             raise FieldError("status", f"{self.status!r:.40} is not a status. Use rated or unrated.")
 
+    def within(self, from_us: int, to_us: int) -> "CdrFilter | None":
+        """Narrowed to a period. None if nothing is left."""
+        from_us = from_us if self.from_us is None else max(from_us, self.from_us)
+        to_us = to_us if self.to_us is None else min(to_us, self.to_us)
+        return replace(self, from_us=from_us, to_us=to_us) if from_us < to_us else None
+
     def as_sql(self) -> tuple[list[str], list[object]]:
         """Conditions and their parameters."""
         tests: dict[str, object] = {
             "account = ?": self.account and sql_key(self.account),
-            "plan = ?": self.plan and sql_key(self.plan),
             "answer_us >= ?": self.from_us,
             "answer_us < ?": self.to_us,
         }
@@ -40,12 +46,24 @@ class CdrFilter:
         # A literal, or the index of unrated CDRs would not be used.
         status = [f"rated = {int(self.status == 'rated')}"] if self.status else []
         conditions, parameters = [*wanted, *status], list(wanted.values())
+        if self.plan is not None:
+            conditions.append("(terms = 0 AND plan = ? OR terms IN (SELECT n FROM cdr_texts WHERE head = ?))")
+            parameters += [sql_key(self.plan)] * 2
         if typed := self.number_as_typed.replace(" ", ""):
             patterns = _number_patterns(typed)
             either = [f"substr(number, 1, {len(typed)}) = ?", *["number LIKE ?"] * len(patterns)]
             conditions.append(f"({' OR '.join(either)})")
             parameters += [sql_key(typed), *patterns]
         return conditions, parameters
+
+    def number_spans(self) -> list[Span] | None:
+        """Keys in `cdr_numbers` under which all that it wants is listed, if there are such."""
+        if self.number_prefix:
+            return spans_of_prefix(sql_key(self.number_prefix))
+        typed = self.number_as_typed.replace(" ", "")
+        if not typed or (spans := spans_of_prefix(sql_key(typed))) is None:
+            return None
+        return spans + [span for pattern in _number_patterns(typed) for span in spans_of_pattern(pattern)]
 
 
 def _number_patterns(typed: str) -> list[str]:

@@ -4,7 +4,7 @@ import fcntl
 import json
 import os
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import ClassVar
@@ -47,7 +47,7 @@ class SqliteConnection(Connection):
     def begin_snapshot(self) -> None:
         self._raw.execute("BEGIN")
 
-    def insert_new(self, table: str, rows: Sequence[Row]) -> int:
+    def insert_new(self, table: str, rows: Sequence[Row], on_conflict: str = "DO NOTHING") -> int:
         # Many rows to a statement: executemany would queue for the interpreter's lock after each row.
         inserted = done = 0
         while done < len(rows):
@@ -57,7 +57,9 @@ class SqliteConnection(Connection):
             count = 1 << min(len(rows) - done, fit, _MOST_ROWS).bit_length() - 1
             marks = ",".join([f"({','.join('?' * width)})"] * count)
             values = list(chain.from_iterable(rows[done : done + count]))
-            inserted += self._raw.execute(f"INSERT OR IGNORE INTO {table} VALUES {marks}", values).rowcount
+            # With OR IGNORE a statement cannot fail halfway, so SQLite keeps no copies of pages to undo it.
+            sql = f"INSERT OR IGNORE INTO {table} VALUES {marks} ON CONFLICT {on_conflict}"
+            inserted += self._raw.execute(sql, values).rowcount
             done += count
         return inserted
 
@@ -66,6 +68,18 @@ class SqliteConnection(Connection):
             f"{select} WHERE {column} IN (SELECT value FROM json_each(?))",
             [json.dumps(values, ensure_ascii=False)],
         )
+
+    def select_spans(self, table: str, spans: Sequence[tuple[str, int, int]]) -> list[Row]:
+        return self.execute(
+            f"SELECT account, seq, body FROM json_each(?) CROSS JOIN {table}"
+            " WHERE account = json_extract(value, '$[0]')"
+            " AND seq BETWEEN json_extract(value, '$[1]') AND json_extract(value, '$[2]')",
+            [json.dumps(spans, ensure_ascii=False)],
+        )
+
+    def rows_at(self, table: str, seqs: Iterable[int]) -> str:
+        listed = ", ".join(f"{seq:d}" for seq in seqs)
+        return f"(SELECT * FROM {table} NOT INDEXED WHERE seq IN ({listed}))"
 
     def has_table(self, name: str) -> bool:
         return bool(self.execute("SELECT 1 FROM sqlite_master WHERE name = ?", [name]))

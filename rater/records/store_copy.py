@@ -14,7 +14,6 @@ from rater.units.times import now_us
 
 Fields = dict[bytes, bytes]  # a wallet's hash, without its version and reservations
 
-_KEYS_AT_ONCE = 500
 _encode = msgspec.msgpack.Encoder().encode
 _decode_wallet = msgspec.msgpack.Decoder(tuple[str, Fields]).decode
 
@@ -44,23 +43,16 @@ class PartitionCopy:
 
 def write_copy(connection: Connection, partition: int, copy: PartitionCopy) -> None:
     """Another exporter may have written a later position first."""
-    rows = {
-        sql_key(name): (sql_key(name), partition, copy.position, _encode((name, fields)))
+    rows = [
+        (sql_key(name), partition, copy.position, _encode((name, fields)))
         for name, fields in copy.wallets.items()
-    }
-    for key, position in connection.select_among("SELECT account, position FROM wallets", "account", [*rows]):
-        if position > copy.position:
-            del rows[key]
-    keys = list(rows)
-    for first in range(0, len(keys), _KEYS_AT_ONCE):
-        some = keys[first : first + _KEYS_AT_ONCE]
-        connection.execute(f"DELETE FROM wallets WHERE account IN ({', '.join('?' * len(some))})", some)
+    ]
+    newer = "position = excluded.position, body = excluded.body WHERE excluded.position >= wallets.position"
+    connection.insert_new("wallets", rows, f"(account) DO UPDATE SET {newer}")
     if copy.whole:
         for table in ("wallets", "kept_references"):
             sql = f"DELETE FROM {table} WHERE part = ? AND position < ?"
             connection.execute(sql, [partition, copy.position])
-    if rows:
-        connection.insert_new("wallets", list(rows.values()))
     if copy.references:
         connection.insert_new(
             "kept_references",

@@ -27,7 +27,7 @@ _KEYS = (
     "binding",
     "accounts",
 )
-_WALLETS_AT_ONCE = 50
+_PARTITION_KEYS = [[partition_key(p, name) for name in _KEYS] for p in range(PARTITIONS)]
 _PAGE = 500
 _CALLS_AT_ONCE = 4  # Redis runs what it has been sent without a break, and live calls must get in between
 _SOURCE = files(__package__).joinpath("streams.lua").read_bytes()
@@ -110,7 +110,7 @@ class Streams:
                 *_last(last),
             ]
 
-        replies = await self._call((p, words(p)) for p in partitions)
+        replies = [await self._one(partition, *words(partition)) for partition in partitions]
         if not all(replies):
             raise UnboundError
         return {
@@ -121,10 +121,10 @@ class Streams:
     async def confirm(self, group: str, reads: Reads) -> None:
         await self._call((p, ["confirm", group, read.position, *_last(read)]) for p, read in reads.items())
 
-    async def wallets(self, partition: int, names: Iterable[str]) -> dict[str, Fields]:
+    async def wallets(self, partition: int, names: Iterable[str], at_once: int = 25) -> dict[str, Fields]:
         found: dict[str, Fields] = {}
         waiting = iter(names)
-        while some := list(islice(waiting, _WALLETS_AT_ONCE)):
+        while some := list(islice(waiting, at_once)):
             found |= _wallets(await self._one(partition, "wallets", *some))
         return found
 
@@ -191,7 +191,8 @@ class Streams:
         await self._call_all("forget", group)
 
     async def _one(self, partition: int, *arguments: str | int | bytes) -> Any:
-        return (await self._call([(partition, list(arguments))]))[0]
+        with reachable():
+            return await self._script(_PARTITION_KEYS[partition], arguments)
 
     async def _call_all(self, *arguments: str | int) -> list[Any]:
         return await self._call((partition, list(arguments)) for partition in range(PARTITIONS))
@@ -200,10 +201,9 @@ class Streams:
         replies: list[Any] = []
         waiting = iter(calls)
         while some := list(islice(waiting, _CALLS_AT_ONCE)):
-            runs = (self._script([partition_key(p, name) for name in _KEYS], words) for p, words in some)
+            runs = (self._one(partition, *words) for partition, words in some)
             for reply in await asyncio.gather(*runs, return_exceptions=True):
                 if isinstance(reply, BaseException):
-                    with reachable():
-                        raise reply
+                    raise reply
                 replies.append(reply)
         return replies

@@ -2,23 +2,16 @@
 
 from rater.ledger.entries import Alert, JournalEntry
 from rater.ledger.history import leave_change, new_change
-from rater.records import forgetting, schema
+from rater.records import forgetting
 from rater.records.archive import Archive
 from rater.records.forgetting import DaySums, Debits, Remains
 from rater.records.history import HistoryFilter
 from rater.records.search import CdrFilter
-from tests.support.archives import add, at, make_cdr
+from tests.support.archives import add, at, make_cdr, write_old_archive
 
 
-def test_a_format_1_archive_gets_a_history_that_is_searched_page_by_page(
-    records_settings, tmp_path, monkeypatch
-):
-    with monkeypatch.context() as old:
-        old.setattr(schema, "_STEPS", schema._STEPS[:1])
-        old.setattr(schema, "ARCHIVE_FORMAT", 1)
-        archive = Archive(records_settings, tmp_path)
-        add(archive, make_cdr("a"))
-        archive.close()
+def test_a_format_1_archive_gets_a_history_that_is_searched_page_by_page(records_settings, tmp_path):
+    write_old_archive(records_settings, tmp_path, 1, [make_cdr("a")])
     archive = Archive(records_settings, tmp_path)
     for n, actor in enumerate(["cli:anna", "api:anna", "cli:bert", "cli:anna"]):
         change = new_change("line.add", str(n), {}, {"kind": f"Kind{n}"}, "acme", actor)
