@@ -17,6 +17,7 @@ from rater.finance.invoice_files import lacking_calls
 from rater.finance.invoices import close_invoice, show_invoice
 from rater.finance.margins import margins
 from rater.finance.retention import Expired, apply_retention
+from rater.ledger.keys import account_key
 from rater.offline.reported import Fate
 from rater.offline.rerate import rerate_cdrs
 from rater.records.history import HistoryFilter
@@ -222,7 +223,7 @@ async def test_erasing_leaves_personal_data_on_the_invoice_alone(world, credit):
     assert await show_invoice(runtime, "acme", "2026-03") == invoice
     assert invoice.address == "Kerkstraat 1"
     rest = archived(world, but="invoices") + repr(filed(world))
-    rest += repr(vars(await runtime.ledger.do("acme", lambda wallet: wallet.copy())))
+    rest += repr(await world.store.run([("HGETALL", account_key("acme"))]))
     assert [each for each in ("wilhelmina", "Kerkstraat", "887654321") if each in rest] == []
     changes, _ = runtime.archive.history.search(HistoryFilter(action="account"), "acme")
     assert [each.action for each in changes[:2]] == ["account.erase", "account.close"]
