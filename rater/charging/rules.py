@@ -132,7 +132,7 @@ class Rules:
             if from_extension and allowance.line and allowance.line.numbers:
                 # An extension says nothing of where the caller is; the line's number does.
                 usage.caller = allowance.line.numbers[0]
-            found = match(tariff, usage, allowance.addons)
+            found = match(tariff, usage, allowance.addons, pinned.match if pinned else None)
             if pinned:
                 pinned.key, pinned.match = key, found
         return Meter(wallet, account.floor_nanos, allowance, found, usage.service, own)

@@ -104,8 +104,11 @@ def within_credit(cdr_id: str, usage: Usage, meter: Meter, granted: int | None) 
     """The moment that our cut takes is not talk. Seconds that there was no credit for are, but are waived."""
     if granted is not None and granted < usage.quantity <= granted + CUT_DELAY_SECONDS:
         usage.quantity = granted
-    charged = meter.longest(usage.quantity) if meter.guarded else usage.quantity
-    cdr = priced_cdr(cdr_id, usage, meter, meter.cost(charged))
+    charged, cost = usage.quantity, meter.cost(usage.quantity)
+    if not meter.affords(cost) and meter.guarded:
+        charged = meter.longest(usage.quantity)
+        cost = meter.cost(charged)
+    cdr = priced_cdr(cdr_id, usage, meter, cost)
     cdr.waived = usage.quantity - charged
     return cdr
 

@@ -38,6 +38,7 @@ class Match(msgspec.Struct, gc=False):
     start_us: int
     service_price: Rate | None = None  # the service's own, on top of the traffic price
     by_bands: dict[frozenset[str], Rate] | None = None  # if the price changes at a band's boundary
+    timeless: bool = False  # an ordinary call to this number has this rate whenever it starts
 
     @property
     def rule_name(self) -> str:
@@ -54,8 +55,10 @@ def emergency_code(tariff: Tariff, number: str) -> str:
     return code if code in tariff.emergency or code in tariff.crisis else ""
 
 
-def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) -> Match:
-    """Raises NoPriceError, with the reason, if the tariff has no price."""
+def match(
+    tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset(), earlier: Match | None = None
+) -> Match:
+    """Raises NoPriceError, with the reason, if the tariff has no price. `earlier` may save the search."""
     number, header = usage.number, tariff.header
     if tariff.is_plain_e164(number):
         pass
@@ -75,10 +78,13 @@ def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) ->
     rule = None
     # In a carrier's deck, the longest prefix's first row nearly always has no conditions.
     by_deck = not header.has_places and usage.service == "call"
+    if by_deck and earlier and earlier.timeless and earlier.tariff is tariff and earlier.number == number:
+        return replace(earlier, start_us=usage.start_us)
     if by_deck and (keys := [*tariff.keys_along(number)]):
         prefix, index = keys[-1]
         row = tariff.rows(index)[0]
         rule = None if row.length else tariff.plain_rules[row.rule]
+    timeless = rule is not None
     if rule is None:
         found = search(tariff, rules.USUAL_BOOK, number, usage)
         if not found:
@@ -88,7 +94,8 @@ def match(tariff: Tariff, usage: Usage, addons: frozenset[str] = frozenset()) ->
             return _match_fully(tariff, usage, addons, number)
     return Match(
         tariff, number, row.name, rule.destination_class, rule.tags, False,
-        not row.price and _is_free(row, rule), rule.increment, row, rule, prefix, usage.start_us,
+        not row.price and _is_free(row, rule), rule.increment, row, rule, prefix, usage.start_us, None, None,
+        timeless,
     )  # fmt: skip
 
 

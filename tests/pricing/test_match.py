@@ -3,6 +3,9 @@ import random
 import pytest
 
 from rater.errors import NoPriceError
+from rater.pricing.match import match
+from rater.pricing.usage import Usage
+from rater.units.times import parse_time
 from tests.support.tariffs import cost, found
 
 DECK = 'table = [{ file = "deck.csv" }]'
@@ -125,3 +128,19 @@ def test_own_network_numbers_get_the_on_net_price_and_tag(tariff_of):
     )
     assert [cost(tariff, number) for number in ("225551234", "225561234")] == ["0", "0.05"]
     assert "own-network" in found(tariff, "225551234").tags
+
+
+def test_the_match_from_when_a_call_rang_never_changes_the_one_at_its_answer(tariff_of):
+    deck = "prefix,per_minute,valid_from\n31,1,\n32,1,\n32,2,2026-04-01\n"
+    tariff, other = tariff_of(DECK, deck=deck), tariff_of(DECK, deck=deck.replace("31,1", "31,3"))
+    times = [parse_time(at, "at") for at in ("2026-03-31T23:59:50Z", "2026-04-01T00:00:10Z")]
+    usages = [
+        Usage(at_us, number, 0, **more)
+        for at_us in times
+        for number in ("+31201234567", "+32201234567")
+        for more in ({}, {"emergency": True}, {"on_net": "fixed"})
+    ]
+    earlier = [match(each, usage) for each in (tariff, other) for usage in usages]
+    assert any(each.timeless for each in earlier)
+    for usage in usages:
+        assert all(match(tariff, usage, earlier=each) == match(tariff, usage) for each in earlier)
