@@ -85,7 +85,9 @@ class Driver:
         charger.spawn(find())
 
     def _run_step(self) -> None:
-        self.charger.ledger.submit(self.life.call.parties.account, self._step, self._step_done)
+        self.charger.ledger.submit(
+            self.life.call.parties.account, self._step, self._step_done, bool(self.askers)
+        )
 
     def _step(self, wallet: Wallet) -> Grant | Settled | None:
         began = time.monotonic()
@@ -152,7 +154,9 @@ class Driver:
     def _release(self) -> None:
         # If this fails, the sweep frees it.
         call = self.life.call
-        self.charger.ledger.submit_unhurried(call.parties.account, lambda wallet: wallet.release(call.id))
+        self.charger.ledger.submit(
+            call.parties.account, lambda wallet: wallet.release(call.id), lambda _: None
+        )
 
     def _end_ringing(self) -> None:
         for other in self.charger.calls_of(self.life.call.parties.account):

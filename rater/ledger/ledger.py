@@ -11,7 +11,7 @@ import logging
 import secrets
 import time
 from collections.abc import Awaitable, Callable
-from itertools import count
+from itertools import chain, count
 from typing import Any, TypeVar
 
 import msgpack
@@ -33,9 +33,11 @@ _Job = tuple[Step[Any], Callable[[Any], None]]
 
 # Bounds how long one round keeps the event loop, and Redis, from other work.
 _MAX_ROUND_STEPS = 400
-# With this many accounts waiting, we decide a second round while the store commits the first.
-_SECOND_ROUND_ACCOUNTS = 64
-_UNHURRIED_SECONDS = 0.05
+_MOST_ROUNDS = 2  # so that we can decide one while the store commits another
+_CROWD_ACCOUNTS = 64  # enough for a round at any time
+# Steps that nobody waits for get a round this often at most, so that an authorisation seldom finds one
+# under way.
+_GATHER_SECONDS = 0.01
 _COMMITTED, _NOT_OUR_TURN, _ANOTHER_STORE = 0, 1, 2
 _UNREAD = "?"  # a version that never matches makes the script send the wallet
 _STREAMS_AND_SETS = ("seen", "cdrs", "journal", "alerts", "changes", "accounts", "open", "wallets", "binding")
@@ -75,6 +77,8 @@ class Ledger:
         self.on_cdrs: Callable[[list[Cdr]], None] = lambda cdrs: None
         self._wallets: dict[str, Wallet] = {}
         self._waiting: dict[str, list[_Job]] = {}
+        self._awaited: dict[str, None] = {}  # those of the waiting accounts that go first
+        self._gathering: asyncio.TimerHandle | None = None
         self._in_a_round: set[str] = set()
         self._conflicts: set[str] = set()
         self._workers: set[asyncio.Task[None]] = set()
@@ -84,20 +88,25 @@ class Ledger:
         self._me = secrets.token_urlsafe(9)
         self._versions = count()
 
-    def submit(self, account: str, step: Step[T], done: Callable[[T | Exception], None]) -> None:
+    def submit(
+        self, account: str, step: Step[T], done: Callable[[T | Exception], None], awaited: bool = False
+    ) -> None:
         """`done` gets the step's result once it is committed, or else the exception."""
         self._waiting.setdefault(account, []).append((step, done))
-        if not self._workers or (len(self._workers) == 1 and len(self._waiting) >= _SECOND_ROUND_ACCOUNTS):
-            self._workers.add(asyncio.get_running_loop().create_task(self._work()))
-
-    def submit_unhurried(self, account: str, step: Step[object]) -> None:
-        """Let a step that nobody waits for join a later round, so that nobody waits behind its own."""
-        self._waiting.setdefault(account, []).append((step, lambda result: None))
-        asyncio.get_running_loop().call_later(_UNHURRIED_SECONDS, self._start)
+        if awaited:
+            self._awaited[account] = None
+        if len(self._workers) < _MOST_ROUNDS and (
+            awaited or len(self._waiting) >= _CROWD_ACCOUNTS or not (self._workers or self._gathering)
+        ):
+            self._start()
 
     def _start(self) -> None:
+        self._workers.add(asyncio.get_running_loop().create_task(self._work()))
+
+    def _gathered(self) -> None:
+        self._gathering = None
         if self._waiting and not self._workers:
-            self._workers.add(asyncio.get_running_loop().create_task(self._work()))
+            self._start()
 
     def do(self, account: str, step: Step[T]) -> asyncio.Future[T]:
         future: asyncio.Future[T] = asyncio.get_running_loop().create_future()
@@ -110,7 +119,7 @@ class Ledger:
             else:
                 future.set_result(result)
 
-        self.submit(account, step, done)
+        self.submit(account, step, done, awaited=True)
         return future
 
     async def names(self, which: str = "accounts") -> list[str]:
@@ -131,8 +140,10 @@ class Ledger:
         self.outage = None
 
     async def idle(self) -> None:
-        self._start()
-        while self._workers:
+        while self._workers or self._waiting:
+            self._awaited.update(dict.fromkeys(self._waiting))
+            if not self._workers:
+                self._start()
             await asyncio.wait(self._workers)
 
     async def _work(self) -> None:
@@ -149,16 +160,21 @@ class Ledger:
         """An account is in one round at a time, so its steps keep their order."""
         batch: dict[str, list[_Job]] = {}
         room = _MAX_ROUND_STEPS
-        for name, jobs in self._waiting.items():
+        takes_all = not self._gathering or len(self._waiting) >= _CROWD_ACCOUNTS
+        for name in chain(self._awaited, self._waiting if takes_all else ()):
             if name not in self._in_a_round:
-                batch[name] = jobs
+                self._in_a_round.add(name)
+                batch[name] = jobs = self._waiting[name]
                 if (room := room - len(jobs)) <= 0:
                     break
+        if not self._gathering and not batch.keys() <= self._awaited.keys():
+            self._gathering = asyncio.get_running_loop().call_later(_GATHER_SECONDS, self._gathered)
         for name in batch:
             del self._waiting[name]
+            self._awaited.pop(name, None)
         if room < 0:
             batch[name], self._waiting[name] = jobs[:room], jobs[room:]
-        self._in_a_round.update(batch)
+            self._awaited[name] = None
         return batch
 
     async def _round(self, batch: dict[str, list[_Job]]) -> None:
@@ -264,6 +280,7 @@ class Ledger:
             repeats = [step_id.decode() for step_id in reply[0]]
             self._wallets[name] = Wallet(name, reply[1], [*repeats, *account.repeats])
         self._waiting[name] = jobs + self._waiting.get(name, [])
+        self._awaited[name] = None
 
 
 def _gives(error: Exception) -> Step[Exception]:

@@ -1,5 +1,6 @@
 """One Redis or Valkey server."""
 
+import asyncio
 from collections.abc import Sequence
 from hashlib import sha1
 from typing import Any
@@ -9,12 +10,14 @@ from redis.asyncio import Redis
 from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import NoScriptError, RedisError, ResponseError
+from redis.exceptions import TimeoutError as RedisTimeoutError
 
 from rater.ledger.url import Endpoint
 
 Command = Sequence[str | bytes | int]
 
 CLIENT_ERRORS = (RedisError, OSError)
+_COMMANDS_PER_TIMEOUT = 200
 
 _scripts: dict[str, bytes] = {}
 
@@ -77,18 +80,24 @@ class Server:
         replies = []
         pool: Any = self.redis.connection_pool
         connection = await pool.get_connection()
+        # The client sets a timer for the write and for each reply, which costs more than all else here.
+        seconds, connection.socket_timeout = connection.socket_timeout, None
         try:
-            await connection.send_packed_command(packed, check_health=False)
-            for command in commands:
-                try:
-                    replies.append(await self.redis.parse_response(connection, str(command[0])))
-                except ResponseError as error:
-                    replies.append(error)
-        except BaseException:
+            async with asyncio.timeout(seconds * (1 + len(commands) // _COMMANDS_PER_TIMEOUT)):
+                await connection.send_packed_command(packed, check_health=False)
+                for command in commands:
+                    try:
+                        replies.append(await self.redis.parse_response(connection, str(command[0])))
+                    except ResponseError as error:
+                        replies.append(error)
+        except BaseException as error:
             # Replies may still come, and would be taken for those of the next exchange.
             await connection.disconnect(nowait=True)
+            if isinstance(error, TimeoutError):
+                raise RedisTimeoutError(f"Timeout: no answer within {seconds:g} s") from None
             raise
         finally:
+            connection.socket_timeout = seconds
             await pool.release(connection)
         return replies
 

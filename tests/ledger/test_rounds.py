@@ -68,3 +68,22 @@ async def test_an_account_is_open_from_its_first_reservation_to_its_last_whoever
     assert await is_open()
     await one.do("acme", lambda wallet: wallet.release("b"))
     assert not await is_open()
+
+
+async def test_a_step_that_somebody_waits_for_goes_before_a_backlog(store):
+    ledger, order = Ledger(store), []
+    await asyncio.gather(*(ledger.do(name, append_digit(1)) for name in [*NAMES, "asker"]))
+    for name in NAMES * 5:
+        ledger.submit(name, append_digit(2), lambda _, name=name: order.append(name))
+    await ledger.do("asker", lambda wallet: order.append("asker"))
+    await ledger.idle()
+    assert (order[0], len(order)) == ("asker", 1 + 5 * len(NAMES))
+
+
+async def test_steps_that_nobody_waits_for_are_committed_with_no_other_to_prompt_them(store):
+    ledger = Ledger(store)
+    for digit in range(1, 6):
+        done = asyncio.Event()
+        ledger.submit("acme", append_digit(digit), lambda _, done=done: done.set())
+        await done.wait()
+    assert (await Ledger(store).do("acme", Wallet.copy)).counters == {"digits": 12345}
