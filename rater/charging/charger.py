@@ -193,7 +193,7 @@ class Charger:
         it = self._drivers[key] = Driver(self, life, leg, switch)
         self.calls[key] = life
         self._count_on_trunk(life.call)
-        it.run(life.begin(before))
+        it.run(life.begin(before, leg.chosen_id))
         if not life.work:
             self.enrol(it)
         return it

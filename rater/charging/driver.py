@@ -13,6 +13,7 @@ from rater.charging.late import TRUST_SECONDS
 from rater.charging.lifecycle import ASKED, SETTLED, Command, Commands, LiveCall
 from rater.charging.settling import Settled
 from rater.errors import StoreDownError
+from rater.ledger.calls import second_id
 from rater.ledger.wallet import Wallet
 from rater.switch.legs import Leg, Switch, Verdict
 from rater.units.times import SECOND_US, now_us
@@ -69,6 +70,12 @@ class Driver:
                     stored = await charger.recovery.find_reserved(call.id)
                 if not (stored or call.parties.account or charger.ledger.outage):
                     await charger.payers.directory.sync()
+            if (
+                self.leg.chosen_id
+                and not call.own_id
+                and await charger.late.ended_ids.look_up(call.id, self.leg)
+            ):
+                call = replace(call, own_id=second_id(call.id, call.dialled_us))
             self.reported = self.leg.parties
             parties = charger.payers.find(self.reported, call.switch, call.answered_us or call.dialled_us)
             if not life.watched:

@@ -15,6 +15,7 @@ from rater.records.archive import Archive
 from rater.switch.legs import Leg
 
 _ENDED_IDS = 25_000
+_LOOK_UP_SECONDS = 0.5
 _SECOND_ID = re.compile(r"@[0-9]{13}$")
 
 
@@ -40,6 +41,13 @@ class EndedIds:
             and leg.dialled_us >= ended_us
             and leg.ended_us != ended_us
         )
+
+    async def look_up(self, call: str, leg: Leg) -> bool:
+        """`is_used`, however long ago. The call has no timer yet, so we do not wait for a slow archive."""
+        with suppress(StoreDownError, TimeoutError):
+            if old := await asyncio.wait_for(asyncio.to_thread(self._archive.get, call), _LOOK_UP_SECONDS):
+                self._learn([old])
+        return self.is_used(call, leg)
 
     async def recall(self) -> None:
         """Those from before we started. The store comes first, as CDRs move from there to the archive."""

@@ -140,11 +140,11 @@ class LiveCall:
 
     # What the switch says.
 
-    def begin(self, before: "LiveCall | None") -> Commands:
-        """Only a lookup finds a brand-new account, or who paid before we were restarted."""
+    def begin(self, before: "LiveCall | None", chosen_id: bool) -> Commands:
+        """Only a lookup finds a brand-new account, who paid before a restart, or an id of long ago."""
         if before and before.deadline_us:
             self._timer = UNKNOWN
-        if self.call.parties.account and self.watched and not self._picked_up:
+        if self.call.parties.account and self.watched and not (self._picked_up or chosen_id):
             return ()
         return self._start(FIND_PAYER)
 

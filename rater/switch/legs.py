@@ -26,6 +26,7 @@ class Leg(msgspec.Struct, kw_only=True, gc=False):
     ended_us: int = 0
     picked_up: bool = False  # it was already running when we connected
     estimated: bool = False  # a time had to be guessed
+    chosen_id: bool = False  # not of the form that the switch makes, so a dialler may have used it before
 
 
 class LegSink(Protocol):

@@ -46,9 +46,7 @@ def short_memory(monkeypatch):
     monkeypatch.setattr(ended_ids, "_ENDED_IDS", PARTITIONS)
 
 
-@pytest.mark.usefixtures("short_memory")
-@in_world
-async def test_the_audit_names_a_used_id_that_is_too_old_to_be_remembered(world):
+async def use_an_id_that_is_too_old_to_be_remembered(world):
     world.settings.records.keep_seconds = 0
     await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="100")
     first = await world.start()
@@ -60,6 +58,21 @@ async def test_the_audit_names_a_used_id_that_is_too_old_to_be_remembered(world)
     world.switch._ids = itertools.repeat(0)
     await world.call(seconds=120)
     assert await balance(world.runtime) == 100 - (PARTITIONS + 1) - 2
+
+
+@pytest.mark.usefixtures("short_memory")
+@in_world
+async def test_an_id_that_a_dialler_chose_is_a_new_call_however_old_its_first_use(world):
+    world.switch.has_chosen_ids = True
+    await use_an_id_that_is_too_old_to_be_remembered(world)
+    assert [cdr.quantity for cdr in await world.cdrs() if cdr.id.startswith("pbx:leg0")] == [1, 120]
+    assert (await audit(world.runtime)).faults == []
+
+
+@pytest.mark.usefixtures("short_memory")
+@in_world
+async def test_the_audit_names_an_old_id_that_looks_like_the_switchs_own(world):
+    await use_an_id_that_is_too_old_to_be_remembered(world)
     assert (
         "acme: there is a second, different CDR pbx:leg0, of 2.0000." in (await audit(world.runtime)).faults
     )

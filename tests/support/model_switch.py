@@ -47,6 +47,7 @@ class ModelSwitch:
         self.up = {}
         self.history = []
         self.links = []
+        self.has_chosen_ids = False
         self._ids = itertools.count()
 
     def new_origin(self):
@@ -151,6 +152,7 @@ class Link:
             answered_us=call.answered_us,
             ended_us=call.ended_us,
             picked_up=picked_up,
+            chosen_id=self._switch.has_chosen_ids,
             parties=call.parties
             or Parties(
                 trunk="trunk", number=call.number, caller="1001", account_code=call.account, endpoint="1001"

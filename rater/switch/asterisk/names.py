@@ -8,6 +8,7 @@ from rater.switch.pauses import WHOLE_DIGITS, without_pauses
 _URI_USER = re.compile(r"(?:sips?|tel):([^@;>:]*)", re.IGNORECASE)
 _PLAIN_USER = re.compile(r"[^@/;:!]*")
 _NUMBER = re.compile(r"\+?[0-9*#]+")
+_GENERATED_ID = re.compile(r"(.+-)?[0-9]{10,}\.[0-9]+")  # any `systemname`, the time and a serial number
 _LONGEST_CONTACT = 8
 
 
@@ -17,6 +18,10 @@ def split_channel(name: str) -> tuple[str, str]:
     if "/" in rest:
         return technology, rest.partition("/")[0]
     return technology, rest.rpartition("-")[0] or rest
+
+
+def is_generated_id(channel_id: str) -> bool:
+    return bool(_GENERATED_ID.fullmatch(channel_id))
 
 
 def dialled_number(dial_string: str, technology: str) -> str:

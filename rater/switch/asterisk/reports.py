@@ -10,6 +10,7 @@ from rater.switch.asterisk.names import (
     dahdi_group,
     dialled_number,
     internal_number,
+    is_generated_id,
     same_number,
 )
 from rater.switch.asterisk.sources import Source, as_caller
@@ -132,6 +133,7 @@ class Reports:
             origin=dialler.id if dialler else "",
             dialled_us=dialled_us,
             parties=self.parties(payer, number, caller, trunk, phone, source.emergency),
+            chosen_id=not is_generated_id(dest.id),
         )
         if source.emergency and behind:
             behind.spared_for = dest

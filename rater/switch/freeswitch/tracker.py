@@ -8,6 +8,7 @@ once more at its answer, if only then it shows where it went or whom it is for.
 
 import copy
 import logging
+import re
 from collections import OrderedDict
 from collections.abc import Iterable
 
@@ -28,6 +29,8 @@ MOST_CHANNELS = 100_000
 MOST_ENDED = 20_000  # remembered, to know repeated events, and parents that ended before their child showed
 MOST_HELD = 10_000
 MOST_REFUSALS = 20  # of one caller's legs, after which its route is taken to be a loop
+
+_UUID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
 class Tracker:
@@ -277,6 +280,7 @@ class Tracker:
             parties=parties,
             dialled_us=min(channel.created_us, channel.answered_us or channel.created_us),
             picked_up=bool(first.recovered) or (first.name != CREATE and channel.created_us < self.since_us),
+            chosen_id=not _UUID.fullmatch(channel.id),
         )
         self._sink.dialled(channel.leg)
 

@@ -138,3 +138,11 @@ def test_a_leg_whose_dialling_was_not_recorded_is_still_its_callers():
     call = b"".join(filtered("answered_caller_hangup"))
     [leg] = replay(call[call.index(b"Event: DialEnd") :]).billed
     assert (leg.parties.endpoint, leg.estimated) == ("1001", True)
+
+
+@pytest.mark.parametrize(
+    ("start", "chosen"), [(b"id: 1797", False), (b"id: pbx-2-1797", False), (b"id: job1797", True)]
+)
+def test_an_id_that_asterisk_did_not_make_is_known_as_chosen(start, chosen):
+    [leg] = replay(CALL.replace(b"id: 1797", start)).billed
+    assert leg.chosen_id is chosen

@@ -263,3 +263,12 @@ def test_memory_is_bounded_when_hangups_and_parents_are_lost(script, monkeypatch
     tables = [table for table in vars(script.tracker).values() if isinstance(table, dict)]
     assert max(map(len, tables)) == 50
     assert len(script.sink.by_id) + len(script.tracker.held) == 1000
+
+
+@pytest.mark.parametrize(
+    ("id", "chosen"), [("3d5e9484-55a9-4095-b130-b3d1eb51667b", False), ("job-17", True)]
+)
+def test_an_id_that_freeswitch_did_not_make_is_known_as_chosen(script, id, chosen):
+    script.send(CREATE, "a", **DESK)
+    script.dial("a", "0612345678", id, TRUNK)
+    assert script.sink.by_id[id].chosen_id is chosen
