@@ -15,7 +15,18 @@ from pathlib import Path
 import pytest
 import uvloop
 
-from benchmarks import authorising, calls_up, failover, flatness, pricing, reconcile, routing, whole_calls
+from benchmarks import (
+    archive,
+    authorising,
+    back_office,
+    calls_up,
+    failover,
+    flatness,
+    pricing,
+    reconcile,
+    routing,
+    whole_calls,
+)
 from benchmarks.bench import Bench
 from rater.errors import RaterError
 from tests.support.namespace import loopback_only
@@ -32,6 +43,10 @@ ROWS = {
     "deck": pricing.deck,
     "in-a-row": flatness.in_a_row,
     "ten-times": flatness.ten_times,
+    "archive": archive.size,
+    "search": archive.search,
+    "invoices": back_office.invoices,
+    "rerate": back_office.rerate,
     "failover": failover.failover,
     "parts": pricing.parts,
 }

@@ -80,18 +80,24 @@ async def catch_up(runtime: Runtime, name: str, needs_archive: bool = True, sign
 
 async def catch_up_all(runtime: Runtime) -> AsyncIterator[Wallet]:
     """Gives a copy of every wallet, by name."""
-    ledger, rules = runtime.ledger, runtime.rules
     await runtime.directory.sync()
-    async for wallets in stored_wallets(ledger, runtime.directory.names):
-        documents = await asyncio.to_thread(runtime.archive.invoices.counts, [each.name for each in wallets])
-        steps: list[tuple[Wallet, Callable[[Wallet], Wallet]]] = []
-        async for wallet, count in ledger.pace.each(zip(wallets, documents, strict=True)):
-            if (standing := load_standing(wallet)) and standing.documents == count:
-                steps.append((wallet, partial(_catch_up, rules, None)))
-            else:
-                steps.append((wallet, await prepare_catch_up(runtime, wallet, rules)))
-        for wallet in await do_where_needed(ledger, steps):
-            yield wallet if wallet.standing else await catch_up(runtime, wallet.name)
+    async for wallets in stored_wallets(runtime.ledger, runtime.directory.names):
+        for wallet in await catch_up_many(runtime, wallets):
+            yield wallet
+
+
+async def catch_up_many(runtime: Runtime, wallets: list[Wallet]) -> list[Wallet]:
+    """Takes a batch from `stored_wallets`."""
+    ledger, rules = runtime.ledger, runtime.rules
+    documents = await asyncio.to_thread(runtime.archive.invoices.counts, [each.name for each in wallets])
+    steps: list[tuple[Wallet, Callable[[Wallet], Wallet]]] = []
+    async for wallet, count in ledger.pace.each(zip(wallets, documents, strict=True)):
+        if (standing := load_standing(wallet)) and standing.documents == count:
+            steps.append((wallet, partial(_catch_up, rules, None)))
+        else:
+            steps.append((wallet, await prepare_catch_up(runtime, wallet, rules)))
+    done = await do_where_needed(ledger, steps)
+    return [wallet if wallet.standing else await catch_up(runtime, wallet.name) for wallet in done]
 
 
 async def prepare_catch_up(runtime: Runtime, wallet: Wallet, rules: Rules) -> Callable[[Wallet], Wallet]:

@@ -1,10 +1,5 @@
-"""Working out an open month's invoice. No I/O, and no clock.
+"""Working out an open month's invoice. No I/O, and no clock."""
 
-Its fees are all that is due so far, less all that earlier invoices billed. That one rule gives the month's
-own fees, payment in advance, the refund when a line ends in a paid month, and backdated changes.
-"""
-
-import logging
 from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 from fractions import Fraction
@@ -13,23 +8,18 @@ from typing import NamedTuple
 from babel.numbers import get_currency_precision
 from msgspec.structs import replace
 
-from rater.billing.fees import MonthFees, plan_of_month
-from rater.billing.holders import Plans, holders
+from rater.billing.fees import plan_of_month
+from rater.billing.holders import Plans
 from rater.billing.invoice import Coverage, Invoice, Item, Taken, TaxLine, Totals, round_nanos
 from rater.billing.months import Month
 from rater.billing.old_zones import month_start_us, on_same_days
 from rater.billing.settings import BillingSettings, InvoiceSettings
 from rater.billing.standing import Standing
 from rater.billing.taxes import Taxing
+from rater.billing.unbilled import FeeHistory, follows
 from rater.billing.usage import Charge, usage_items
-from rater.billing.yearly import as_billed
-from rater.errors import RaterError
 from rater.ledger.account import Account
 from rater.units.money import NANOS
-
-log = logging.getLogger(__name__)
-
-_Fees = dict[str, Item]  # by key
 
 
 def coverage_of(
@@ -41,11 +31,6 @@ def coverage_of(
         return Coverage(start_us=month_start_us(account, month, zone), end_us=end_us, as_of=as_of)
     last = closed[-1].coverage
     return Coverage(start_us=last.end_us, end_us=end_us, as_of=as_of, since=last.as_of)
-
-
-def follows(month: Month, closed: Sequence[Invoice]) -> bool:
-    """Whether it is the first open month after a closed one."""
-    return bool(closed) and closed[-1].month == str(month.plus(-1))
 
 
 class Funds(NamedTuple):
@@ -72,7 +57,7 @@ def draft_invoice(
     plan, standing = plan_of_month(account, plans, month), funds.standing
     places, posted = get_currency_precision(account.currency), billing.posts(str(month))
     taxing = Taxing(account, plan, month.end_us(plan.zone) - 1)
-    fees, assumed = _fees(account, plans, month, closed, places, standing, billing)
+    fees, assumed, fee_basis = FeeHistory(account, plans, closed, places, standing, billing).unbilled(month)
     usage_tax = _UsageTax(charges)
     usage, unrated = usage_items(usage_tax, str(month))
     extras = [] if closed and any(item.amount_nanos for item in assumed) else standing.extras
@@ -134,6 +119,7 @@ def draft_invoice(
         taxes=taxes,
         posted=posted,
         taken=taken,
+        fee_basis=fee_basis,
     )
 
 
@@ -173,84 +159,6 @@ def _rounding_down(
         if totals_of([*items, *more], taxing, places)[0].total_nanos <= most_nanos:
             return more
     return []
-
-
-def _fees(
-    account: Account,
-    plans: Plans,
-    month: Month,
-    closed: Sequence[Invoice],
-    places: int,
-    standing: Standing,
-    billing: BillingSettings,
-) -> tuple[list[Item], list[Item]]:
-    """The fees of this invoice, and those that open invoices before it would have."""
-
-    def fees_of(paid_month: Month, invoiced_in: Month) -> _Fees:
-        name, plan = str(paid_month), plan_of_month(account, plans, invoiced_in)
-        prepaid = name in standing.prepaid_months
-        if paid_month > invoiced_in and (
-            prepaid or not plan.terms.in_advance or (account.prepaid and billing.posts(name))
-        ):
-            return {}
-        fees = MonthFees(account, plans, paid_month, places, invoiced_in.end_us(plan.zone))
-        items = [as_billed(item, billed, places) for item in fees.items(as_release_1=name <= release_1_until)]
-        paid = standing.fees.get(name)
-        if paid is None:
-            paid = {key: item for key, item in billed.items() if item.month == name}
-        # Fees that were paid as they fell due are billed as paid, and those that never were are not.
-        due = {item.key: item for item in items if item.from_balance or not prepaid}
-        for key, item in paid.items():
-            refunded = item.prepaid_fee and item.kind == "one-off" and key not in standing.lasting
-            carried = item.prepaid_fee and key in standing.lasting and paid_month <= invoiced_in
-            if (prepaid or carried) and not refunded:
-                due[key] = item
-        return due
-
-    release_1_until = max((invoice.month for invoice in closed if invoice.taken is None), default="")
-    billed: _Fees = {}
-    for item in (item for invoice in closed for item in [*invoice.assumed, *invoice.items] if item.key):
-        if item.reversal:
-            del billed[item.key]
-        else:
-            billed[item.key] = item
-
-    zone = plan_of_month(account, plans, month).zone
-    past: _Fees = {}
-    for earlier in Month.at(min(holder.start_us for holder in holders(account)), zone).until(month):
-        try:
-            past |= fees_of(earlier, earlier)
-        except RaterError as error:
-            # A tariff that was retired long ago must not hold up today's invoice.
-            log.info(
-                "An earlier month's fees stay as billed", extra={"month": str(earlier), "why": str(error)}
-            )
-            past |= {key: item for key, item in billed.items() if item.month == str(earlier)}
-
-    if account.lines:
-        # The months in which the account itself was billed as a line are not undone by its first real one.
-        first = str(Month.at(min(line.start_us for line in account.lines.values()), zone))
-        own = (item for item in billed.values() if item.kind == "subscription" and not item.line)
-        past |= {item.key: item for item in own if item.month < min(first, str(month))}
-
-    assumed: list[Item] = []
-    if not follows(month, closed):
-        due_before = past | fees_of(month, month.plus(-1))
-        assumed, billed = _difference(due_before, billed), due_before
-    due = past | fees_of(month, month) | fees_of(month.plus(1), month)
-    return _difference(due, billed), assumed
-
-
-def _difference(due: _Fees, billed: _Fees) -> list[Item]:
-    refunds = [
-        replace(
-            item, description=f"Credit: {item.description}", amount_nanos=-item.amount_nanos, reversal=True
-        )
-        for key, item in billed.items()
-        if key not in due
-    ]
-    new = [item for key, item in due.items() if key not in billed]
-    return sorted([*refunds, *new], key=lambda item: item.month)
 
 
 def totals_of(items: list[Item], taxing: Taxing, places: int) -> tuple[Totals, list[TaxLine]]:

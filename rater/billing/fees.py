@@ -137,17 +137,20 @@ class MonthFees:
 
     def _monthly(self, stretch: _Stretch) -> Item:
         days, first = stretch.days, self._month.first_day
-        share = Fraction(len(days), self._month.days)
+        whole = len(days) == self._month.days
+        nanos = (
+            stretch.monthly_nanos if whole else Fraction(stretch.monthly_nanos * len(days), self._month.days)
+        )
         return Item(
             kind="addon" if stretch.addon else "subscription",
-            description=stretch.label + ("" if share == 1 else f", {len(days)} of {self._month.days} days"),
+            description=stretch.label + ("" if whole else f", {len(days)} of {self._month.days} days"),
             month=str(self._month),
             line=stretch.line,
             addon=stretch.addon,
             first_day=first + timedelta(days[0]),
             last_day=first + timedelta(days[-1]),
             units=stretch.units,
-            amount_nanos=round_nanos(stretch.monthly_nanos * share, self._places),
+            amount_nanos=round_nanos(nanos, self._places),
             key=self._key(
                 stretch.line, stretch.addon, self._billed_as(stretch), stretch.units, days[0], days[-1]
             ),

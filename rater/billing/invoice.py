@@ -1,5 +1,6 @@
 """An invoice as it is worked out and stored."""
 
+from contextlib import suppress
 from datetime import date
 from fractions import Fraction
 from typing import Literal
@@ -119,20 +120,26 @@ class Invoice(msgspec.Struct, kw_only=True):
     reference: str = ""  # of a credit note, to make a repeat harmless
     posted: bool = False  # its fees and tax go on the balance
     taken: Taken | None = None
+    fee_basis: str = ""  # lets the next invoice skip the fees of earlier months; see `unbilled.py`
     state: State | None = None  # of a closed invoice, now
 
 
 def round_nanos(nanos: Fraction | int, places: int) -> int:
     """Half away from zero, so that a credit mirrors its charge."""
     unit: int = NANOS // 10**places
-    whole = (2 * abs(Fraction(nanos)) + unit) // (2 * unit) * unit
-    return -whole if nanos < 0 else whole
+    parts, each = nanos.numerator, nanos.denominator
+    whole = (2 * abs(parts) + unit * each) // (2 * unit * each) * unit
+    return -whole if parts < 0 else whole
 
 
+_decode = msgspec.json.Decoder(Invoice).decode
 encode_invoice = msgspec.json.Encoder().encode  # JSON, as a sum may pass msgpack's 64 bits
 
 
 def decode_invoice(body: bytes) -> Invoice:
+    with suppress(msgspec.ValidationError):  # a newer format may have another shape
+        if (invoice := _decode(body)).format <= INVOICE_FORMAT:
+            return invoice
     fields = msgspec.json.decode(body)
     if fields["format"] > INVOICE_FORMAT:
         raise RaterError(f"invoice {fields.get('number')} was closed by a newer rater. Upgrade this one.")

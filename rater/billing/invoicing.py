@@ -7,13 +7,14 @@ from zoneinfo import ZoneInfo
 from msgspec.structs import replace
 
 from rater.billing.credit_notes import credit_note
-from rater.billing.draft import Funds, coverage_of, draft_invoice, follows
+from rater.billing.draft import Funds, coverage_of, draft_invoice
 from rater.billing.fees import plan_of_month
 from rater.billing.holders import Plans
 from rater.billing.invoice import Invoice, Taken, decode_invoice, encode_invoice
 from rater.billing.months import Month
 from rater.billing.settings import BillingSettings, InvoiceSettings
 from rater.billing.standing import Standing
+from rater.billing.unbilled import follows
 from rater.billing.usage import Charge, charges
 from rater.errors import ConflictError, NotFoundError
 from rater.ledger.account import Account

@@ -3,6 +3,7 @@
 import calendar
 import re
 from datetime import date, tzinfo
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 from rater.errors import FieldError
@@ -45,12 +46,19 @@ class Month(NamedTuple):
         return [self.plus(n) for n in range((end.year - self.year) * 12 + end.number - self.number)]
 
     def start_us(self, zone: tzinfo) -> int:
-        return midnight_us(self.first_day, zone)
+        return _start_us(self.year, self.number, zone)
 
     def end_us(self, zone: tzinfo) -> int:
-        return self.plus(1).start_us(zone)
+        return _start_us(self.year + self.number // 12, self.number % 12 + 1, zone)
 
 
+# These two are cached because an invoice may go over the fees of all its account's months.
+@lru_cache(maxsize=4096)
+def _start_us(year: int, number: int, zone: tzinfo) -> int:
+    return midnight_us(date(year, number, 1), zone)
+
+
+@lru_cache(maxsize=4096)
 def months_later_us(moment_us: int, months: int, zone: tzinfo) -> int:
     """The same day and time in a later month, or that month's last day if it is shorter."""
     if not months:

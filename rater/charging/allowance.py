@@ -6,6 +6,7 @@ Use of bundles and caps is kept in the wallet's counters, named `kind|what|line|
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, timedelta, tzinfo
+from functools import lru_cache
 
 from rater.billing.months import Month
 from rater.billing.settings import BillingSettings
@@ -84,21 +85,20 @@ def work_out(
     plan = account.plan_at(at_us)
     tariff = catalog.get(plan)
     line = account.lines.get(line_name)
-    day = to_datetime(at_us, tariff.zone).date()
-    month = f"{day:%Y-%m}"
+    day, month, from_us, until_us = _day_of(to_datetime(at_us, tariff.zone).date(), tariff.zone)
     # Bundles start and end at midnight or with their subscription, so nothing changes between these.
-    edges = [
-        midnight_us(day, tariff.zone),
-        midnight_us(day + timedelta(1), tariff.zone),
-        *moments_of_change(account),
-    ]
+    for edge_us in moments_of_change(account):
+        if from_us < edge_us <= at_us:
+            from_us = edge_us
+        elif at_us < edge_us < until_us:
+            until_us = edge_us
     allowance = Allowance(
         plan=plan,
         plan_tariff=tariff,
         tariff=tariff,
         line=line,
-        from_us=max(edge for edge in edges if edge <= at_us),
-        until_us=min(edge for edge in edges if edge > at_us),
+        from_us=from_us,
+        until_us=until_us,
         month=month,
         spent_counters=(f"spent|||{month}", f"spent|||{day}"),
         bars=frozenset(account.bars + (line.bars if line else [])),
@@ -106,7 +106,7 @@ def work_out(
     if at_us < (line or account).start_us and tariff.terms.before_start_plan:
         allowance.tariff_plan = tariff.terms.before_start_plan
         allowance.tariff = catalog.get(allowance.tariff_plan)
-    else:
+    elif tariff.terms.bundles or tariff.terms.addons:
         held = account.addons + (line.addons if line else [])
         allowance.addons = frozenset(
             each.addon for each in held if each.active(at_us) and each.addon in tariff.terms.addons
@@ -123,6 +123,12 @@ def work_out(
             )
             allowance.limits.append(Limit(cap, counter, promised))
     return allowance
+
+
+@lru_cache(maxsize=1024)
+def _day_of(day: date, zone: tzinfo) -> tuple[str, str, int, int]:
+    """The day and its month as text, and where it begins and ends."""
+    return str(day), f"{day:%Y-%m}", midnight_us(day, zone), midnight_us(day + timedelta(1), zone)
 
 
 def unpaid_counter(addon: str, line: str, month: str) -> str:

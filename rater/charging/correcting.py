@@ -129,24 +129,21 @@ def _correct(
 ) -> Cdr | None:
     post_due_fees(wallet, rules, now_us)
     usage = usage_in(facts)
-    own = {BUNDLE + name: units for name, units in old.bundles.items()}
+    own = {BUNDLE + name: units for name, units in old.bundles.items()} if old.bundles else {}
     if old.amount_nanos:
-        limits = rules.meter(wallet, facts.line, usage, {}).limits
-        own |= dict.fromkeys([limit.counter for limit, _ in limits], old.amount_nanos)
         own[BALANCE] = old.amount_nanos + old.tax_nanos
     meter = rules.meter(wallet, facts.line, usage, own)
-    if old.amount_nanos is not None:
+    if old.amount_nanos and meter.limits:
+        own |= dict.fromkeys([limit.counter for limit, _ in meter.limits], old.amount_nanos)
+        meter = rules.meter(wallet, facts.line, usage, own)
+    if old.amount_nanos is not None and (meter.buckets or meter.limits):
         _keep_to_what_it_had(wallet, meter, old, own)
     new = priced(usage, meter)
+    same_price = new.amount_nanos == old.amount_nanos and new.bundles == old.bundles
+    if (same_price and facts.estimated == old.estimated) or _taken(wallet, old):
+        return None
     new.withheld = tuple(sorted({*old.withheld, *new.withheld}))
     _carry_over(facts, new)
-    unchanged = (new.amount_nanos, new.bundles, new.estimated) == (
-        old.amount_nanos,
-        old.bundles,
-        old.estimated,
-    )
-    if unchanged or _taken(wallet, old):
-        return None
     rules.costs.redo(old, new)
     _post_difference(wallet, old, new, now_us)
     if old.amount_nanos is not None:

@@ -10,7 +10,7 @@ import typer
 
 from rater.cli.invoice_tables import print_list, print_summary
 from rater.cli.output import say
-from rater.errors import ConflictError, FieldError, RaterError, StoreDownError
+from rater.errors import ConflictError, FieldError, RaterError
 
 if TYPE_CHECKING:
     from rater.billing.invoice import Invoice
@@ -145,49 +145,42 @@ class _Run:
         await self._mail(found)
 
     async def all(self, folder: Path | None) -> None:
-        """An account that fails costs no other."""
-        from rater.billing.invoicing import SkippedMonthError
         from rater.finance.invoice_files import save_invoice
-        from rater.finance.invoices import show_invoice
+        from rater.finance.month_end import Failure, for_each_invoice
 
         runtime, order = self._runtime, self._order
         if folder:
             folder.mkdir(parents=True, exist_ok=True)
-        await runtime.exporter.drain()
         invoices = []
-        for account in sorted(await runtime.ledger.names()):
-            try:
-                found = await show_invoice(runtime, account, order.month, drain=False)
-                if not (found.number or found.unrated or any(item.is_shown for item in found.items)):
-                    continue
-                invoices.append(found := await self._fetch(account, drain=False, shown=found))
-                if folder:
-                    path = folder / f"{order.month}-{quote(account, safe='')}.{order.file_format}"
-                    self._warn(*await save_invoice(runtime, found, order.file_format, path, order.itemise))
-                await self._mail(found)
-            except SkippedMonthError:
-                continue
-            except StoreDownError:
-                raise
-            except RaterError as error:
-                say(f"rater: {account}: {error}")
-                self.failed = True
+
+        async def work(shown: "Invoice") -> None:
+            invoices.append(found := await self._fetch(shown.account, drain=False, shown=shown))
+            if folder:
+                path = folder / f"{order.month}-{quote(found.account, safe='')}.{order.file_format}"
+                self._warn(*await save_invoice(runtime, found, order.file_format, path, order.itemise))
+            await self._mail(found)
+
+        def fail(failure: Failure) -> None:
+            say(f"rater: {failure.account}: {failure.error}")
+            self.failed = True
+
+        await for_each_invoice(runtime, order.month, work, fail)
         print_list(invoices, order.file_format == "json", self._mailed)
 
     async def _fetch(self, account: str, drain: bool, shown: "Invoice | None" = None) -> "Invoice":
-        from rater.billing.en16931 import en16931_warnings
-        from rater.billing.particulars import missing_particulars
         from rater.finance.invoices import close_invoice, find_invoice, show_invoice
 
         runtime, order = self._runtime, self._order
         if order.number:
             found = await find_invoice(runtime, account, order.number)
         elif order.close:
+            from rater.finance.month_end import closing_warnings
+
             found = await close_invoice(
                 runtime, account, order.month,
                 early=order.early, first=order.first, drain=drain, dry_run=order.dry_run,
             )  # fmt: skip
-            self._warn(*missing_particulars(found), *en16931_warnings(found))
+            self._warn(*closing_warnings(found))
         else:
             found = shown or await show_invoice(runtime, account, order.month, drain=drain)
         if order.mail and not (found.number or order.close):

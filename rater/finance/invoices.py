@@ -3,21 +3,22 @@
 import asyncio
 import secrets
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
 from contextlib import suppress
 
 from msgspec.structs import replace
 
 from rater.accounts import fields
 from rater.accounts.accounts import get_account
-from rater.accounts.catching_up import catch_up, invoicing
+from rater.accounts.catching_up import catch_up, catch_up_many, invoicing
 from rater.billing.draft import Funds
 from rater.billing.invoice import Invoice
 from rater.billing.invoicing import OutdatedFundsError
 from rater.billing.months import Month
 from rater.billing.standing import Standing, load_standing
-from rater.errors import NotFoundError
+from rater.errors import NotFoundError, RaterError, StoreDownError
 from rater.ledger.account import Account
+from rater.ledger.visiting import stored_wallets
 from rater.ledger.wallet import Wallet
 from rater.runtime.runtime import Runtime
 from rater.units.times import now_us
@@ -30,6 +31,36 @@ async def show_invoice(runtime: Runtime, account: str, month: str, *, drain: boo
         runtime, account, drain, lambda holder, funds: invoicing(runtime).show(holder, wanted, funds)
     )
     return _as_settled([found], wallet)[0]
+
+
+async def show_invoices(runtime: Runtime, month: str) -> AsyncIterator[tuple[str, Invoice | RaterError]]:
+    """What `show_invoice` gives or raises for each account, by name. It works on many at once."""
+    wanted, billing = Month.parse(month), invoicing(runtime)
+
+    def show_all(wallets: list[Wallet]) -> dict[str, Invoice]:
+        shown = {}
+        for wallet in wallets:
+            with suppress(RaterError):
+                [shown[wallet.name]] = _as_settled(
+                    [billing.show(wallet.existing(), wanted, _funds(wallet))], wallet
+                )
+        return shown
+
+    await runtime.exporter.drain()
+    async for wallets in stored_wallets(runtime.ledger, await runtime.ledger.names()):
+        shown = {}
+        with suppress(RaterError):
+            shown = await asyncio.to_thread(show_all, await catch_up_many(runtime, wallets))
+        for name in (wallet.name for wallet in wallets):
+            found: Invoice | RaterError
+            try:
+                # One that failed is tried on its own, which gives its error if it has one.
+                found = shown.get(name) or await show_invoice(runtime, name, month, drain=False)
+            except StoreDownError:
+                raise
+            except RaterError as error:
+                found = error
+            yield name, found
 
 
 async def close_invoice(
@@ -80,10 +111,9 @@ async def list_invoices(
     for invoice in found:
         by_account[invoice.account].append(invoice)
     settled: dict[str, Invoice] = {}
-    for name in by_account.keys() & await runtime.ledger.names():
-        settled |= {
-            each.number: each for each in _as_settled(by_account[name], await catch_up(runtime, name))
-        }
+    async for wallets in stored_wallets(runtime.ledger, sorted(by_account)):
+        for wallet in await catch_up_many(runtime, wallets):
+            settled |= {each.number: each for each in _as_settled(by_account[wallet.name], wallet)}
     return [settled.get(invoice.number, invoice) for invoice in found]
 
 
@@ -102,13 +132,18 @@ async def _with_funds(
         wallet = await catch_up(runtime, name)
         if drain:
             await runtime.exporter.drain()
-        funds = Funds(load_standing(wallet) or Standing(), wallet.unreserved_nanos)
         with suppress(OutdatedFundsError):
-            return await asyncio.to_thread(work, wallet.existing(), funds), wallet
+            return await asyncio.to_thread(work, wallet.existing(), _funds(wallet)), wallet
+
+
+def _funds(wallet: Wallet) -> Funds:
+    return Funds(load_standing(wallet) or Standing(), wallet.unreserved_nanos)
 
 
 def _as_settled(invoices: list[Invoice], wallet: Wallet) -> list[Invoice]:
     """With what is paid and due now. Drafts, and the invoices that release 1 closed, stay as they are."""
+    if not any(invoice.number for invoice in invoices):
+        return invoices
     now = {each.invoice.number: each for each in (load_standing(wallet) or Standing()).settle()[0]}
 
     def settled(invoice: Invoice) -> Invoice:

@@ -1,7 +1,7 @@
 """A month of all accounts: what it brings in, and closing and mailing its invoices."""
 
 from collections import Counter
-from collections.abc import AsyncIterator
+from collections.abc import Awaitable, Callable
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from rater.billing.months import Month
 from rater.billing.particulars import missing_particulars
 from rater.errors import FieldError, RaterError, StoreDownError
 from rater.finance.invoice_mail import InvoiceMailer
-from rater.finance.invoices import close_invoice, list_invoices, show_invoice
+from rater.finance.invoices import close_invoice, list_invoices, show_invoices
 from rater.finance.margins import margins
 from rater.runtime.runtime import Runtime
 from rater.units.money import format_amount, parse_amount
@@ -50,31 +50,54 @@ class MailOutcome(msgspec.Struct):
     warnings: list[str]
 
 
-async def month_invoices(runtime: Runtime, month: str) -> Billed:
-    """The closed invoice or the draft of each account that has something to bill."""
-    failures: list[Failure] = []
-    return Billed([each async for each in _billable(runtime, month, failures)], failures, [])
+async def for_each_invoice(
+    runtime: Runtime, month: str, work: Callable[[Invoice], Awaitable[None]], fail: Callable[[Failure], None]
+) -> None:
+    """Work on the closed invoice or the draft of each account that has something to bill.
 
-
-async def close_month(runtime: Runtime, month: str, *, early: bool, first: bool, dry_run: bool) -> Billed:
-    """Gives the invoices that were still open. An account that fails costs no other."""
-    done = Billed([], [], [])
-    async for draft in _billable(runtime, month, done.failures):
-        if draft.number:
-            continue
+    An account that fails costs no other.
+    """
+    async for account, found in show_invoices(runtime, month):
         try:
-            closed = await close_invoice(
-                runtime, draft.account, month, early=early, first=first, dry_run=dry_run, drain=False
-            )
+            if isinstance(found, RaterError):
+                raise found
+            if found.number or found.unrated or any(item.is_shown for item in found.items):
+                await work(found)
         except SkippedMonthError:
             continue
         except StoreDownError:
             raise
         except RaterError as error:
-            done.failures.append(Failure(draft.account, str(error)))
-            continue
-        done.invoices.append(closed)
-        done.warnings.extend([*missing_particulars(closed), *en16931_warnings(closed)])
+            fail(Failure(account, str(error)))
+
+
+def closing_warnings(closed: Invoice) -> list[str]:
+    return [*missing_particulars(closed), *en16931_warnings(closed)]
+
+
+async def month_invoices(runtime: Runtime, month: str) -> Billed:
+    done = Billed([], [], [])
+
+    async def keep(found: Invoice) -> None:
+        done.invoices.append(found)
+
+    await for_each_invoice(runtime, month, keep, done.failures.append)
+    return done
+
+
+async def close_month(runtime: Runtime, month: str, *, early: bool, first: bool, dry_run: bool) -> Billed:
+    """Gives the invoices that were still open."""
+    done = Billed([], [], [])
+
+    async def close(draft: Invoice) -> None:
+        if not draft.number:
+            closed = await close_invoice(
+                runtime, draft.account, month, early=early, first=first, dry_run=dry_run, drain=False
+            )
+            done.invoices.append(closed)
+            done.warnings.extend(closing_warnings(closed))
+
+    await for_each_invoice(runtime, month, close, done.failures.append)
     return done._replace(warnings=list(dict.fromkeys(done.warnings)))
 
 
@@ -126,19 +149,3 @@ def _net_fees_nanos(invoice: Invoice) -> int:
     whole = sum(item.amount_nanos for item in items)
     fees = sum(item.amount_nanos for item in items if item.key)
     return round_nanos(Fraction(fees * invoice.totals.net_nanos, whole), invoice.places) if whole else 0
-
-
-async def _billable(runtime: Runtime, month: str, failures: list[Failure]) -> AsyncIterator[Invoice]:
-    await runtime.exporter.drain()
-    for account in sorted(await runtime.ledger.names()):
-        try:
-            found = await show_invoice(runtime, account, month, drain=False)
-        except SkippedMonthError:
-            continue
-        except StoreDownError:
-            raise
-        except RaterError as error:
-            failures.append(Failure(account, str(error)))
-            continue
-        if found.number or found.unrated or any(item.is_shown for item in found.items):
-            yield found

@@ -49,13 +49,12 @@ async def reverse(runtime: Runtime, name: str, payment: str, note: str = "") -> 
     await runtime.exporter.drain()
 
     def find() -> JournalEntry:
-        top_ups = [entry for entry in runtime.archive.journal(name) if entry.kind == "topup"]
-        found = [entry for entry in top_ups if payment and payment in (entry.reference, f"#{entry.seq}")]
-        if not found:
-            raise NotFoundError(
-                f"{name} has no top-up {payment[:60]!r}. Give its reference, or its entry, like #12."
-            )
-        return found[0]
+        for entry in runtime.archive.journal_backwards(name) if payment else ():
+            if entry.kind == "topup" and payment in (entry.reference, f"#{entry.seq}"):
+                return entry
+        raise NotFoundError(
+            f"{name} has no top-up {payment[:60]!r}. Give its reference, or its entry, like #12."
+        )
 
     entry = await asyncio.to_thread(find)
 

@@ -199,9 +199,12 @@ class Archive:
     def journal(self, account: str, after_seq: int = 0) -> Iterator[JournalEntry]:
         return oldest_first(self._database, account, after_seq)
 
+    def journal_backwards(self, account: str) -> Iterator[JournalEntry]:
+        return newest_first(self._database, account)
+
     def recent_journal(self, account: str, limit: int = 50) -> list[JournalEntry]:
         """Newest first."""
-        return list(islice(newest_first(self._database, account), limit))
+        return list(islice(self.journal_backwards(account), limit))
 
     def count_set_aside(self) -> dict[AsideKind, int]:
         return dict(self._database.read("SELECT kind, count(*) FROM set_aside GROUP BY kind"))

@@ -17,7 +17,6 @@ from rater.records.search import CdrFilter, Position
 from rater.units.times import DAY_US
 
 _GROWTH = 4
-_FAR_US = 2**62
 _SPANS_IN_USE = """
     WITH RECURSIVE spans (low, times) AS (
         SELECT CAST(? AS BIGINT), 1 UNION ALL SELECT low + ?, times + 1 FROM spans WHERE times < ?
@@ -90,9 +89,9 @@ class Pager:
         for first, last in spans:
             keys = f"key = {first:d}" if first == last else f"key BETWEEN {first:d} AND {last:d}"
             rows = connection.execute(
-                f"SELECT day, seq FROM cdr_numbers WHERE {keys} AND day BETWEEN ? AND ?"
+                f"SELECT day, seq FROM cdr_numbers WHERE {' AND '.join([keys, *self._days(after)])}"
                 f" ORDER BY key {self._order}, day {self._order} LIMIT ?",
-                [*self._days(after), budget],
+                [budget],
             )
             if len(rows) == budget:
                 if first != last:
@@ -121,12 +120,12 @@ class Pager:
         source = connection.rows_at("cdrs", [seq for (seq,) in connection.execute(sql, [*parameters, limit])])
         return connection.execute(f"SELECT answer_us, seq, {PACKED} FROM {source} {order}")
 
-    def _days(self, after: Position | None) -> tuple[int, int]:
-        first_us = -_FAR_US if self._wanted.from_us is None else self._wanted.from_us
-        last_us = _FAR_US if self._wanted.to_us is None else self._wanted.to_us
+    def _days(self, after: Position | None) -> list[str]:
+        first_us, last_us = self._wanted.from_us, self._wanted.to_us
         if after:
             first_us, last_us = (first_us, after[0]) if self._newest_first else (after[0], last_us)
-        return first_us // DAY_US, last_us // DAY_US
+        bounds = ((">=", first_us), ("<=", last_us))
+        return [f"day {test} {at_us // DAY_US:d}" for test, at_us in bounds if at_us is not None]
 
     def _between(
         self, wanted: CdrFilter, after: Position | None, until: Position | None

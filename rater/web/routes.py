@@ -20,6 +20,7 @@ from rater.web.access import OPERATORS, Access
 from rater.web.call_list import CallList
 from rater.web.engine import Engine
 from rater.web.http_switch import HttpSwitch
+from rater.web.kept import KeptResults
 from rater.web.limiter import Limiter, ThreadLimiter
 from rater.web.plans import Plans
 from rater.web.reading import check_parameter, read_body, read_query
@@ -53,6 +54,7 @@ class Desk:
         self.searches = ThreadLimiter("searches", 2)
         self.lookups = ThreadLimiter("look-ups", 2)
         self.workers = Workers(runtime.settings)
+        self.earnings = KeptResults()
         # Parts of these run in the event loop's threads, of which there are five or more.
         self.requests = Limiter("requests", 2)
         self.feeds = Limiter("usage records", 1)
@@ -60,6 +62,7 @@ class Desk:
         self.customer_invoices = Limiter("invoices", 1)
 
     async def close(self) -> None:
+        self.earnings.close()
         self.searches.close()
         self.lookups.close()
         await self.workers.close()

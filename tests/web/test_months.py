@@ -1,5 +1,9 @@
 """The routes that work on a whole month, or on many CDRs."""
 
+import asyncio
+
+from rater.web import kept
+
 
 async def test_a_number_is_found_as_people_type_it(api):
     await api.add_account()
@@ -26,3 +30,20 @@ async def test_a_month_closes_once_and_names_the_account_that_cannot(api):
     assert [each["account"] for each in done["failures"]] == ["behind"]
     assert not (await api.post("months/2026-03/close"))["invoices"]
     assert "no mail server" in (await api("POST", "months/2026-03/mail", {})).body["error"]
+
+
+async def test_earnings_are_worked_out_again_only_if_that_is_quick(api, monkeypatch):
+    async def revenue():
+        return (await api.get("months/2026-03/earnings"))["earnings"][0]["revenue"]
+
+    await api.add_account(start="2026-03-01")
+    await api.use({})
+    monkeypatch.setattr(kept, "_SLOW_SECONDS", 3600)
+    first, other = await asyncio.gather(*(api.get("months/2026-03/earnings") for _ in range(2)))
+    assert first == other  # also in their time, so they shared the work
+    assert first["earnings"] == (await api.get("months/2026-03"))["earnings"]
+    await api.use({"start": "2026-03-18T12:00:00Z", "quantity": 6000})
+    monkeypatch.setattr(kept, "_SLOW_SECONDS", 0)
+    second = await revenue()
+    await api.use({"start": "2026-03-19T12:00:00Z", "quantity": 6000})
+    assert await revenue() == second != first["earnings"][0]["revenue"]

@@ -9,6 +9,7 @@ from rater.finance import month_end
 from rater.finance.invoices import list_invoices
 from rater.finance.month_end import Earnings, Failure, MailOutcome
 from rater.runtime.runtime import Runtime
+from rater.units.times import format_time, now_us
 from rater.web.api.invoices import Closing, InvoiceSummary, invoice_summary
 from rater.web.routes import Desk, Routes
 
@@ -21,6 +22,14 @@ class MonthView(msgspec.Struct):
     invoices: list[InvoiceSummary]
     earnings: list[Earnings]
     failures: list[Failure]
+
+
+class MonthEarnings(msgspec.Struct):
+    """`at` is when they were worked out."""
+
+    earnings: list[Earnings]
+    failures: list[Failure]
+    at: str
 
 
 class MonthClosing(Closing, kw_only=True):
@@ -47,6 +56,13 @@ async def show_month(desk: Desk, month: str) -> MonthView:
     return await desk.workers.run(partial(_show, str(Month.parse(month))))
 
 
+@routes("GET", "/months/{month}/earnings")
+async def show_earnings(desk: Desk, month: str) -> MonthEarnings:
+    """Add up a month's revenue, fees and margin. Sums that took long are given again for some minutes."""
+    month = str(Month.parse(month))
+    return await desk.earnings.get(month, partial(desk.workers.run, partial(_earnings, month)))
+
+
 @routes("POST", "/months/{month}/close")
 async def close_month(desk: Desk, month: str, body: MonthClosing) -> ClosedMonth:
     """Close every open invoice of a month. An account that fails is named, and stops no other."""
@@ -65,6 +81,11 @@ async def _show(month: str, runtime: Runtime) -> MonthView:
     documents = billed.invoices + [each for each in await list_invoices(runtime, month=month) if each.credits]
     earnings = await month_end.earnings(runtime, month, documents)
     return MonthView(list(map(invoice_summary, documents)), earnings, billed.failures)
+
+
+async def _earnings(month: str, runtime: Runtime) -> MonthEarnings:
+    at, view = format_time(now_us()), await _show(month, runtime)
+    return MonthEarnings(view.earnings, view.failures, at)
 
 
 async def _close(month: str, how: MonthClosing, runtime: Runtime) -> ClosedMonth:

@@ -6,7 +6,7 @@ import { callTable } from "./calls.js";
 import { h, paint, svg } from "./dom.js";
 import { earningsTiles } from "./money.js";
 import { card, empty, heading, muted, sum, tile } from "./parts.js";
-import { count, day, plural, recentMonths, rounded } from "./words.js";
+import { count, day, moment, plural, recentMonths, rounded } from "./words.js";
 
 const SHOWN_CALLS = 5;
 const PERIODS = [7, 30, 90, 365];
@@ -49,13 +49,17 @@ export function overviewPage(visit) {
     draw();
   });
   visit.watch(5, async () => paint(alerts, alertList((await get("alerts", { limit: 4 })).alerts)));
-  // Only once, as it works out every account's invoice.
+  // Only once, as it takes every account's invoice. With many accounts, the daemon gives its last sums.
   const [[month, name]] = recentMonths();
-  const earnings = h("div.tiles");
-  visit.watch(0, async () => paint(earnings, earningsTiles(await get(`months/${month}`))));
+  const [earnings, age] = [h("div.tiles"), h("span", null, "so far")];
+  visit.watch(0, async () => {
+    const found = await get(`months/${month}/earnings`);
+    paint(earnings, earningsTiles(found));
+    if (Date.now() - new Date(found.at) > 60_000) paint(age, `up to ${moment(found.at)}`);
+  });
 
   return [
-    heading("Overview", `${name} so far, with its fees and net of tax`),
+    heading("Overview", [`${name} `, age, ", with its fees and net of tax"]),
     earnings,
     tiles,
     card("Revenue from usage", chart, switchers),
