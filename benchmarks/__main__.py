@@ -16,13 +16,16 @@ import pytest
 import uvloop
 
 from benchmarks import (
+    account_pages,
     archive,
     authorising,
     back_office,
     calls_up,
     failover,
     flatness,
+    periodic,
     pricing,
+    quote_start,
     reconcile,
     routing,
     whole_calls,
@@ -34,6 +37,7 @@ from tests.support.programs import RATER
 
 ROWS = {
     "quote": pricing.quote,
+    "quote-start": quote_start.row,
     "file": pricing.file,
     "reconcile": reconcile.row,
     "routing": routing.row,
@@ -47,6 +51,9 @@ ROWS = {
     "search": archive.search,
     "invoices": back_office.invoices,
     "rerate": back_office.rerate,
+    "periodic": periodic.periodic,
+    "pauses": periodic.pauses,
+    "account-page": account_pages.row,
     "failover": failover.failover,
     "parts": pricing.parts,
 }

@@ -70,7 +70,7 @@ def _bare_writer(port, stack):
     return write
 
 
-async def _ask_rater(traffic, port, goes_on, call):
+async def ask_rater(traffic, port, goes_on, call):
     """The connection is new for each call, and its making is part of the wait."""
     origin = traffic.new_origin()
     request = _REQUEST.format(origin=origin, number=call.number, account=call.account).encode()
@@ -139,9 +139,9 @@ async def _at(bench, fsync):
         await rig.traffic.run(warm_up)
         alone = {
             BARE: _bare_writer(rig.store.port, stack),
-            OURS: partial(_ask_rater, rig.traffic, port, False),
+            OURS: partial(ask_rater, rig.traffic, port, False),
         }
-        with_calls = {OURS_MADE: partial(_ask_rater, rig.traffic, port, True)}
+        with_calls = {OURS_MADE: partial(ask_rater, rig.traffic, port, True)}
         if peer:
             await side_by_side(peer.whole_call, warm_up)
             alone[RESERVING] = partial(_initiate_with_peer, peer, False)
