@@ -32,7 +32,7 @@ def fill(archive, traffic, count):
 async def size(bench):
     """The SQLite file after calls of 1,000 accounts, each with its cost, its debit and its tax."""
     for switch in ("Asterisk", "FreeSWITCH"):
-        folder, count = bench.new_folder(), bench.size(200_000, 20_000)
+        folder, count = bench.new_folder(), bench.size(150_000, 30_000)
         with closing(Archive(RecordsSettings(), folder)) as archive:
             cdrs = fill(archive, Traffic(ACCOUNTS, switch.lower()), count)
             assert list(archive.cdrs()) == cdrs, "the CDRs do not come back as they were"
@@ -65,7 +65,7 @@ def search_ms(archive, wanted):
 
 
 def compare_sizes(bench, name, new_settings):
-    count = bench.size(20_000, 4000)
+    count = bench.size(15_000, 4000)
     with ExitStack() as stack:
         small, large = (
             stack.enter_context(closing(Archive(new_settings(), bench.new_folder()))) for _ in "ab"

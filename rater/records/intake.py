@@ -16,7 +16,7 @@ from rater.rating.cdr import Cdr, decode_cdr
 from rater.records.cdr_ids import long_id, select_by_id
 from rater.records.driver import Connection, sql_key
 from rater.records.indexing import index_numbers, note_late
-from rater.records.journal import Blocks, decode_entries
+from rater.records.journal import Blocks
 from rater.records.losses import record_lost
 from rater.records.packing import PACKED, Packer, unpack
 from rater.records.store_copy import PartitionCopy, write_copy
@@ -35,6 +35,7 @@ _CDRS_AT_ONCE = 256  # few enough to stay in the CPU's cache from first to last
 _PRINTABLE_TIMES = range(-(2**55), 2**57)  # the years 828 to 6536
 
 decode_alert = msgspec.msgpack.Decoder(Alert).decode
+_decode_entries = msgspec.msgpack.Decoder(list[JournalEntry]).decode
 _encode = msgspec.msgpack.Encoder().encode
 
 
@@ -98,7 +99,7 @@ def _decode_cdr(body: bytes) -> Cdr:
 
 
 def _decode_journal(body: bytes) -> list[JournalEntry]:
-    entries = decode_entries(body)
+    entries = _decode_entries(body)
     for entry in entries:
         if not (0 <= entry.seq < 2**63 and entry.at_us < 2**63):
             raise ValueError("an entry's number or time is out of range")

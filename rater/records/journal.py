@@ -1,8 +1,8 @@
 """The journal's table. A row holds a block: an account's entries 1 to 16, 17 to 32, and so on.
 
-Its `seq` is where the block begins, and its body a msgpack list. Once that is long it is compressed, and each
-entry leaves out what follows from the one before. Archives of format 2 and earlier have a row for each entry,
-which stays until its block is written again.
+Its `seq` is where the block begins. Its body is msgpack, in which each entry leaves out what follows from the
+one before, and is compressed once the block is full. Archives of format 2 and earlier have a row for each
+entry, which stays until its block is written again.
 """
 
 import zlib
@@ -24,14 +24,11 @@ _PLAIN_BYTES = 900  # beyond about 1,000, SQLite gives a row a page of its own
 _PLAIN, _COMPRESSED = b"p", b"z"
 
 decode_entry = msgspec.msgpack.Decoder(JournalEntry).decode
-decode_entries = msgspec.msgpack.Decoder(list[JournalEntry]).decode
 _decode = msgspec.msgpack.Decoder().decode
 _encode = msgspec.msgpack.Encoder().encode
 
 
 def pack_block(entries: list[JournalEntry]) -> bytes:
-    if len(entries) < BLOCK_ENTRIES and len(plain := _encode(entries)) <= _PLAIN_BYTES:
-        return _PLAIN + plain
     later = [
         (
             it.seq - last.seq, it.at_us ^ last.at_us, it.kind, it.amount_nanos,
@@ -41,15 +38,19 @@ def pack_block(entries: list[JournalEntry]) -> bytes:
         )
         for last, it in pairwise(entries)
     ]  # fmt: skip
+    plain = _encode((entries[0], later))
+    if len(entries) < BLOCK_ENTRIES and len(plain) <= _PLAIN_BYTES:
+        return _PLAIN + plain
     # A small window and little memory are enough, and much quicker to set up.
     compressor = zlib.compressobj(level=1, wbits=11, memLevel=4)
-    return _COMPRESSED + compressor.compress(_encode((entries[0], later))) + compressor.flush()
+    return _COMPRESSED + compressor.compress(plain) + compressor.flush()
 
 
 def unpack_block(body: bytes) -> list[JournalEntry]:
-    if not body.startswith(_COMPRESSED):
-        return decode_entries(body[1:]) if body.startswith(_PLAIN) else [decode_entry(body)]
-    first, later = _decode(zlib.decompress(body[1:]))
+    form, packed = body[:1], body[1:]
+    if form not in (_PLAIN, _COMPRESSED):
+        return [decode_entry(body)]
+    first, later = _decode(zlib.decompress(packed) if form == _COMPRESSED else packed)
     entries = [last := JournalEntry(*first)]
     for step, at_bits, kind, nanos, balance_nanos, reference, note, invoice, actor in later:
         last = JournalEntry(

@@ -9,6 +9,7 @@ A row without terms has the whole CDR in its body, as the streams do. Archives o
 all rows so. A new field of `Cdr` needs a place here, and a new archive format.
 """
 
+import re
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -28,6 +29,7 @@ PACKED = (
 )
 
 _LONGEST_TEXT = 2000  # that PostgreSQL can index
+_E164 = re.compile(r"\+[1-9][0-9]{0,14}")
 _SHARED_DIGITS = 8
 _SERIAL_DIGITS = 3
 
@@ -92,6 +94,8 @@ def unpack(row: Row) -> Cdr:
     destination, rule = _read_names(names)
     (line, caller, length_us, quantity, billed, amount_nanos, tax_nanos, included_vat_nanos, granted, dialled,
      payer_caller_id, prefix, origin, bundles, cost, *rare) = _decode(body)  # fmt: skip
+    if isinstance(caller, int):
+        caller = f"+{caller}"
     if shared.stripped:
         number = ""
     if cost:
@@ -124,13 +128,14 @@ def unpack_all(rows: Iterable[Row]) -> list[Cdr]:
 
 def _body(cdr: Cdr) -> bytes:
     number, cost = cdr.number, cdr.cost
+    caller = int(cdr.caller) if _E164.fullmatch(cdr.caller) else cdr.caller
     costs: Row | None = None
     if cost:
         costs = cost.nanos, cost.billed, _short_prefix(cost.prefix, number)
         if cost.included_vat_nanos or cost.carrier_nanos:
             costs += cost.included_vat_nanos, cost.carrier_nanos
     body: Row = (
-        cdr.line, cdr.caller, cdr.end_us - cdr.answer_us, cdr.quantity, cdr.billed, cdr.amount_nanos,
+        cdr.line, caller, cdr.end_us - cdr.answer_us, cdr.quantity, cdr.billed, cdr.amount_nanos,
         cdr.tax_nanos, cdr.included_vat_nanos, cdr.granted, _short_dialled(cdr.dialled, number),
         None if cdr.payer_caller_id == cdr.caller else cdr.payer_caller_id, _short_prefix(cdr.prefix, number),
         cdr.origin and _short_origin(cdr.origin, cdr.id), cdr.bundles, costs,

@@ -2,6 +2,7 @@ import asyncio
 import csv
 import itertools
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 import msgspec
 import pytest
 
+from rater.daemon import export_process
 from rater.errors import StoreDownError
 from rater.ledger.entries import Alert
 from rater.ledger.keys import PARTITIONS, partition_key, partition_of
@@ -19,6 +21,8 @@ from rater.records import files
 from rater.records.archive import ARCHIVE_FILE, Archive
 from rater.records.exporter import Exporter
 from rater.records.settings import RecordsSettings
+from rater.runtime.runtime import Runtime
+from rater.runtime.settings import load_settings
 from rater.units.times import DAY_US
 from tests.support.archives import at, make_cdr
 from tests.support.waiting import eventually
@@ -328,3 +332,61 @@ async def test_running_outlives_outages_of_the_disk_the_archive_and_redis(
     await eventually(lambda: filed(folder) == ["a", "b"])
     running.cancel()
     await asyncio.wait([running])
+
+
+@sqlite_only
+class TestGivingWay:
+    async def test_with_nothing_to_do_it_writes_nothing(self, store, ledger, archive, exporter):
+        async def changes():
+            stored = (await store.redis.info("persistence"))["rdb_changes_since_last_save"]
+            return stored, archive.store_copy.side()
+
+        await charge(ledger, make_cdr("a"))
+        for _ in range(2):  # the second notes that the id may be forgotten
+            await exporter.drain()
+        before = await changes()
+        await exporter.drain()
+        assert await changes() == before
+
+    async def test_five_seconds_of_ordinary_load_are_read_in_short_steps(self, ledger, exporter, monkeypatch):
+        names, sizes, one = [f"account{n}" for n in range(500)], [], exporter.streams._one
+
+        async def measured(partition, call, *arguments):
+            reply = await one(partition, call, *arguments)
+            if call in ("read", "wallets") and reply:
+                sizes.append(max(len(values) for values, *_ in reply[2]) if call == "read" else len(reply))
+            return reply
+
+        await exporter.drain()
+        await asyncio.gather(
+            *(charge(ledger, *(make_cdr(f"{name}-{n}", account=name) for n in range(5))) for name in names)
+        )
+        monkeypatch.setattr(exporter.streams, "_one", measured)
+        await exporter.drain()
+        assert sum(sizes) >= 2500 and max(sizes) <= 64
+
+    async def test_what_it_has_just_archived_is_filed_without_reading_it_back(
+        self, ledger, archive, exporter, folder, monkeypatch
+    ):
+        await exporter.drain()
+        await charge(ledger, *(make_cdr(f"c{n:03}") for n in range(600)))
+        monkeypatch.setattr(archive, "arrivals", None)
+        await exporter.drain()
+        assert filed(folder) == archived(archive)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+async def test_the_exporters_process_has_a_low_priority(tmp_path):
+    (tmp_path / "rater.toml").write_text("")
+    settings = load_settings(tmp_path / "rater.toml")
+    async with Runtime.open(settings):
+        child = await export_process._start(settings)
+        try:
+            await eventually(lambda: (settings.data_dir / "cdrs" / "current").exists(), timeout=60)
+            niceness, group = os.getpriority(os.PRIO_PROCESS, child.pid), Path(f"/proc/{child.pid}/autogroup")
+            assert niceness > os.nice(0) or niceness == 19
+            assert not group.exists() or group.read_text().endswith(f"nice {niceness}\n")
+            assert os.sched_getscheduler(child.pid) == os.SCHED_BATCH
+        finally:
+            child.stdin.close()
+            await child.wait()

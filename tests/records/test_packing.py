@@ -48,7 +48,7 @@ def test_every_field_of_a_cdr_comes_back(archive):
 def test_fields_that_resemble_each_other_come_back(archive):
     chance, cdrs = random.Random(1), []
     texts = ["", "+", "12", "+31201234567", "0201234567", "+3120", "1773741600.42", "1773741600.7", UUID]
-    texts += [UUID.upper(), "\t", "nul\0", "é" * 1500]
+    texts += [UUID.upper(), "+012", "+" + "9" * 20, "\t", "nul\0", "é" * 1500]
     for n in range(1500):
         names = ("number", "dialled", "prefix", "origin", "caller", "payer_caller_id", "rule", "plan")
         fields = {name: chance.choice(texts) for name in names}
