@@ -10,6 +10,7 @@ T = TypeVar("T")
 
 _SLICE_SECONDS = 0.001
 _REST_SECONDS = 0.002
+_BUSY_REST_SECONDS = 0.02
 
 
 class Pace:
@@ -24,8 +25,7 @@ class Pace:
         until = time.perf_counter() + _SLICE_SECONDS
         for item in items:
             if self.beside_calls and time.perf_counter() > until:
-                async with self._resting:
-                    await asyncio.sleep(_REST_SECONDS)
+                await self._rest()
                 until = time.perf_counter() + _SLICE_SECONDS
             yield item
 
@@ -33,3 +33,10 @@ class Pace:
         """The usual size suits a glance at each item."""
         rest = iter(items)
         return self.each(iter(lambda: list(islice(rest, size)), []))
+
+    async def _rest(self) -> None:
+        async with self._resting:
+            began = time.perf_counter()
+            await asyncio.sleep(_REST_SECONDS)
+            if time.perf_counter() - began > 2 * _REST_SECONDS:  # woken late, so calls are queuing
+                await asyncio.sleep(_BUSY_REST_SECONDS)

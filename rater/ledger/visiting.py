@@ -16,7 +16,7 @@ from rater.ledger.wallet import Wallet
 T = TypeVar("T")
 
 _READ_AT_ONCE = 50
-STEPS_AT_ONCE = 10  # posting fees can take a millisecond
+STEPS_AT_ONCE = 5  # posting fees can take a millisecond
 
 
 async def visit(ledger: Ledger, names: Iterable[str], step: Step[T]) -> AsyncIterator[T]:
