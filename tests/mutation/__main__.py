@@ -1,83 +1,103 @@
 """`make mutate`: has mutmut plant small faults in the code that handles money, and lists the unnoticed."""
 
 import argparse
-import json
 import os
 import random
 import shutil
 import subprocess
 import sys
-from collections import Counter
+import tempfile
+from contextlib import redirect_stdout
 from fnmatch import fnmatch
 from pathlib import Path
 
-from tests.mutation.mutants import LEFT_OUT, read_mutants, write_exit_codes
-from tests.mutation.plugin import LINES
+from mutmut import __main__ as mutmut
+
+from tests.mutation.mutants import RUN, add_to_run, load_run, read_mutants
 
 FOLDER = Path(".cache/mutants")
 # These work out amounts, and are tried whole. pyproject.toml names the rest, of which a sample is tried.
 WHOLE = [
     "rater.pricing.price.*",
     *(f"rater.charging.{name}.*" for name in ("allowance", "booking", "correcting", "meter", "settling")),
-    "rater.charging.granting.*",
+    *(f"rater.charging.{name}.*" for name in ("fee_posting", "granting", "invoice_posting", "pro_rata")),
     "rater.ledger.account.*",
     "rater.ledger.wallet.*",
     *(f"rater.billing.{name}.*" for name in ("draft", "fees", "holders", "invoice", "months", "usage")),
     "rater.finance.payments.*",
     "rater.accounts.addons.x_add_addon_*",
 ]
-
-
-def mutmut(seconds, *words):
-    environment = {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "RATER_MUTANT_SECONDS": str(seconds)}
-    command = [Path(sys.executable).with_name("mutmut"), "run", "--max-children", "1", *words]
-    subprocess.run(command, env=os.environ | environment, stdout=sys.stderr, check=True)
+TESTS = [
+    *(
+        f"tests/{name}"
+        for name in ("pricing", "charging", "billing", "ledger", "accounts", "finance", "offline")
+    ),
+    "tests/carriers/test_charging.py",
+    "tests/tariff/test_built_in_plans.py",
+]
 
 
 def is_whole(mutant):
     return any(fnmatch(mutant.name, pattern) for pattern in WHOLE)
 
 
-def start(options):
+def write_mutants():
+    """mutmut has no command that only does this."""
     shutil.rmtree(FOLDER, ignore_errors=True)
-    # mutmut has no command that only writes the mutants.
-    mutmut(options.seconds, "rater.billing.invoice.x_decode_invoice__mutmut_1")
-    mutants = read_mutants(FOLDER)
-    for each in mutants:
+    FOLDER.mkdir(parents=True)
+    with redirect_stdout(sys.stderr):
+        mutmut.copy_src_dir()
+        mutmut.copy_also_copy_files()
+        mutmut.create_mutants(1)
+
+
+def choose(options):
+    def is_wanted(each):
         sampled = random.Random(f"{options.seed} {each.name}").random() < options.sample
         wanted = fnmatch(each.name, options.only) if options.only else is_whole(each) or sampled
-        each.exit_code = None if wanted and not (each.only_text or each.puts_none) else LEFT_OUT
-    lines = {each.name: [each.file, each.lines[0], each.lines[-1]] for each in mutants if not each.exit_code}
-    (FOLDER / LINES).write_text(json.dumps(lines))
-    write_exit_codes(FOLDER, mutants)
-    mutmut(options.seconds)
+        return wanted and not (each.only_text or each.puts_none)
 
-
-def try_survivors(options):
     mutants = read_mutants(FOLDER)
-    names = {
-        each.name
-        for each in mutants
-        if each.status in ("survived", "suspicious") and fnmatch(each.name, options.only or "*")
-    }
-    try:
-        if names:
-            mutmut(options.seconds, *sorted(names))
-    finally:
-        # When tests change, mutmut forgets the other results, and which mutants were left out.
-        write_exit_codes(FOLDER, [each for each in mutants if each.name not in names])
+    chosen = sorted(filter(is_wanted, mutants), key=is_whole, reverse=True)
+    print(f"{len(chosen)} of {len(mutants)} mutants are chosen.", file=sys.stderr)
+    add_to_run(FOLDER, chosen)
+
+
+def pytest(*words):
+    plugins = ("pytest_asyncio.plugin", "pytest_timeout", "no:cacheprovider", "tests.mutation.plugin")
+    command = [sys.executable, "-m", "pytest", "-q", "--timeout=0", *(f"-p{name}" for name in plugins)]
+    # A fork that is ended leaves its files behind.
+    with tempfile.TemporaryDirectory(dir="/dev/shm" if os.access("/dev/shm", os.W_OK) else None) as scratch:
+        environment = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "TMPDIR": scratch}
+        environment.pop("PYTHONDONTWRITEBYTECODE", None)
+        done = subprocess.run(
+            [*command, "-m", "not system", *words, *TESTS],
+            cwd=FOLDER,
+            env=environment,
+            stdout=sys.stderr,
+            check=False,
+        )
+    if done.returncode:
+        raise SystemExit("The tests must pass before mutants can be tried.")
+
+
+def try_mutants(options):
+    shutil.copytree("tests", FOLDER / "tests", dirs_exist_ok=True)
+    pytest("--measure")
+    survivors = ["--survivors"] if options.again else []
+    pytest("-qq", "-s", f"--seconds={options.seconds}", f"--mutants={options.only or '*'}", *survivors)
 
 
 def report():
-    mutants = read_mutants(FOLDER)
+    mutants = load_run(FOLDER)
     for each in mutants:
-        if each.status not in ("caught", "skipped", "not checked"):
-            print(f"{each.name} {each.status}\n  - {each.before}\n  + {each.after}")
+        if each.tried and not each.caught_by:
+            print(f"{each.name} passed {len(each.passed)} tests\n  - {each.before}\n  + {each.after}")
     for title, whole in (("Tried whole", True), ("Sampled", False)):
-        counts = Counter(each.status for each in mutants if is_whole(each) == whole)
-        left_out = counts.pop("skipped", 0) + counts.pop("not checked", 0)
-        share = counts["caught"] / max(1, counts.total())
-        print(f"{title}: {counts['caught']} of {counts.total()} caught ({share:.1%}); {left_out} not tried.")
+        chosen = [each for each in mutants if is_whole(each) == whole]
+        tried, caught = sum(each.tried for each in chosen), sum(bool(each.caught_by) for each in chosen)
+        share = caught / max(1, tried)
+        print(f"{title}: {caught} of {tried} caught ({share:.1%}); {len(chosen) - tried} not tried.")
 
 
 def main():
@@ -86,13 +106,19 @@ def main():
     parser.add_argument("--sample", type=float, default=0.15, help="the share of the other files' mutants")
     parser.add_argument("--seed", type=int, default=1, help="of that sample")
     parser.add_argument("--seconds", type=float, default=3, help="the CPU time of the tests for one mutant")
-    parser.add_argument("--again", action="store_true", help="try the last run's survivors on today's tests")
+    parser.add_argument(
+        "--again", action="store_true", help="try the survivors on tests that are new to them"
+    )
+    parser.add_argument("--resume", action="store_true", help="go on with a run that was interrupted")
     parser.add_argument("--report", action="store_true", help="only print the last run's result")
     options = parser.parse_args()
-    if (options.again or options.report) and not (FOLDER / LINES).exists():
+    if not (options.again or options.resume or options.report):
+        write_mutants()
+        choose(options)
+    elif not (FOLDER / RUN).exists():
         parser.error("there is no earlier run.")
     if not options.report:
-        (try_survivors if options.again else start)(options)
+        try_mutants(options)
     report()
 
 

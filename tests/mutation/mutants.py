@@ -3,33 +3,44 @@
 import ast
 import json
 import re
-from dataclasses import dataclass
 from pathlib import Path
 
-from mutmut.stats import status_by_exit_code
+import msgspec
 
-LEFT_OUT = 34  # mutmut's exit code for "skipped"
-HUNG = 2  # pytest's for an interrupt, which is how plugin.py ends an endless loop
+RUN = Path("run.jsonl")  # in mutmut's folder
 
 
-@dataclass
-class Mutant:
+class Mutant(msgspec.Struct):
     name: str
     file: str
-    lines: range  # of the changed statement, in mutmut's copy of the original function
+    lines: tuple[
+        int, int
+    ]  # the changed statement's first and last, in mutmut's copy of the original function
     before: str
     after: str
     only_text: bool  # it changes an error, a log line or a sentence
-    exit_code: int | None
+    tried: bool = False
+    caught_by: str = ""
+    passed: list[str] = []  # the tests that did not notice it
+
+    @property
+    def function(self):
+        return self.name.partition("__mutmut_")[0]
 
     @property
     def puts_none(self):
         return self.after.count("None") > self.before.count("None")
 
-    @property
-    def status(self):
-        status = "timeout" if self.exit_code == HUNG else status_by_exit_code[self.exit_code]
-        return {"killed": "caught", "timeout": "caught", "no tests": "survived"}.get(status, status)
+
+def load_run(folder):
+    """A mutant's last line counts, so a run that is interrupted loses nothing."""
+    stored = msgspec.json.Decoder(Mutant).decode_lines((folder / RUN).read_bytes())
+    return list({each.name: each for each in stored}.values())
+
+
+def add_to_run(folder, mutants):
+    with (folder / RUN).open("ab") as file:
+        file.write(msgspec.json.Encoder().encode_lines(mutants))
 
 
 def read_mutants(folder):
@@ -39,7 +50,7 @@ def read_mutants(folder):
         text = source.read_text()
         lines = text.splitlines()
         functions = {node.name: node for node in ast.walk(ast.parse(text)) if "__mutmut_" in _name(node)}
-        for name, exit_code in json.loads(meta.read_text())["exit_code_by_key"].items():
+        for name in json.loads(meta.read_text())["exit_code_by_key"]:
             short = name.rpartition(".")[2]
             original = functions[short.rpartition("_")[0] + "_orig"]
             old, new = (_text(lines, function) for function in (original, functions[short]))
@@ -53,17 +64,8 @@ def read_mutants(folder):
                 or bool(re.search(r"XX[^\"']* [^\"']*XX", after))
             )
             file = str(source.relative_to(folder))
-            found.append(Mutant(name, file, _own_lines(statement), before, after, only_text, exit_code))
+            found.append(Mutant(name, file, _own_lines(statement), before, after, only_text))
     return found
-
-
-def write_exit_codes(folder, mutants):
-    """mutmut then tries those that have None."""
-    for file in {mutant.file for mutant in mutants}:
-        path = Path(folder, f"{file}.meta")
-        meta = json.loads(path.read_text())
-        meta["exit_code_by_key"] |= {each.name: each.exit_code for each in mutants if each.file == file}
-        path.write_text(json.dumps(meta))
 
 
 def _name(node):
@@ -84,5 +86,5 @@ def _statement_at(function, line):
 def _own_lines(statement):
     """The head of an `if` or a loop, and else the whole statement."""
     if isinstance(statement, ast.If | ast.For | ast.While):
-        return range(statement.lineno, max(statement.body[0].lineno, statement.lineno + 1))
-    return range(statement.lineno, statement.end_lineno + 1)
+        return statement.lineno, max(statement.body[0].lineno - 1, statement.lineno)
+    return statement.lineno, statement.end_lineno
