@@ -5,6 +5,7 @@ from rater.billing.settings import InvoiceSettings
 from rater.records.settings import RecordsSettings
 from tests.support.archives import archive  # noqa: F401
 from tests.support.customers import plans
+from tests.support.tariffs import write_plan  # noqa: F401
 
 
 @pytest.fixture

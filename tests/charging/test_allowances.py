@@ -167,3 +167,59 @@ async def test_an_add_on_that_replaces_another_or_is_resized_gives_its_minutes_f
     await add_addon(world.runtime, "acme", swap)
     await resize_addon(world.runtime, "acme", AddonChange(addon="large", line="a", units=2, at="2026-03-01"))
     assert [await paid(world, f"{month}-01T12:00", 50) for month in ("01", "02", "03")] == [45, 30, 10]
+
+
+BY_THE_DAY = 'minutes = 28, covers = ["national"], pro_rata = true'
+
+
+@pytest.mark.parametrize(("shared", "expected"), [("false", [2, 16, 30]), ("true", [2, 30, 30])])
+@in_world
+async def test_a_plans_bundle_by_the_day_begins_with_its_line_or_if_shared_the_account(
+    world, shared, expected
+):
+    more = f"[bundle]\nincluded = {{ {BY_THE_DAY}, shared = {shared} }}\n"
+    await add_account(world.runtime, write_plan(world.folder, "1.00", more=more), start="2026-02-01")
+    await add_line(world.runtime, "a", start="2026-02-01")
+    await add_line(world.runtime, "b", start="2026-02-15")
+    order = "ab" if shared == "false" else "ba"
+    assert [await paid(world, "02-15T00:00", 30, line) for line in (*order, "b")] == expected
+    assert await paid(world, "02-15T00:00", 30, "no line") == (2 if shared == "false" else 30)
+
+
+@pytest.mark.parametrize(("shared", "expected"), [("false", [36, 43]), ("true", [29, 50])])
+@in_world
+async def test_an_add_on_by_the_day_counts_its_owners_days_or_if_shared_everyones(world, shared, expected):
+    await set_up(world, f'[addon.part]\nmonthly = "1"\nbundle = {{ {BY_THE_DAY}, shared = {shared} }}\n')
+    await take(world, "part", "2026-02-15")
+    await take(world, "part", "2026-02-22", "b")
+    assert [await paid(world, "02-22T00:00", 50, line) for line in "ab"] == expected
+
+
+@in_world
+async def test_a_size_that_ends_at_the_very_moment_of_a_call_has_only_its_own_days(world):
+    await set_up(world, f'[addon.part]\nmonthly = "1"\nmax_units = 2\nbundle = {{ {BY_THE_DAY} }}\n')
+    await take(world, "part", "2026-02-01")
+    await resize_addon(world.runtime, "acme", AddonChange(addon="part", line="a", at="2026-02-15", units=2))
+    assert await paid(world, "02-15T00:00", 50) == 50 - (14 + 2 * 14)
+
+
+@in_world
+async def test_until_the_second_that_a_line_starts_it_has_the_earlier_plan_and_no_bundle(world):
+    earlier = write_plan(world.folder, "3.00")
+    more = f'{INCLUDED}[contract]\nbefore_start_plan = "{earlier}"\n'
+    await add_account(world.runtime, write_plan(world.folder, "1.00", more=more))
+    await add_line(world.runtime, "a", start="2026-02-10T12:00")
+    times = ("02-10T11:59:59", "02-10T12:00", "02-10T11:59:59")
+    # Ten minutes are February's, and ten are left of the account's January.
+    assert [await paid(world, time, 21) for time in times] == [63, 1, 63]
+
+
+@in_world
+async def test_another_lines_add_on_does_not_hide_the_lines_own_and_the_soonest_to_end_goes_first(world):
+    await set_up(world)
+    await take(world, "monthly", "2026-02-01")
+    await take(world, "monthly", "2026-02-01", "b")
+    await take(world, "days", "2026-02-10T00:30", "b")
+    assert await paid(world, "02-12T23:59:59", 12, "b") == 0
+    assert await paid(world, "02-13T00:00", 9, "b") == 1
+    assert await paid(world, "03-01T00:00", 25) == 5

@@ -98,3 +98,29 @@ def test_an_sms_has_as_many_parts_as_gsm_or_ucs2_needs(text, count):
 def test_service_codes_and_pauses_do_not_hide_the_number(tariff_of, country, read, ways):
     tariff = tariff_of(f'country = "{country}"\n{ANY}')
     assert {way: normalise(tariff, way) for way in ways.split()} == dict.fromkeys(ways.split(), read)
+
+
+@pytest.mark.parametrize(
+    ("settings", "written", "read"),
+    [
+        ('country = "NL"', "+31201234567" + "0" * 12, "+31201234567" + "0" * 12),
+        ('country = "NL"', "+31201234567" + "0" * 13, None),
+        ('country = "NL"', "0,0201234567", "+31201234567"),
+        ('country = "NL"', "9,020,1234567,,55", "+31201234567"),
+        ('country = "NL"', "*31*1002", "*31*1002"),
+        ('country = "NL"', "*31*112", "112"),
+        ('country = "NL"', "4412345", "4412345"),
+        ('country = "NL"\narea_code = "20"', "1234567", "+31201234567"),
+        ('country = "NL"\narea_code = "20"', "1134567", "1134567"),
+        ('country = "DE"\narea_code = "30"', "12345678", "+493012345678"),
+        ('country = "GB"', "141999", "999"),
+        ("", "0031,20,1234567", "+31201234567"),
+    ],
+)
+def test_numbers_at_the_edges_of_the_dialling_rules(tariff_of, settings, written, read):
+    tariff = tariff_of(f"{settings}\n{ANY}")
+    if read:
+        assert normalise(tariff, written) == read
+    else:
+        with pytest.raises(NoPriceError, match="not a telephone number"):
+            found(tariff, written)

@@ -1,6 +1,7 @@
 """Prices with tiers, surcharges and a service's own price, at their edges."""
 
-from tests.support.tariffs import cost
+from rater.pricing.price import price
+from tests.support.tariffs import cost, found
 
 NUMBER = "+4930123456"
 
@@ -45,3 +46,17 @@ def test_a_pause_inside_a_number_or_after_a_code_for_an_outside_line_changes_no_
         'country = "NL"\nrate = [{ to = "+49", per_minute = "1" }, { to = "+31", per_minute = "2" }]'
     )
     assert [cost(tariff, dialled) for dialled in ("82,004930123456,12", "003120123,4567,12")] == ["1", "2"]
+
+
+def test_grace_limits_and_rounding_hold_at_their_very_edges(tariff_of):
+    tariff = tariff_of(
+        'places = 2\nrounding = "half-even"\nincrement = "1/1"\nrate = [\n'
+        '{ to = "+49", per_minute = "0.30", grace = 2 },\n'
+        '{ to = "+44", per_minute = "0.30", maximum = "0.10" },\n'
+        '{ to = "+33", per_minute = "0.60", setup = "0.5", increment = "60/60" }]'
+    )
+    assert [price(found(tariff, NUMBER), seconds) for seconds in (2, 3, 5, 7)] == [
+        (0, 0), (20_000_000, 3), (20_000_000, 5), (40_000_000, 7),
+    ]  # fmt: skip
+    assert [cost(tariff, "+442079460123", seconds) for seconds in (18, 20, 22)] == ["0.09", "0.1", "0.1"]
+    assert [cost(tariff, "+33123456789", 60, covered) for covered in (59, 60)] == ["0.51", "0"]
