@@ -76,6 +76,7 @@ class Connection(ABC):
 class Driver(ABC):
     name: str  # for messages, so without a password
     errors: tuple[type[Exception], ...]  # that mean "not now", and not a fault in a statement
+    wipes_pages = False  # it overwrites what is deleted, at once
 
     @abstractmethod
     def connect(self) -> Connection: ...

@@ -17,7 +17,7 @@ from rater.rating.cdr import Cdr, decode_cdr, encode_cdr
 from rater.records.cdr_ids import long_id, select_by_id
 from rater.records.database import Database
 from rater.records.driver import Connection, Row, sql_key
-from rater.records.indexing import unindex_numbers
+from rater.records.indexing import rewrite_numbers, unindex_numbers
 from rater.records.journal import Blocks, decode_entry, oldest_first
 from rater.records.packing import PACKED, Packer, unpack
 from rater.records.schema import read_meta, write_meta
@@ -187,6 +187,10 @@ class Forgetting:
             return bool(read_meta(connection, f"erased account {sql_key(account)}"))
 
     def drop_old_pages(self) -> None:
+        began = time.monotonic()
+        for _ in rewrite_numbers(self._database) if self._database.driver.wipes_pages else ():
+            time.sleep(min(1, time.monotonic() - began))
+            began = time.monotonic()
         with self._database.reading() as connection:
             connection.drop_old_pages()
 

@@ -19,9 +19,9 @@ T = TypeVar("T")
 
 # Under a heavy load, or with a backlog, reads are so much longer. They then cost less for each call.
 _LONGER = 6
-_BACKLOG_READS = 4  # of one partition
+_BACKLOG_CDRS = 4000
 _ENTRIES_PER_WALLET = 3  # that take Redis as long to read
-_CLOSING_READS = 8  # in a long backlog, a later batch brings the records up to the wallets
+_CLOSING_READS = 32  # in a long backlog, a later batch brings the records up to the wallets
 
 
 class _Payer(msgspec.Struct, gc=False):
@@ -51,13 +51,11 @@ class Gathering:
         self.limit = limit * (_LONGER if heavy_load else 1)  # of the last read
         self._streams, self._side, self._short_limit = streams, side, limit
         self._reads: Reads = {}
-        self._turns = 0
         self._names: dict[int, set[str]] = defaultdict(set)
 
     async def read(self, partitions: list[int], closing: bool = False) -> Reads:
-        if self._turns == _BACKLOG_READS:
+        if len(self.batch.cdrs) > _BACKLOG_CDRS:
             self.limit = self._short_limit * _LONGER
-        self._turns += 1
         reads = await self._streams.read(self._side, partitions, self.limit, self._reads, closing)
         self._reads |= reads
         for partition, read in reads.items():
@@ -93,7 +91,7 @@ class Gathering:
             copy.wallets = await self._streams.wallets(
                 partition, names, -(-self.limit // _ENTRIES_PER_WALLET)
             )
-        partitions, self._turns = sorted(copies), 0
+        partitions = sorted(copies)
         for _ in range(_CLOSING_READS):
             if not partitions:
                 break

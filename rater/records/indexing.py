@@ -7,7 +7,7 @@ They are tables and not SQL indexes so that an upgraded archive can fill them in
 use. Until that is done, readers do without them.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from operator import itemgetter
 
 from rater.records.database import Database
@@ -18,6 +18,7 @@ from rater.units.times import DAY_US
 
 _WEEK_US = 7 * DAY_US
 _STEP_ROWS = 10_000
+_REWRITTEN_ROWS = 50_000
 
 
 def is_indexed(connection: Connection) -> bool:
@@ -71,6 +72,25 @@ def index_older(database: Database) -> bool:
         more = len(rows) == _STEP_ROWS
         write_meta(connection, UNINDEXED, str(rows[-1][0] - 1) if more else "")
     return more
+
+
+def rewrite_numbers(database: Database) -> Iterator[None]:
+    """Write `cdr_numbers` anew, with a transaction for each step.
+
+    When SQLite splits a page it can leave copies of keys in the unused part, where deleting does not reach
+    them. A page that is emptied is wiped whole.
+    """
+    after: Row = (-(2**31), 0, 0)
+    beyond = "cdr_numbers WHERE (key, day, seq) > (?, ?, ?)"
+    while True:
+        with database.writing() as connection:
+            sql = f"SELECT key, day, seq FROM {beyond} ORDER BY key, day, seq LIMIT {_REWRITTEN_ROWS}"
+            if not (rows := connection.execute(sql, after)):
+                return
+            connection.execute(f"DELETE FROM {beyond} AND (key, day, seq) <= (?, ?, ?)", [*after, *rows[-1]])
+            connection.insert_new("cdr_numbers", rows)
+        after = rows[-1]
+        yield
 
 
 def _number_rows(cdrs: Iterable[Row]) -> list[Row]:

@@ -2,8 +2,8 @@
 
 What many CDRs have in common is kept once, in `cdr_texts`: their terms (plan, trunk, rounding and the like),
 and the names of their destination and rule. Each is a JSON array, whose first item is also in `head`. Neither
-holds a number or a line, so stripping need not touch them.
-The columns that find a CDR are not repeated in its `body`, which is a msgpack array.
+holds a number or a line, so stripping need not touch them. The columns that find a CDR are not repeated in
+its `body`, which is a msgpack array.
 
 A row without terms has the whole CDR in its body, as the streams do. Archives of format 2 and earlier wrote
 all rows so. A new field of `Cdr` needs a place here, and a new archive format.

@@ -105,6 +105,7 @@ class SqliteConnection(Connection):
 
 class SqliteDriver(Driver):
     errors = (sqlite3.DatabaseError, OSError)
+    wipes_pages = True
 
     def __init__(self, path: Path) -> None:
         self.name = str(path)

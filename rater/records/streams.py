@@ -191,8 +191,7 @@ class Streams:
         await self._call_all("forget", group)
 
     async def _one(self, partition: int, *arguments: str | int | bytes) -> Any:
-        with reachable():
-            return await self._script(_PARTITION_KEYS[partition], arguments)
+        return (await self._call([(partition, list(arguments))]))[0]
 
     async def _call_all(self, *arguments: str | int) -> list[Any]:
         return await self._call((partition, list(arguments)) for partition in range(PARTITIONS))
@@ -201,9 +200,11 @@ class Streams:
         replies: list[Any] = []
         waiting = iter(calls)
         while some := list(islice(waiting, _CALLS_AT_ONCE)):
-            runs = (self._one(partition, *words) for partition, words in some)
+            # Even one call goes through gather: redis-py can swallow a cancellation while it sends.
+            runs = (self._script(_PARTITION_KEYS[partition], words) for partition, words in some)
             for reply in await asyncio.gather(*runs, return_exceptions=True):
                 if isinstance(reply, BaseException):
-                    raise reply
+                    with reachable():
+                        raise reply
                 replies.append(reply)
         return replies

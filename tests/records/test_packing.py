@@ -1,7 +1,9 @@
 """What the archive packs comes back whole, is small, and lives beside what earlier formats wrote."""
 
 import random
+import re
 import sqlite3
+import struct
 import uuid
 from contextlib import closing
 
@@ -11,7 +13,7 @@ from msgspec.structs import replace
 
 from rater.ledger.entries import JournalEntry
 from rater.rating.cdr import Cdr, Cost
-from rater.records import indexing, schema
+from rater.records import forgetting, indexing, schema
 from rater.records.archive import ARCHIVE_FILE, Archive
 from rater.records.forgetting import DaySums, Remains
 from rater.records.history import HistoryFilter
@@ -26,11 +28,11 @@ from tests.support.traffic_records import Traffic
 UUID = "0f3c9b1e-7a52-4c1d-9e08-5b6a7c8d9e0f"
 
 
-def filled(struct, **given):
+def filled(kind, **given):
     """With a value of its own in every field, also in one that is added later."""
     kinds = {str: lambda n: f"text {n}", int: lambda n: 100 + n, bool: lambda n: True}
-    fields = enumerate(msgspec.structs.fields(struct))
-    return struct(**{it.name: kinds[it.type](n) for n, it in fields if it.name not in given}, **given)
+    fields = enumerate(msgspec.structs.fields(kind))
+    return kind(**{it.name: kinds[it.type](n) for n, it in fields if it.name not in given}, **given)
 
 
 def entry(seq, note="", account="acme"):
@@ -170,3 +172,23 @@ def test_stripping_and_removing_leave_no_number_in_the_file(tmp_path):
     assert [cdr for cdr in [*cdrs, late] if cdr.number.encode() in stored] == [cdrs[-1]]
     with closing(sqlite3.connect(tmp_path / ARCHIVE_FILE)) as file:
         assert file.execute("SELECT count(*) FROM cdr_numbers").fetchall() == [(2,)]
+
+
+def test_erasing_leaves_no_key_of_a_number_in_the_unused_part_of_a_page(tmp_path, monkeypatch):
+    monkeypatch.setattr(forgetting, "_REST_PER_BUSY_SECOND", 0)
+    traffic, start_us = Traffic(4), at("2026-01-01")
+    with closing(Archive(RecordsSettings(), tmp_path)) as archive:
+        for first in range(0, 12_000, 50):
+            add(archive, *(traffic.call(start_us + (first + n) * 100 * SECOND_US) for n in range(50)))
+        keys = "SELECT key, day, seq FROM cdr_numbers WHERE key > 0"
+        before = archive._database.read(keys)
+        for name in ("customer0", "customer1"):
+            archive.forgetting.erase(name, dry_run=False)
+        kept = set(archive._database.read(keys))
+        archive.forgetting.drop_old_pages()
+        assert set(archive._database.read(keys)) == kept
+        stored = b"".join(path.read_bytes() for path in tmp_path.iterdir())
+    # As SQLite writes such a row: a key of 4 bytes, a day of 2 and a seq of 8.
+    found = set(re.findall(rb"(?s)(?=([\x3b-\x77].{5}\0.{7}))", stored))
+    assert {row for row in before if struct.pack(">ihq", *row) in found} == kept
+    assert 0 < len(kept) < len(before)
