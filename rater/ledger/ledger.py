@@ -44,8 +44,8 @@ _STREAMS_AND_SETS = ("seen", "cdrs", "journal", "alerts", "changes", "accounts",
 _PARTITION_KEYS = [[partition_key(p, name) for name in _STREAMS_AND_SETS] for p in range(PARTITIONS)]
 
 
-class _Decided(msgspec.Struct, gc=False):
-    """One account's part in a round."""
+class _Decided(msgspec.Struct):
+    """One account's part in a round. Tracebacks lead back to it, so the collector must see it."""
 
     name: str
     jobs: list[_Job]

@@ -1,7 +1,12 @@
 """Under load a second round is decided while the first is committed."""
 
 import asyncio
+import gc
+import weakref
 
+import pytest
+
+from rater.errors import NotFoundError, StoreDownError
 from rater.ledger.calls import Call, Reservation
 from rater.ledger.keys import partition_key, partition_of
 from rater.ledger.ledger import Ledger
@@ -87,3 +92,22 @@ async def test_steps_that_nobody_waits_for_are_committed_with_no_other_to_prompt
         ledger.submit("acme", append_digit(digit), lambda _, done=done: done.set())
         await done.wait()
     assert (await Ledger(store).do("acme", Wallet.copy)).counters == {"digits": 12345}
+
+
+@pytest.mark.parametrize("error", [NotFoundError, StoreDownError])
+async def test_an_error_leaves_nothing_of_its_round_in_memory(store, error):
+    async def cut_off(calls):
+        raise StoreDownError("the store is cut off")
+
+    def step(wallet):
+        wallet.existing()
+
+    ledger, left = Ledger(store), weakref.ref(step)
+    if error is StoreDownError:
+        store.commit = cut_off
+    with pytest.raises(error):
+        await ledger.do("nobody", step)
+    del step
+    await ledger.revive()
+    gc.collect()
+    assert left() is None
