@@ -35,18 +35,16 @@ class EndedIds:
 
     def is_used(self, call: str, leg: Leg) -> bool:
         ended_us = self._newer.get(call) or self._older.get(call)
-        return (
-            ended_us is not None
-            and not leg.picked_up
-            and leg.dialled_us >= ended_us
-            and leg.ended_us != ended_us
-        )
+        return ended_us is not None and _comes_after(leg, ended_us)
 
     async def look_up(self, call: str, leg: Leg) -> bool:
         """`is_used`, however long ago. The call has no timer yet, so we do not wait for a slow archive."""
         with suppress(StoreDownError, TimeoutError):
             if old := await asyncio.wait_for(asyncio.to_thread(self._archive.get, call), _LOOK_UP_SECONDS):
                 self._learn([old])
+                # The leg may have ended meanwhile, and then the latest end that we know is its own.
+                if _has_true_end(old) and _comes_after(leg, old.end_us):
+                    return True
         return self.is_used(call, leg)
 
     async def recall(self) -> None:
@@ -68,6 +66,14 @@ class EndedIds:
 
     def _learn(self, cdrs: Iterable[Cdr]) -> None:
         for cdr in cdrs:
-            if cdr.source == "live" and not cdr.estimated:
+            if _has_true_end(cdr):
                 call = _SECOND_ID.sub("", cdr.id)
                 self._older[call] = max(cdr.end_us, self._older.get(call, 0))
+
+
+def _has_true_end(cdr: Cdr) -> bool:
+    return cdr.source == "live" and not cdr.estimated
+
+
+def _comes_after(leg: Leg, ended_us: int) -> bool:
+    return not leg.picked_up and leg.dialled_us >= ended_us and leg.ended_us != ended_us

@@ -46,7 +46,7 @@ def short_memory(monkeypatch):
     monkeypatch.setattr(ended_ids, "_ENDED_IDS", PARTITIONS)
 
 
-async def use_an_id_that_is_too_old_to_be_remembered(world):
+async def forget_the_first_id(world):
     world.settings.records.keep_seconds = 0
     await add_account(world.runtime, write_plan(world.folder, "1.00"), credit="100")
     first = await world.start()
@@ -54,8 +54,12 @@ async def use_an_id_that_is_too_old_to_be_remembered(world):
         await world.call(seconds=1)
     first.kill()
     await world.let_the_store_forget()
-    await world.start()
     world.switch._ids = itertools.repeat(0)
+    return await world.start()
+
+
+async def use_an_id_that_is_too_old_to_be_remembered(world):
+    await forget_the_first_id(world)
     await world.call(seconds=120)
     assert await balance(world.runtime) == 100 - (PARTITIONS + 1) - 2
 
@@ -76,3 +80,17 @@ async def test_the_audit_names_an_old_id_that_looks_like_the_switchs_own(world):
     assert (
         "acme: there is a second, different CDR pbx:leg0, of 2.0000." in (await audit(world.runtime)).faults
     )
+
+
+@pytest.mark.usefixtures("short_memory")
+@in_world
+async def test_a_chosen_id_is_a_new_call_also_if_that_ends_before_the_archive_answers(world):
+    world.switch.has_chosen_ids = True
+    daemon = await forget_the_first_id(world)
+    world.switch.links.remove(daemon.link)
+    call = await world.call(seconds=120)
+    world.switch.links.append(daemon.link)
+    for event in ("dialled", "answered", "ended"):  # in one read, as after a stall
+        daemon.link.carry(event, call)
+    await sleep(1)
+    assert await balance(world.runtime) == 100 - (PARTITIONS + 1) - 2
