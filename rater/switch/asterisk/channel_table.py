@@ -184,6 +184,8 @@ class ChannelTable:
         channel = self.channels.pop(channel_id, None)
         if channel is None:
             return
+        if len(self._just_gone) == _JUST_NOW:
+            self._just_gone[0].unlink()
         self._just_gone.append(channel)
         if channel.pair:
             self._pairs.pop(channel.pair.key, None)

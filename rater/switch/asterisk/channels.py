@@ -103,6 +103,13 @@ class Channel(msgspec.Struct, eq=False):
     left_us: int = 0  # when the far end hung up
     deadline_us: int = 0
     spared_for: "Channel | None" = None  # an emergency leg that would end with this channel
+    answered_by: "Channel | None" = None  # its pair's, once this first half is unlinked
+
+    def unlink(self) -> None:
+        """Once it is long gone, as a cycle would stay in memory. A Local channel may still lead to it."""
+        self.peer = self.forward = self.spared_for = None
+        if self.pair and self.name.endswith(";1"):
+            self.answered_by, self.pair.answered_by = self.pair.answered_by, None
 
     @property
     def is_phone(self) -> bool:

@@ -80,7 +80,8 @@ def find_source(dialler: Channel, rings_phone: bool = False) -> Source:
         if channel.name.endswith(";1"):
             # A click-to-call that rang its phone through a Local channel.
             incomplete |= payer is None and not channel.talked
-            channel, same_call, action = pair.answered_by, False, action or Action.ORIGINATED
+            channel = pair.answered_by or channel.answered_by
+            same_call, action = False, action or Action.ORIGINATED
             continue
         emergency |= same_call and pair.emergency
         same_call &= pair.dialled
