@@ -169,7 +169,7 @@ class Charger:
                 return self._begin(key, leg, it.switch, it.life)
             it.reported = leg.parties
             it.life.redirected(self.payers.keep(it.life.call, leg.parties))
-            self._count_on_trunk(it.life.call)
+            self.count_on_trunk(it.life.call)
         return it
 
     def _begin(self, key: str, leg: Leg, switch: Switch | None, before: LiveCall | None = None) -> Driver:
@@ -192,13 +192,13 @@ class Charger:
         )
         it = self._drivers[key] = Driver(self, life, leg, switch)
         self.calls[key] = life
-        self._count_on_trunk(life.call)
+        self.count_on_trunk(life.call)
         it.run(life.begin(before, leg.chosen_id))
         if not life.work:
             self.enrol(it)
         return it
 
-    def _count_on_trunk(self, call: Call) -> None:
+    def count_on_trunk(self, call: Call) -> None:
         router = self.rules.router
         if router and router.limited and call.parties.direction == "out":
             router.occupy(authorisation_id(call.switch, call.origin), "")

@@ -87,6 +87,7 @@ class Driver:
             commands = life.payer_found(self.now_us(), stored or replace(call, parties=parties), bool(stored))
             if self.is_live:
                 charger.enrol(self)
+                charger.count_on_trunk(life.call)  # it may have been redirected meanwhile
             self.run(commands)
 
         charger.spawn(find())

@@ -81,9 +81,10 @@ class Server:
         pool: Any = self.redis.connection_pool
         connection = await pool.get_connection()
         # The client sets a timer for the write and for each reply, which costs more than all else here.
-        seconds, connection.socket_timeout = connection.socket_timeout, None
+        usual_seconds, connection.socket_timeout = connection.socket_timeout, None
+        seconds = usual_seconds * (1 + len(commands) // _COMMANDS_PER_TIMEOUT)
         try:
-            async with asyncio.timeout(seconds * (1 + len(commands) // _COMMANDS_PER_TIMEOUT)):
+            async with asyncio.timeout(seconds):
                 await connection.send_packed_command(packed, check_health=False)
                 for command in commands:
                     try:
@@ -97,7 +98,7 @@ class Server:
                 raise RedisTimeoutError(f"Timeout: no answer within {seconds:g} s") from None
             raise
         finally:
-            connection.socket_timeout = seconds
+            connection.socket_timeout = usual_seconds
             await pool.release(connection)
         return replies
 
