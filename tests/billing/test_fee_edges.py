@@ -2,10 +2,11 @@
 
 from datetime import date
 from fractions import Fraction
+from zoneinfo import ZoneInfo
 
 from rater.billing.changes import add_addon, change_plan, end_line
 from rater.billing.fees import MonthFees, plan_of_month
-from rater.billing.months import Month
+from rater.billing.months import Month, months_later_us
 from rater.units.money import NANOS
 from tests.support.customers import customer, local, plans
 
@@ -60,3 +61,22 @@ def test_one_off_and_yearly_fees_are_each_lines_own_and_in_one_month_only(write_
         for i in april
         if i.addon == "fax" and i.amount_nanos
     ] == [("addon", "a", 2, date(2026, 4, 10), date(2027, 4, 9))]
+
+
+def test_a_variant_has_its_own_fee_and_any_other_line_the_default(write_plan):
+    fees = 'line_fee.default.monthly = "30"\nline_fee.sim.monthly = "9"'
+    account = customer(write_plan(PLACE + fees), lines="abc")
+    account.lines["b"].variant, account.lines["c"].variant = "sim", "of-an-earlier-plan"
+    assert amounts(account, "2026-04") == [9, 30, 30]
+
+
+def test_months_are_counted_across_the_year_and_begin_in_the_tariffs_zone():
+    zone = ZoneInfo("Europe/Amsterdam")
+    assert [*map(str, Month.parse("2026-11").until(Month.parse("2027-02")))] == [
+        "2026-11",
+        "2026-12",
+        "2027-01",
+    ]
+    assert str(Month.at(local("2026-04-01"), zone)) == "2026-04"
+    assert Month.parse("2026-03").end_us(zone) == local("2026-04-01")
+    assert months_later_us(local("2026-01-31T00:30"), 1, zone) == local("2026-02-28T00:30")

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from decimal import Decimal as D
+from pathlib import Path
 
 import pytest
 
@@ -9,6 +10,8 @@ from rater.accounts import accounts, addons, views
 from rater.errors import RaterError
 from rater.finance import payments
 from rater.finance.invoices import close_invoice, credit_invoice
+from rater.offline.rerate import rerate_cdrs
+from rater.records.search import CdrFilter
 from rater.units.money import NANOS
 from tests.support.model_world import in_world
 from tests.support.one_balance import customer, figures, go_to, plan, position, talk
@@ -146,3 +149,32 @@ async def test_a_later_invoice_suspends_on_its_day_and_no_payment_lifts_the_oper
     await accounts.change_account(runtime, "acme", accounts.AccountChange(suspended="fraud"))
     await payments.top_up(runtime, "acme", "7")
     assert await suspended() == "fraud"
+
+
+@in_world
+async def test_a_rerate_posts_the_difference_in_price_and_in_tax(world):
+    tariff = plan(world, "0", vat=25)
+    runtime = await customer(world, tariff, credit="10")
+    await talk(runtime, 120)
+    Path(tariff).write_text(Path(tariff).read_text().replace('"1.00"', '"0.400"'))
+    await runtime.publisher.publish_changed([tariff])
+    await runtime.exporter.drain()
+    changed = [new async for _, new, _ in rerate_cdrs(runtime, CdrFilter(), False)]
+    assert [(amount(cdr), cdr.revision) for cdr in changed] == [(D("0.80"), 1)]
+    assert await position(runtime) == (9, 0)
+    assert by_kind(runtime) == {"topup": 10, "usage": -2, "correction": D("1.20"), "tax": D("-0.20")}
+    assert (await views.show_account(runtime, "acme")).spent_this_month == "0.80"
+    await go_to("2026-04-01")
+    assert figures(await close_invoice(runtime, "acme", "2026-03")) == (1, 1, 0, "paid")
+
+
+@in_world
+async def test_a_prepaid_charge_needs_credit_for_its_tax_and_a_credit_gives_its_tax_back(world):
+    runtime = await customer(world, plan(world, "0", vat=25), credit="10")
+    with pytest.raises(RaterError):
+        await payments.charge(runtime, "acme", "8.01")
+    await payments.charge(runtime, "acme", "8")
+    for _ in range(2):
+        await payments.credit(runtime, "acme", "1")
+    assert await position(runtime) == (D("2.50"), 0)
+    assert by_kind(runtime) == {"topup": 10, "charge": -8, "credit": 2, "tax": D("-1.50")}
