@@ -21,7 +21,7 @@ from rater.records.database import Database
 from rater.records.driver import Driver, Row, sql_key
 from rater.records.forgetting import Forgetting
 from rater.records.history import History
-from rater.records.indexing import changed_periods, index_older, is_indexed
+from rater.records.indexing import NUMBER_TABLES, changed_periods, index_older, is_indexed
 from rater.records.intake import AsideKind, Batch, OnAdded, write_batch
 from rater.records.journal import newest_first, oldest_first
 from rater.records.losses import Losses
@@ -144,8 +144,9 @@ class Archive:
         with self._database.reading() as connection:
             # In a short period there are few calls to any number.
             if to_us - from_us > QUARTER_HOUR_US and keys and is_indexed(connection):
-                sql = "SELECT seq FROM cdr_numbers WHERE key = ? AND day BETWEEN ? AND ?"
-                listed = connection.execute(sql, [keys[-1], from_us // DAY_US, to_us // DAY_US])
+                where = "key = ? AND day BETWEEN ? AND ?"
+                sql = " UNION ".join(f"SELECT seq FROM {table} WHERE {where}" for table in NUMBER_TABLES)
+                listed = connection.execute(sql, [keys[-1], from_us // DAY_US, to_us // DAY_US] * 2)
                 source = connection.rows_at("cdrs", [seq for (seq,) in listed])
             rows = connection.execute(
                 f"SELECT {PACKED} FROM {source} WHERE answer_us BETWEEN ? AND ? AND number = ?"

@@ -10,7 +10,7 @@ from itertools import count, groupby
 from operator import itemgetter
 
 from rater.records.driver import Connection, Row
-from rater.records.indexing import is_indexed
+from rater.records.indexing import NUMBER_TABLES, is_indexed
 from rater.records.number_keys import Span
 from rater.records.packing import PACKED
 from rater.records.search import CdrFilter, Position
@@ -21,7 +21,7 @@ _SPANS_IN_USE = """
     WITH RECURSIVE spans (low, times) AS (
         SELECT CAST(? AS BIGINT), 1 UNION ALL SELECT low + ?, times + 1 FROM spans WHERE times < ?
     )
-    SELECT low FROM spans WHERE (SELECT min(key) FROM cdr_numbers WHERE key >= low) <= low + ?
+    SELECT low FROM spans WHERE (SELECT min(key) FROM {} WHERE key >= low) <= low + ?
 """
 
 
@@ -38,6 +38,12 @@ class Pager:
         spans = self._wanted.number_spans()
         if spans is None or not is_indexed(connection):
             return self._in_order(connection, after, None, self._limit)
+        connection.begin_snapshot()  # or a key that moves between the tables could be missed
+        rows = self._either_way(connection, spans, after)
+        connection.execute("COMMIT")
+        return rows
+
+    def _either_way(self, connection: Connection, spans: list[Span], after: Position | None) -> list[Row]:
         in_use = {keys for span in spans for keys in _in_use(connection, span)}
         found: list[Row] = []
         for turn in count():
@@ -78,7 +84,7 @@ class Pager:
     def _by_number(
         self,
         connection: Connection,
-        spans: set[tuple[int, int]],
+        spans: set[tuple[str, int, int]],
         after: Position | None,
         budget: int,
         limit: int,
@@ -86,10 +92,10 @@ class Pager:
         """None if the first `budget` CDRs under each span of keys do not settle the page."""
         listed: list[Row] = []
         unfinished_days = []
-        for first, last in spans:
+        for table, first, last in spans:
             keys = f"key = {first:d}" if first == last else f"key BETWEEN {first:d} AND {last:d}"
             rows = connection.execute(
-                f"SELECT day, seq FROM cdr_numbers WHERE {' AND '.join([keys, *self._days(after)])}"
+                f"SELECT day, seq FROM {table} WHERE {' AND '.join([keys, *self._days(after)])}"
                 f" ORDER BY key {self._order}, day {self._order} LIMIT ?",
                 [budget],
             )
@@ -145,7 +151,13 @@ class Pager:
         return tests, parameters
 
 
-def _in_use(connection: Connection, span: Span) -> list[tuple[int, int]]:
+def _in_use(connection: Connection, span: Span) -> list[tuple[str, int, int]]:
+    """Each table with a first and a last key, between which it has some."""
     width = span.last - span.first
-    lows = connection.execute(_SPANS_IN_USE, [span.first, span.step, span.times, width])
-    return [(low, low + width) for (low,) in lows]
+    return [
+        (table, low, low + width)
+        for table in NUMBER_TABLES
+        for (low,) in connection.execute(
+            _SPANS_IN_USE.format(table), [span.first, span.step, span.times, width]
+        )
+    ]

@@ -95,6 +95,9 @@ _STEPS = (
     CREATE TABLE cdr_numbers (
         key INTEGER NOT NULL, day INTEGER NOT NULL, seq BIGINT NOT NULL, PRIMARY KEY (key, day, seq)
     ){clustered};
+    CREATE TABLE new_cdr_numbers (
+        key INTEGER NOT NULL, day INTEGER NOT NULL, seq BIGINT NOT NULL, PRIMARY KEY (key, day, seq)
+    ){clustered};
     CREATE TABLE late_cdrs (
         account TEXT NOT NULL, week BIGINT NOT NULL, seq BIGINT NOT NULL, PRIMARY KEY (account, week)
     ){clustered};

@@ -26,6 +26,7 @@ from tests.support.archives import add, at, make_cdr, write_old_archive
 from tests.support.traffic_records import Traffic
 
 UUID = "0f3c9b1e-7a52-4c1d-9e08-5b6a7c8d9e0f"
+KEYS = "(SELECT * FROM cdr_numbers UNION ALL SELECT * FROM new_cdr_numbers) AS keys"
 
 
 def filled(kind, **given):
@@ -131,7 +132,7 @@ def test_an_earlier_format_is_used_before_while_and_after_it_is_indexed(
     assert archive.count_set_aside() == {}
 
     assert archive.forgetting.erase("acme", dry_run=False)["cdrs"] == 5
-    assert archive._database.read("SELECT * FROM cdr_numbers") == []
+    assert archive._database.read(f"SELECT * FROM {KEYS}") == []
     remains = Remains(0, DaySums("", "", "EUR", []))
     assert list(archive.forgetting.remove("acme", now_us(), lambda _: remains, False)) == [(5, 0)]
     assert archive.last_seq() == 0
@@ -155,7 +156,8 @@ def test_upgrading_a_big_archive_reads_few_of_its_cdrs(tmp_path, monkeypatch):
     assert 0 < len(steps) < 5000
 
 
-def test_stripping_and_removing_leave_no_number_in_the_file(tmp_path):
+def test_stripping_and_removing_leave_no_number_in_the_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(indexing, "_MOST_NEW_ROWS", 2000)
     traffic, start_us = Traffic(5), at("2026-01-01")
     cdrs = [traffic.call(start_us + n * DAY_US // 100) for n in range(3000)]
     remains = Remains(0, DaySums("", "", "EUR", []))
@@ -171,16 +173,17 @@ def test_stripping_and_removing_leave_no_number_in_the_file(tmp_path):
         stored = b"".join(path.read_bytes() for path in tmp_path.iterdir())
     assert [cdr for cdr in [*cdrs, late] if cdr.number.encode() in stored] == [cdrs[-1]]
     with closing(sqlite3.connect(tmp_path / ARCHIVE_FILE)) as file:
-        assert file.execute("SELECT count(*) FROM cdr_numbers").fetchall() == [(2,)]
+        assert file.execute(f"SELECT count(*) FROM {KEYS}").fetchall() == [(2,)]
 
 
 def test_erasing_leaves_no_key_of_a_number_in_the_unused_part_of_a_page(tmp_path, monkeypatch):
     monkeypatch.setattr(forgetting, "_REST_PER_BUSY_SECOND", 0)
+    monkeypatch.setattr(indexing, "_MOST_NEW_ROWS", 12_000)
     traffic, start_us = Traffic(4), at("2026-01-01")
     with closing(Archive(RecordsSettings(), tmp_path)) as archive:
         for first in range(0, 12_000, 50):
             add(archive, *(traffic.call(start_us + (first + n) * 100 * SECOND_US) for n in range(50)))
-        keys = "SELECT key, day, seq FROM cdr_numbers WHERE key > 0"
+        keys = f"SELECT * FROM {KEYS} WHERE key > 0"
         before = archive._database.read(keys)
         for name in ("customer0", "customer1"):
             archive.forgetting.erase(name, dry_run=False)
