@@ -37,7 +37,7 @@ _IDLE_FACTOR = 2
 # disk is left to the store's own syncs for longer. So the period grows with the load, up to a limit.
 _CDRS_A_SECOND_PER_SECOND = 100
 _LONGEST_PERIOD_SECONDS = 5.0
-_HEAVY_CDRS_A_SECOND = 800
+_HEAVY_CDRS_A_SECOND = 600
 _TIDY_SECONDS = 5.0
 _FILES_SECONDS = 2.0  # for what other processes archive. What this one does is filed at once
 _WATCH_SECONDS = 600.0

@@ -110,7 +110,10 @@ class Streams:
                 *_last(last),
             ]
 
-        replies = [await self._one(partition, *words(partition)) for partition in partitions]
+        if closing:  # it finds only what came a moment ago
+            replies = await self._call((partition, words(partition)) for partition in partitions)
+        else:
+            replies = [await self._one(partition, *words(partition)) for partition in partitions]
         if not all(replies):
             raise UnboundError
         return {
