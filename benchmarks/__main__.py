@@ -9,6 +9,7 @@ import os
 import platform
 import shlex
 import tempfile
+import time
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
@@ -31,6 +32,7 @@ from benchmarks import (
     whole_calls,
 )
 from benchmarks.bench import Bench
+from benchmarks.processes import stolen_seconds
 from rater.errors import RaterError
 from tests.support.namespace import loopback_only
 from tests.support.programs import RATER
@@ -120,11 +122,15 @@ def main():
         )
         for row in options.only or ROWS:
             print(f"\n{row}: {ROWS[row].__doc__}", flush=True)
+            began, stolen = time.monotonic(), stolen_seconds()
             try:
                 uvloop.run(ROWS[row](bench))
             except (SystemExit, RaterError, AssertionError) as wrong:
                 print(f"  WRONG: {wrong}", flush=True)
                 failed.append(row)
+            seconds = time.monotonic() - began
+            share = (stolen_seconds() - stolen) / seconds / os.cpu_count()
+            bench.say("It took", f"{seconds:,.0f} s, and the host took {share:.0%} of the cores' time")
             gc.collect()
     print()
     for label, figure, target, verdict in bench.verdicts:

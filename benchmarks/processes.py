@@ -28,3 +28,8 @@ def cpu_seconds(pid):
 def memory_mb(pid, field="VmRSS"):
     """Resident now, or with VmHWM at its peak."""
     return int(Path(f"/proc/{pid}/status").read_text().partition(f"{field}:")[2].split()[0]) / 1024
+
+
+def stolen_seconds():
+    """What the host of a virtual machine has taken from all its cores."""
+    return int(Path("/proc/stat").read_text().split(maxsplit=9)[8]) / _TICKS

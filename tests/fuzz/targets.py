@@ -3,11 +3,10 @@
 import asyncio
 import gzip
 import lzma
+import socket
 from contextlib import suppress
 from datetime import UTC
 from pathlib import Path
-from types import SimpleNamespace
-from unittest.mock import Mock
 
 from rater.accounts.account_sheet import read_account_sheet
 from rater.cli.file_flags import usage_options
@@ -141,15 +140,21 @@ def fastagi(data, _):
         return Verdict(allowed=False, reason=request["arg_1"])
 
     async def converse():
-        sent = []
-        server = AgiServer(SimpleNamespace(admits=lambda _: True), decide)
-        protocol = server()
-        protocol.connection_made(Mock(write=sent.append, is_closing=lambda: False))
-        for at in range(0, len(data), 61):
-            protocol.data_received(data[at : at + 61])
+        server, loop = AgiServer(decide), asyncio.get_running_loop()
+        ours, theirs = socket.socketpair()
+        ours.setblocking(False)
+        theirs.setblocking(False)
+        server.serve(theirs)
+        sent = b""
+        with ours, suppress(ConnectionError):
+            for at in range(0, len(data), 61):
+                await loop.sock_sendall(ours, data[at : at + 61])
+                await asyncio.sleep(0)
+            ours.shutdown(socket.SHUT_WR)
+            sent = await loop.sock_recv(ours, 100_000)
         await asyncio.gather(*server.deciding)
-        protocol.connection_lost(None)
-        assert b"".join(sent).count(b"\n") <= 1, "a request put a command of its own in the answer"
+        server.close()
+        assert sent.count(b"\n") <= 1, "a request put a command of its own in the answer"
 
     asyncio.run(converse())
 

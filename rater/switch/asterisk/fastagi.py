@@ -9,12 +9,13 @@ what it does when rater is down.
 import asyncio
 import logging
 import re
+import socket
 from collections.abc import Awaitable, Callable, Iterable
-from typing import Any
+from contextlib import suppress
 
+from rater.machine.alarms import Alarms
 from rater.switch.asterisk.messages import decode, field
 from rater.switch.legs import Route, Verdict
-from rater.switch.listener import AllowList
 
 log = logging.getLogger(__name__)
 
@@ -57,84 +58,72 @@ def verdict_command(verdict: Verdict, failover_causes: Iterable[int] = ()) -> by
 
 
 class AgiServer:
-    """The protocol factory, and what its connections share."""
+    """It works on the bare sockets. A transport for one question costs more than deciding it."""
 
     def __init__(
-        self,
-        allowed: AllowList,
-        decide: Callable[[AgiRequest], Awaitable[Verdict]],
-        failover_causes: Iterable[int] = (),
+        self, decide: Callable[[AgiRequest], Awaitable[Verdict]], failover_causes: Iterable[int] = ()
     ) -> None:
-        self.failover_causes = failover_causes
-        self.allowed = allowed
-        self.decide = decide
-        self.transports: set[asyncio.Transport] = set()
         self.deciding: set[asyncio.Task[None]] = set()
+        self._decide, self._failover_causes = decide, failover_causes
+        self._loop = asyncio.get_running_loop()
+        self._received: dict[socket.socket, bytes] = {}  # of each open connection
+        self._deadlines = Alarms(self._drop)
 
-    def __call__(self) -> asyncio.Protocol:
-        return _AgiProtocol(self)
+    def serve(self, link: socket.socket) -> None:
+        if len(self._received) >= _MOST_CONNECTIONS:
+            link.close()
+            return
+        self._received[link] = b""
+        self._deadlines.set(link, _MOST_SECONDS)
+        if not self._read(link):
+            self._loop.add_reader(link.fileno(), self._read, link)
 
     def close(self) -> None:
-        for transport in list(self.transports):
-            transport.abort()
+        for link in list(self._received):
+            self._drop(link)
 
-
-class _AgiProtocol(asyncio.Protocol):
-    def __init__(self, server: AgiServer) -> None:
-        self._server = server
-        self._transport: asyncio.Transport
-        self._timer: asyncio.TimerHandle | None = None
-        self._received = b""
-        self._asked = False
-        self._answered = False
-        self._finished = False
-
-    def connection_made(self, transport: Any) -> None:
-        self._transport = transport
-        if len(self._server.transports) >= _MOST_CONNECTIONS or not self._server.allowed.admits(transport):
-            self._asked = True
-            transport.abort()
-            return
-        self._server.transports.add(transport)
-        self._timer = asyncio.get_running_loop().call_later(_MOST_SECONDS, transport.abort)
-
-    def data_received(self, data: bytes) -> None:
-        if self._answered:
-            self._transport.close()
-        if self._asked:
-            return
-        self._received += data
-        headers, end, _ = self._received.replace(b"\r", b"").partition(b"\n\n")
-        if len(headers) > _MOST_REQUEST_BYTES or len(self._received) > 2 * _MOST_REQUEST_BYTES:
-            self._transport.abort()
-        elif end:
-            self._asked = True
-            task = asyncio.create_task(self._answer(AgiRequest(decode(headers))))
-            self._server.deciding.add(task)
-            task.add_done_callback(self._server.deciding.discard)
-
-    def eof_received(self) -> bool:
-        """A client that has finished sending still gets its answer."""
-        self._finished = True
-        return self._asked and not self._answered
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._server.transports.discard(self._transport)
-        if self._timer:
-            self._timer.cancel()
-
-    async def _answer(self, request: AgiRequest) -> None:
-        if not request["uniqueid"] or not request["channel"]:
-            self._transport.abort()
-            return
+    def _read(self, link: socket.socket) -> bool:
+        """False while more is to come."""
         try:
-            verdict = await self._server.decide(request)
+            data = link.recv(_MOST_REQUEST_BYTES)
+        except BlockingIOError:
+            return False
+        except OSError:
+            data = b""
+        received = self._received[link] = self._received[link] + data
+        headers, end, _ = received.replace(b"\r", b"").partition(b"\n\n")
+        if not data or len(headers) > _MOST_REQUEST_BYTES or len(received) > 2 * _MOST_REQUEST_BYTES:
+            self._drop(link)
+            return True
+        if end:
+            self._loop.remove_reader(link.fileno())
+            task = self._loop.create_task(self._answer(link, AgiRequest(decode(headers))))
+            self.deciding.add(task)
+            task.add_done_callback(self.deciding.discard)
+        return bool(end)
+
+    async def _answer(self, link: socket.socket, request: AgiRequest) -> None:
+        if not request["uniqueid"] or not request["channel"]:
+            return self._drop(link)
+        try:
+            command = verdict_command(await self._decide(request), self._failover_causes)
         except Exception:
             log.exception("a call could not be authorised", extra={"channel": request["channel"]})
-            self._transport.abort()
-            return
-        if not self._transport.is_closing():
-            self._answered = True
-            self._transport.write(verdict_command(verdict, self._server.failover_causes))
-            if self._finished:
-                self._transport.close()
+            return self._drop(link)
+        try:
+            link.sendall(command)  # one line, which a new socket's buffer takes whole
+        except OSError:
+            return self._drop(link)
+        self._loop.add_reader(link.fileno(), self._acknowledged, link)
+        return None
+
+    def _acknowledged(self, link: socket.socket) -> None:
+        with suppress(OSError):
+            link.recv(_MOST_REQUEST_BYTES)  # or closing would reset the connection
+        self._drop(link)
+
+    def _drop(self, link: socket.socket) -> None:
+        if self._received.pop(link, None) is not None:
+            self._deadlines.cancel(link)
+            self._loop.remove_reader(link.fileno())
+            link.close()

@@ -19,7 +19,7 @@ from rater.switch.asterisk.waiting import RACE_SECONDS
 from rater.switch.backoff import Backoff
 from rater.switch.clock import SwitchClock
 from rater.switch.legs import Authorise, Leg, LegSink, Verdict
-from rater.switch.listener import allow_list, listen
+from rater.switch.listener import Listener, listen
 from rater.switch.settings import SwitchSettings
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class AsteriskSwitch:
         self._session: Session | None = None
         self._commands: Commands | None = None
         self._lookups: Lookups | None = None
-        self._listener: tuple[asyncio.Server, AgiServer] | None = None
+        self._listener: tuple[Listener, AgiServer] | None = None
         self._link_problem = f"not yet connected to Asterisk at {settings.address}."
         self._listing_problem = ""
         self._oversized = 0
@@ -103,8 +103,8 @@ class AsteriskSwitch:
     async def start(self) -> None:
         """Open the FastAGI port, if there is one."""
         if self._settings.authorise_listen and self._listener is None:
-            agi = AgiServer(await allow_list(self._settings), self._decide, self._settings.failover_causes)
-            self._listener = (await listen(self._settings, agi), agi)
+            agi = AgiServer(self._decide, self._settings.failover_causes)
+            self._listener = (await listen(self._settings, agi.serve), agi)
 
     async def run(self) -> None:
         await self.start()

@@ -7,6 +7,7 @@ that lets the call through is set last, so a daemon that dies halfway counts as 
 import asyncio
 import logging
 import re
+import socket
 from collections.abc import Iterable
 
 from rater.rating.parties import Action, Parties
@@ -16,7 +17,7 @@ from rater.switch.freeswitch.frames import MOST_EVENT_BYTES
 from rater.switch.freeswitch.payers import NotYetError
 from rater.switch.freeswitch.tracker import Tracker
 from rater.switch.legs import Authorise, CallRequest, Verdict
-from rater.switch.listener import AllowList, allow_list, listen
+from rater.switch.listener import Listener, listen
 from rater.switch.settings import SwitchSettings
 
 log = logging.getLogger(__name__)
@@ -32,18 +33,13 @@ class Authoriser:
         self._settings = settings
         self._tracker = tracker
         self._authorise = authorise
-        self._allowed = AllowList([])
-        self._server: asyncio.Server | None = None
+        self._server: Listener | None = None
         self._conversations: set[asyncio.Task[None]] = set()
 
     async def start(self) -> None:
         if self._server is None and self._settings.authorise_listen:
-            self._allowed = await allow_list(self._settings)
-            self._server = await listen(
-                self._settings,
-                lambda: asyncio.StreamReaderProtocol(asyncio.StreamReader(MOST_EVENT_BYTES), self._accept),
-            )
-            self.port = self._server.sockets[0].getsockname()[1]
+            self._server = await listen(self._settings, self._accept)
+            self.port = self._server.port
 
     def close(self) -> None:
         if self._server is not None:
@@ -52,16 +48,16 @@ class Authoriser:
         for conversation in self._conversations:
             conversation.cancel()
 
-    def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        if len(self._conversations) >= MOST_QUESTIONS or not self._allowed.admits(writer.transport):
-            writer.close()
+    def _accept(self, link: socket.socket) -> None:
+        if len(self._conversations) >= MOST_QUESTIONS:
+            link.close()
             return
-        conversation = asyncio.create_task(self._converse(reader, writer))
+        conversation = asyncio.create_task(self._converse(link))
         self._conversations.add(conversation)
         conversation.add_done_callback(self._conversations.discard)
-        conversation.add_done_callback(lambda _: writer.close())
 
-    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _converse(self, link: socket.socket) -> None:
+        reader, writer = await asyncio.open_connection(sock=link, limit=MOST_EVENT_BYTES)
         try:
             async with asyncio.timeout(self._settings.timeout_seconds):
                 writer.write(b"connect\n\n")
@@ -80,6 +76,8 @@ class Authoriser:
             pass  # a health check, a caller who hung up, or a timeout
         except (MalformedEventError, asyncio.LimitOverrunError):
             log.warning("could not read a question from the dialplan", extra={"switch": self._settings.name})
+        finally:
+            writer.close()
 
     async def _parties(self, channel: Event) -> Parties:
         # The question can overtake the events that say who is behind a loopback or a redirect.

@@ -5,8 +5,10 @@ from contextlib import asynccontextmanager, suppress
 import pytest
 
 from rater.errors import RaterError
+from rater.switch.asterisk import fastagi
 from rater.switch.asterisk.switch import AsteriskSwitch
 from rater.switch.legs import Verdict
+from rater.switch.listener import listen
 from rater.switch.settings import TrunkSettings
 from tests.support.leg_log import LegLog, payer, watching
 from tests.support.programs import free_port
@@ -130,3 +132,38 @@ async def test_a_taken_port_is_an_error_at_start(sim):
         settings, log = sim.settings(authorise_listen=f"127.0.0.1:{taken.getsockname()[1]}"), LegLog()
         with pytest.raises(RaterError, match=r"already in use.*authorise_listen"):
             await AsteriskSwitch(settings, log, log.authorise).start()
+
+
+async def test_all_questions_that_wait_are_taken_in_one_turn_of_the_loop(sim):
+    taken, clients = [], []
+    listener = await listen(sim.settings(authorise_listen="localhost:0"), taken.append)
+    try:
+        clients += [socket.create_connection(("localhost", listener.port)) for _ in range(30)]
+        while not taken:
+            await asyncio.sleep(0)
+        assert len(taken) == 30
+    finally:
+        listener.close()
+        for each in taken + clients:
+            each.close()
+
+
+async def test_a_question_in_pieces_is_answered_and_a_silent_client_is_dropped(monkeypatch):
+    async def decide(agi):
+        return Verdict(False, agi["accountcode"])
+
+    loop, server = asyncio.get_running_loop(), fastagi.AgiServer(decide)
+    (asker, asked), (silent, unasked) = socket.socketpair(), socket.socketpair()
+    with asker, silent:
+        for each in (asker, asked, silent, unasked):
+            each.setblocking(False)
+        server.serve(asked)
+        for line in request().splitlines(keepends=True):
+            await loop.sock_sendall(asker, line)
+            await asyncio.sleep(0)
+        assert await loop.sock_recv(asker, 999) == b"EXEC MSet RATER_VERDICT=refused,RATER_REASON=acme\n"
+        await loop.sock_sendall(asker, b"200 result=0\n")
+        assert await loop.sock_recv(asker, 999) == b""
+        monkeypatch.setattr(fastagi, "_MOST_SECONDS", 0.01)
+        server.serve(unasked)
+        assert await loop.sock_recv(silent, 999) == b""
