@@ -41,6 +41,7 @@ async def row(bench):
     ):
         for crowd in (few, many):
             await crowd.periodic_work_done()
+            await crowd.idle()
         for label in _queries(few.names):
             queries = [_queries(crowd.names)[label] for crowd in (few, many)]
             asked = [

@@ -131,6 +131,7 @@ async def invoices(bench):
     for label, (short, long) in (("invoice --all", command), ("  without its start", work)):
         bench.say(f"{label}, CPU", f"{min(short):.2f} s, and {min(long):.2f} s")
     bench.judge("invoice --all, ten times the history", min(command[1]) / min(command[0]), at_most=bench.FLAT)
+    bench.judge("  without its start", min(work[1]) / min(work[0]), at_most=bench.FLAT)
 
 
 async def rerate(bench):

@@ -6,6 +6,7 @@ from functools import partial
 
 import aiohttp
 
+from benchmarks.processes import own_cpu_seconds
 from benchmarks.rig import CREDIT, Rig, durable_store
 from benchmarks.traffic import Traffic
 from rater.accounts.catching_up import book_payment, open_account
@@ -60,6 +61,15 @@ class Crowd(Rig):
         async with asyncio.timeout(600):
             while not await self._is_done():
                 await asyncio.sleep(0.5)
+
+    async def idle(self):
+        """Until the daemon takes under a tenth of a core, as some periodic work leaves no trace."""
+        async with asyncio.timeout(600):
+            while True:
+                before = own_cpu_seconds(self.site.process.pid)
+                await asyncio.sleep(2)
+                if own_cpu_seconds(self.site.process.pid) - before < 0.2:
+                    return
 
     async def _is_done(self):
         async for (last,) in stored_wallets(self._runtime.ledger, self.names[-1:]):
