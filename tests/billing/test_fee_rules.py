@@ -243,3 +243,33 @@ def test_a_change_of_plan_as_of_the_first_moment_replaces_the_plan(plan, bill):
     add_line(account, "a", "2026-03-01")
     change_plan(account, plans, plan("b", "45"), at_us=local(APRIL))
     assert bill(account, 3)["net"] == "45.00"
+
+
+def test_a_single_day_is_paid_also_in_a_month_before_the_accounts_own_start(plan, bill):
+    account = customer(plan(), "2026-05-10")
+    add_line(account, "a", "2026-04-30")
+    assert amounts(bill(account)) == ["1.00"]
+
+
+def test_a_plan_that_replaces_a_lost_one_bills_no_closed_month_again(plan, bill):
+    account, kept = customer(plan(), "2026-03-01", "a"), plan("b", "45")
+    change_plan(account, plans, kept, at_us=local(APRIL))
+    assert [bill(account, month)["net"] for month in (3, 4)] == ["30.00", "45.00"]
+    account.plans[0].plan, account.plans[0].billed_as = kept, account.plans[0].plan
+    assert amounts(bill(account, 5)) == ["45.00"]
+
+
+def test_what_ends_as_a_month_begins_does_not_count_for_its_discount(plan, bill):
+    account = customer(plan(), APRIL, "a")
+    add_line(account, "b", APRIL, end_us=local("2026-05-01"))
+    take(account, "pool", units=2, line="a")
+    resize_addon(account, plans, "pool", 1, at_us=local("2026-06-01"), line="a")
+    assert [amounts(bill(account, month), "discount") for month in (4, 5, 6)] == [[], ["-12.00"], []]
+
+
+def test_an_add_on_that_is_cancelled_and_taken_again_at_once_pays_its_activation(plan, bill):
+    account = customer(plan(), APRIL, "a")
+    take(account, "box", line="a")
+    end_addon(account, plans, "box", at_us=local(APRIL), line="a")
+    take(account, "box", line="a")
+    assert amounts(bill(account), "one-off") == ["10.00"]

@@ -221,3 +221,27 @@ def test_a_resized_bundle_and_a_changed_plan_give_each_size_for_its_days(tariff)
     resize_addon(account, plans, "more", 4, at_us=local("2026-04-21"))
     change_plan(account, plans, plan(300), at_us=local("2026-04-16"))
     assert (minutes(account, "2026-04-10"), minutes(account, "2026-04-25")) == ([100, 30], [200, 60])
+
+
+def test_a_number_pays_nothing_before_it_starts_or_if_it_ends_as_it_starts(tariff):
+    account = customer(tariff(RENT), "2026-03-01", "a")
+    set_numbers(account.lines["a"], [FREEPHONE], local("2026-04-01"))
+    assert fees(account, "2026-04", begun_by="2026-04-01") == []
+    end_line(account, plans, "a", at_us=local("2026-04-01"))
+    assert fees(account, "2026-04") == []
+
+
+def test_the_least_number_of_lines_is_not_billed_in_advance_of_the_accounts_start(tariff):
+    account = customer(
+        tariff('line_fee.default.monthly = "10"\ncontract.minimum_lines = 2'), "2026-04-01", "a"
+    )
+    assert fees(account, "2026-04", begun_by="2026-04-01") == []
+
+
+def test_years_that_end_together_are_each_credited_once(tariff, invoicing):
+    account = customer(tariff('line_fee.default.yearly = "365"'), "2026-01-01", "ab")
+    for line in "ab":
+        end_line(account, plans, line, at_us=local("2026-01-11"))
+    january, february = (invoicing.close(account, Month(2026, n), local("2026-03-01")) for n in (1, 2))
+    assert sorted(amount for _, amount in invoiced(january)) == ["-355.00", "-355.00", "365.00", "365.00"]
+    assert invoiced(february) == []

@@ -6,7 +6,7 @@ from decimal import Decimal
 import pytest
 
 from rater.errors import ConflictError, FieldError
-from rater.finance.payments import adjust, top_up
+from rater.finance.payments import adjust, charge, credit, reverse, top_up
 from tests.support.model_world import in_world
 from tests.support.runtimes import add_account, balance, write_plan
 
@@ -51,3 +51,21 @@ async def test_a_correction_by_hand_goes_up_or_down_and_the_journal_tells_it_fro
     await world.runtime.exporter.drain()
     journal = [(entry.kind, entry.note) for entry in world.runtime.archive.journal("acme")]
     assert journal == [("topup", ""), *[("adjustment", "Why")] * 3]
+
+
+@in_world
+async def test_a_reversal_takes_back_the_payment_that_it_names(world):
+    await add_account(world.runtime, write_plan(world.folder, "0.10"), credit="10")
+    await top_up(world.runtime, "acme", "3", "bank-1")
+    await reverse(world.runtime, "acme", "bank-1")
+    assert await balance(world.runtime) == 10
+
+
+@in_world
+async def test_a_charge_is_no_repeat_of_a_credit_or_of_a_charge_with_no_reference(world):
+    await add_account(world.runtime, write_plan(world.folder, "0.10"))
+    for _ in range(2):
+        await charge(world.runtime, "acme", "20", "case-1")
+        await credit(world.runtime, "acme", "5", "case-1")
+        await charge(world.runtime, "acme", "1")
+    assert await balance(world.runtime) == -17

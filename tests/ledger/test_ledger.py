@@ -1,5 +1,6 @@
 import asyncio
 
+import msgspec
 import pytest
 
 from rater.errors import RaterError, StoreDownError
@@ -8,6 +9,7 @@ from rater.ledger.keys import FORMAT_KEY
 from rater.ledger.ledger import Ledger
 from rater.ledger.settings import StoreSettings
 from rater.ledger.store import Store
+from rater.ledger.wallet import Wallet
 from rater.units.money import MAX_NANOS
 
 
@@ -176,3 +178,11 @@ async def test_a_full_store_is_down_until_it_takes_a_write(store, ledger):
     await store.redis.config_set("maxmemory", 0)
     await ledger.revive()
     assert await ledger.do("acme", pay("a"))
+
+
+@pytest.mark.parametrize(("alive", "source"), [({}, "live"), ({"alive_us": 1}, "api")])
+def test_a_reservation_of_release_1_is_its_wallets_and_over_http_if_it_showed_life(alive, source):
+    stored = msgspec.msgpack.encode({"id": "a", "switch": "pbx", "claims": {"balance": 7}} | alive)
+    wallet = Wallet("acme", [b"h:a", stored])
+    call = wallet.reservations["a"].call
+    assert (call.parties.account, call.source, wallet.reserved_nanos) == ("acme", source, 7)

@@ -32,7 +32,7 @@ TESTS = [
         f"tests/{name}"
         for name in ("pricing", "charging", "billing", "ledger", "accounts", "finance", "offline")
     ),
-    "tests/carriers/test_charging.py",
+    *(f"tests/carriers/test_{name}.py" for name in ("charging", "live_costs", "routes")),
     "tests/tariff/test_built_in_plans.py",
 ]
 

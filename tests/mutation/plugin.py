@@ -28,7 +28,7 @@ from tests.mutation.mutants import add_to_run, load_run
 
 # All in mutmut's folder, in which the tests run.
 HERE, REACH, COSTS, FIRST_COSTS = map(Path, (".", "reach", "costs.json", "first-costs.json"))
-_STARTS_RATER = re.compile(r"run_rater|Installation|subprocess|[ (]rater[(,)]")
+_STARTS_RATER = re.compile(r"run_rater|Installation|subprocess|(?<!await)[ (]rater[(,)]")
 _MOST_TESTS = 200  # an exit status names the one that failed
 _STUCK_SECONDS = 20
 
