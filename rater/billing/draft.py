@@ -82,9 +82,9 @@ def draft_invoice(
     paid_nanos = max(0, min(totals.total_nanos, money_nanos))
     credited_nanos = max(0, min(totals.total_nanos - paid_nanos, credit_nanos))
     if account.prepaid and not posted:
-        from_credit_nanos = totals_of([item for item in items if item.from_balance], taxing, places)[
-            0
-        ].total_nanos
+        # That includes the fees that it paid before they were taken off the balance.
+        net_nanos, on_it = taxing.split(round_nanos(taken.amount_nanos, places), places)
+        from_credit_nanos = net_nanos + sum(line.amount_nanos for line in on_it)
         taken, paid_nanos = (
             replace(taken, from_credit_nanos=from_credit_nanos),
             max(0, min(paid_nanos, from_credit_nanos)),

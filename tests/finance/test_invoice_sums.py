@@ -5,7 +5,7 @@ from functools import partial
 
 import pytest
 
-from rater.accounts.accounts import change_plan
+from rater.accounts.accounts import AccountChange, change_account, change_plan
 from rater.accounts.addons import NewAddon, add_addon
 from rater.charging.correcting import back_bill
 from rater.finance.invoices import close_invoice, show_invoice
@@ -87,3 +87,40 @@ async def test_another_process_finds_the_purchase_the_invoice_and_the_payment(wo
     await close_invoice(runtime, "acme", "2026-03", early=True)
     await top_up(runtime, "acme", "7.50")
     assert await position(other) == (-10, 10)
+
+
+@pytest.mark.parametrize("paid_in", [None, "0.04"])
+@in_world
+async def test_an_invoice_is_rounded_up_unless_that_overdraws_prepaid_credit(world, paid_in):
+    """0.025 of calls are 0.03, and their tax 0.01."""
+    runtime = await customer(world, plan(world, "0", per_minute="0.025"), credit=paid_in)
+    await talk(runtime, 60)
+    assert figures(await close_invoice(runtime, "acme", "2026-03", early=True))[0] == D("0.04")
+
+
+@in_world
+async def test_a_discount_pays_for_a_tax_that_was_raised_on_an_empty_prepaid_balance(world):
+    """The fee took 10.00. Less a tenth and with 10%, it is 9.90."""
+    runtime = await customer(world, plan(world, vat=0), credit="10", discount="10")
+    await change_account(runtime, "acme", AccountChange(taxes=["VAT=10"]))
+    await close_invoice(runtime, "acme", "2026-03", early=True)
+    assert await position(runtime) == (D("0.10"), 0)
+
+
+@in_world
+async def test_what_a_raised_tax_leaves_due_of_a_prepaid_invoice_is_taken_from_the_next_top_up(world):
+    runtime = await customer(world, plan(world, vat=0), credit="10")
+    await change_account(runtime, "acme", AccountChange(taxes=["VAT=10"]))
+    await close_invoice(runtime, "acme", "2026-03", early=True)
+    assert await position(runtime) == (0, 1)
+    await top_up(runtime, "acme", "5")
+    assert await position(runtime) == (4, 0)
+
+
+@in_world
+async def test_fees_that_prepaid_credit_paid_still_count_as_paid_once_fees_are_off_the_balance(world):
+    runtime = await customer(world, plan(world, vat=25), credit="50")
+    await talk(runtime, 120)
+    world.settings.billing.post_fees_from = ""
+    assert figures(await close_invoice(runtime, "acme", "2026-03", early=True)) == (15, 15, 0, "paid")
+    assert await position(runtime) == (35, 0)
