@@ -273,3 +273,10 @@ def test_an_add_on_that_is_cancelled_and_taken_again_at_once_pays_its_activation
     end_addon(account, plans, "box", at_us=local(APRIL), line="a")
     take(account, "box", line="a")
     assert amounts(bill(account), "one-off") == ["10.00"]
+
+
+def test_the_accounts_own_add_on_is_paid_after_its_last_line_has_ended(plan, bill):
+    account = customer(plan(), APRIL)
+    take(account, "guard")
+    add_line(account, "a", APRIL, end_us=local("2026-04-11"))
+    assert [bill(account, month)["net"] for month in (4, 5)] == ["16.00", "6.00"]

@@ -11,7 +11,7 @@ from rater.rating.parties import Parties
 from rater.switch.settings import SwitchSettings, TrunkSettings
 from rater.web.http_switch import RemoteCall
 from tests.support.model_world import in_world
-from tests.support.runtimes import FIXED, MOBILE, add_account, write_plan
+from tests.support.runtimes import FIXED, MOBILE, add_account, use, write_plan
 
 # By trunk: its prices, and its other settings.
 CARRIERS = {
@@ -105,3 +105,12 @@ async def test_routes_are_given_while_the_store_is_down(world):
     daemon = await routed(world, terms={"credit": "5"})
     daemon.store.down = True
     assert await trunks(daemon, MOBILE) == ["short-prefix", "set-up-fee"]
+
+
+@in_world
+async def test_a_bundle_that_is_used_up_is_no_longer_exempt_and_a_call_with_no_price_is(world):
+    bundle = '[bundle.m]\nminutes = 1\ncovers = ["national"]\n'
+    daemon = await routed(world, "0.01", bundle, least_margin_percent=Decimal(0))
+    await use(world.runtime, "2026-03-01T12:00Z", FIXED, 60)
+    assert await trunks(daemon, MOBILE) == "low-margin"
+    assert (await daemon.authorise("asker", "+31612345678", "nobody")).routes

@@ -223,3 +223,29 @@ async def test_another_lines_add_on_does_not_hide_the_lines_own_and_the_soonest_
     assert await paid(world, "02-12T23:59:59", 12, "b") == 0
     assert await paid(world, "02-13T00:00", 9, "b") == 1
     assert await paid(world, "03-01T00:00", 25) == 5
+
+
+@in_world
+async def test_an_add_on_of_the_account_itself_gives_its_minutes_to_all_lines_together(world):
+    await add_account(world.runtime, write_plan(world.folder, "1.00", more=ADDONS))
+    await take(world, "monthly", "2026-01-01", line="")
+    for line in "ab":
+        await add_line(world.runtime, line)
+    assert [await paid(world, "01-10T12:00", 6, line) for line in "ab"] == [0, 2]
+
+
+@in_world
+async def test_only_the_minutes_that_were_left_roll_over(world):
+    await set_up(world, INCLUDED)
+    assert [
+        await paid(world, day, minutes) for day, minutes in (("01-10T12:00", 7), ("02-10T12:00", 20))
+    ] == [0, 7]
+
+
+@in_world
+async def test_an_add_ons_own_price_holds_only_while_it_is_held(world):
+    await set_up(
+        world, '[addon.cheap]\nmonthly = "1"\n[[rate]]\naddon = "cheap"\nto = "+31"\nper_minute = "0.50"\n'
+    )
+    await take(world, "cheap", "2026-02-01")
+    assert [await paid(world, day, 2) for day in ("01-31T12:00", "02-01T12:00")] == [2, 1]

@@ -69,13 +69,13 @@ def test_a_call_that_was_never_granted_pays_for_its_first_seconds_unless_it_was_
 
 
 @pytest.mark.parametrize(("source", "cents"), [("live", 30), ("api", 20)])
-def test_the_stored_answer_times_a_watched_call_and_the_report_a_call_over_http(tmp_path, source, cents):
+def test_the_stored_answer_times_a_watched_call_and_its_report_a_call_over_http(tmp_path, source, cents):
     steps, call = Steps(tmp_path, 10_000), replace(TALKING, source=source)
     steps.grant(replace(call, answered_us=0))
     steps.grant(replace(call, dialled_us=NOON))
+    assert steps.wallet.reservations[call.id].call == call
     for answered_us in (0, at(10)):
         assert steps.grant(replace(call, answered_us=answered_us), 10).answered_us == NOON
-    assert steps.wallet.reservations[call.id].call == call
     assert steps.charged(replace(call, answered_us=at(10)), 30) == cents
 
 
@@ -136,3 +136,17 @@ def test_a_bundle_gives_its_last_second_and_nothing_to_a_call_within_its_grace(t
     steps = Steps(tmp_path, more="grace = 2\n" + POOL)
     calls = enumerate((2, 59, 10))
     assert [steps.charged(replace(TALKING, id=f"pbx:{n}"), seconds) for n, seconds in calls] == [0, 0, 9]
+
+
+def test_a_cap_for_the_day_is_new_on_the_next(tmp_path):
+    steps = Steps(tmp_path, more='[cap.day]\namount = "0.50"\nperiod = "day"\n')
+    for day in range(2):
+        call = replace(TALKING, id=f"pbx:{day}", answered_us=at(day * 86_400))
+        assert steps.charged(call, day * 86_400 + 80) == 50
+
+
+def test_a_call_that_is_past_its_credit_is_granted_what_that_pays_for(tmp_path):
+    steps = Steps(tmp_path, 50)
+    assert not steps.grant(TALKING).had_timer
+    late = steps.grant(TALKING, 80)
+    assert (late.seconds, late.refusal, late.shortage, late.had_timer) == (50, "", "no-credit", True)

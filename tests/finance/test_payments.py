@@ -69,3 +69,10 @@ async def test_a_charge_is_no_repeat_of_a_credit_or_of_a_charge_with_no_referenc
         await credit(world.runtime, "acme", "5", "case-1")
         await charge(world.runtime, "acme", "1")
     assert await balance(world.runtime) == -17
+
+
+@in_world
+async def test_two_equal_top_ups_with_no_reference_are_two(world):
+    await add_account(world.runtime, write_plan(world.folder, "0.10"), credit="10")
+    await top_up(world.runtime, "acme", "10")
+    assert await balance(world.runtime) == 20

@@ -105,3 +105,18 @@ async def test_a_fee_invoiced_in_advance_counts_once_against_a_limit_and_its_ref
     assert D((await show_account(runtime, "acme")).available) == 40
     await end_line(runtime, "acme", "a")
     assert D((await show_account(runtime, "acme")).available) == 40
+
+
+@in_world
+async def test_the_first_call_after_switching_on_takes_the_fee_that_is_due(world):
+    runtime = await customer(world, plan(world, vat=0), "", credit="50")
+    world.settings.billing.post_fees_from = "always"
+    await talk(runtime, 60)
+    assert await runtime.ledger.do("acme", lambda wallet: wallet.balance_nanos) == 39 * 10**9
+
+
+@in_world
+async def test_with_fees_off_the_balance_a_postpaid_accounts_payment_settles_its_fees_too(world):
+    runtime = await customer(world, plan(world, vat=0), "")
+    await top_up(runtime, "acme", "10")
+    assert figures(await close_invoice(runtime, "acme", "2026-03", early=True)) == (10, 10, 0, "paid")

@@ -186,3 +186,19 @@ def test_a_reservation_of_release_1_is_its_wallets_and_over_http_if_it_showed_li
     wallet = Wallet("acme", [b"h:a", stored])
     call = wallet.reservations["a"].call
     assert (call.parties.account, call.source, wallet.reserved_nanos) == ("acme", source, 7)
+
+
+async def test_another_process_sees_a_payment_made_with_a_reservation_and_a_release_made_alone(store):
+    first, second = Ledger(store), Ledger(store)
+
+    def pay_and_reserve(wallet):
+        wallet.post("topup", 10, "", 0)
+        wallet.reserve(Reservation(call=Call(id="a", switch="pbx"), amounts={"balance": 7}))
+
+    def money(wallet):
+        return wallet.balance_nanos, wallet.reserved_nanos
+
+    await first.do("acme", pay_and_reserve)
+    assert await second.do("acme", money) == (10, 7)
+    await first.do("acme", lambda wallet: wallet.release("a"))
+    assert await second.do("acme", money) == (10, 0)

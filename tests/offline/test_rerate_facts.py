@@ -6,12 +6,13 @@ from decimal import Decimal
 import pytest
 
 from rater.accounts.accounts import change_plan
+from rater.finance.payments import adjust
 from rater.offline.rerate import rerate_cdrs
 from rater.records.search import CdrFilter
 from rater.units.times import DAY_US, format_time, now_us
 from rater.web.http_switch import RemoteCall, RemoteEnd
 from tests.support.model_world import in_world
-from tests.support.one_balance import go_to
+from tests.support.one_balance import customer, go_to, plan
 from tests.support.runtimes import FIXED, MOBILE, add_account, add_line, amount, balance, use, write_plan
 
 AT = "2026-03-02T08:00:00Z"
@@ -141,3 +142,29 @@ async def test_a_late_report_over_http_is_owed_past_the_grant_but_for_the_moment
     assert [cdr.estimated for cdr in await world.cdrs()] == [True]
     await http.end(RemoteEnd(**call, seconds=seconds))
     assert await balance(world.runtime) == 100 - Decimal(charged) / 100
+
+
+@in_world
+async def test_a_rerate_leaves_the_rest_of_a_bundle_to_the_second(world):
+    pool = '[bundle.pool]\nminutes = 10\ncovers = ["national"]\n'
+    await add_account(world.runtime, write_plan(world.folder, "1.00", more=pool))
+    await use(world.runtime, AT, FIXED, 4 * 60)
+    await move_to(world, f'surcharge = "2"\n{pool}')
+    assert await rerated(world) == [2]
+    assert amount(await use(world.runtime, AT, MOBILE, 6 * 60)) == 2
+
+
+@in_world
+async def test_an_estimate_stays_owed_with_its_tax_when_the_credit_has_gone_since(world):
+    runtime = await customer(world, plan(world, "0", vat=25), credit="100")
+    daemon, call = await world.start(), await world.call()
+    await sleep(30)
+    daemon.kill()
+    await sleep(30)
+    world.switch.hang_up(call)
+    await world.start()
+    owed = await balance(runtime) - 100
+    await adjust(runtime, "acme", "-100")
+    await world.feed_switch_file(call)
+    assert [cdr.estimated for cdr in await world.cdrs()] == [False]
+    assert await balance(runtime) == owed < 0
