@@ -6,6 +6,7 @@ from msgspec.structs import replace
 from rater.billing.settings import BillingSettings
 from rater.carriers.costs import Costs
 from rater.carriers.routes import Router, RoutingSettings
+from rater.charging.correcting import rerate
 from rater.charging.granting import grant
 from rater.charging.rules import Rules
 from rater.charging.settings import ChargingSettings, FraudSettings
@@ -16,7 +17,7 @@ from rater.rating.parties import Parties
 from rater.tariff.catalog import Catalog
 from rater.units.times import SECOND_US
 from tests.support.customers import customer, local
-from tests.support.runtimes import FIXED, write_plan
+from tests.support.runtimes import FIXED, GERMANY, write_plan
 
 CENT = 10**7
 NOON = local("2026-03-02T12:00")
@@ -150,3 +151,25 @@ def test_a_call_that_is_past_its_credit_is_granted_what_that_pays_for(tmp_path):
     assert not steps.grant(TALKING).had_timer
     late = steps.grant(TALKING, 80)
     assert (late.seconds, late.refusal, late.shortage, late.had_timer) == (50, "", "no-credit", True)
+
+
+def test_a_bar_on_everything_stops_a_call_with_no_price_but_not_the_tariffs_emergency_number(tmp_path):
+    steps = Steps(tmp_path, bars=["all"])
+    steps.rules.settings.emergency_numbers = ()
+    calls = (replace(RINGING, parties=OUT.but(number=number)) for number in (GERMANY, "112"))
+    assert [steps.grant(call).refusal for call in calls] == ["barred", ""]
+
+
+def test_an_emergency_call_of_an_unknown_account_stays_free_once_that_is_added(tmp_path):
+    steps = Steps(tmp_path)
+    account, steps.wallet.account = steps.wallet.account, None
+    assert steps.charged(replace(TALKING, parties=OUT.but(emergency=True)), 60) == 0
+    steps.wallet.set_account(account)
+    assert rerate(steps.wallet, steps.rules, steps.wallet.cdrs[0], at(100)) is None
+
+
+def test_a_rerate_gives_a_call_no_seconds_that_another_had_reserved_then(tmp_path):
+    steps, other = Steps(tmp_path, 10_000, POOL), replace(RINGING, id="pbx:b")
+    assert steps.grant(other).seconds == 15
+    assert (steps.charged(TALKING, 60), steps.charged(other, 60)) == (15, 0)
+    assert rerate(steps.wallet, steps.rules, steps.wallet.cdrs[0], at(100)) is None
