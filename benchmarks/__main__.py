@@ -31,6 +31,7 @@ from benchmarks import (
     routing,
     whole_calls,
 )
+from benchmarks.awake import cores_awake
 from benchmarks.bench import Bench
 from benchmarks.processes import stolen_seconds
 from rater.errors import RaterError
@@ -79,6 +80,7 @@ def read_options():
         metavar="FOLDER",
         help="on the disk to measure; otherwise the temporary folder",
     )
+    add("--awake", action="store_true", help="keep the cores from sleeping, on a crowded host")
     add("--under", default="", metavar="COMMAND", help="run the daemon under this, such as a profiler")
     options = parser.parse_args()
     for path in (options.cgr_engine, options.deck):
@@ -108,6 +110,7 @@ def main():
     with (
         # The peer gets no network but loopback, and rater is measured in the same one.
         private_network() if options.cgr_engine else nullcontext(),
+        cores_awake() if options.awake else nullcontext(),
         tempfile.TemporaryDirectory(prefix="rater-", dir=options.scratch) as folder,
     ):
         os.environ["RATER_CACHE_DIR"] = f"{folder}/cache"
