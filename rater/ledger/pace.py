@@ -10,7 +10,6 @@ T = TypeVar("T")
 
 _SLICE_SECONDS = 0.001
 _REST_SECONDS = 0.002
-_BUSY_REST_SECONDS = 0.02
 
 
 class Pace:
@@ -25,7 +24,8 @@ class Pace:
         until = time.perf_counter() + _SLICE_SECONDS
         for item in items:
             if self.beside_calls and time.perf_counter() > until:
-                await self._rest()
+                async with self._resting:
+                    await asyncio.sleep(_REST_SECONDS)
                 until = time.perf_counter() + _SLICE_SECONDS
             yield item
 
@@ -33,10 +33,3 @@ class Pace:
         """The usual size suits a glance at each item."""
         rest = iter(items)
         return self.each(iter(lambda: list(islice(rest, size)), []))
-
-    async def _rest(self) -> None:
-        async with self._resting:
-            began = time.perf_counter()
-            await asyncio.sleep(_REST_SECONDS)
-            if time.perf_counter() - began > 2 * _REST_SECONDS:  # woken late, so calls are queuing
-                await asyncio.sleep(_BUSY_REST_SECONDS)
