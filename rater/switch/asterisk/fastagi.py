@@ -58,7 +58,7 @@ def verdict_command(verdict: Verdict, failover_causes: Iterable[int] = ()) -> by
 
 
 class AgiServer:
-    """It works on the bare sockets. A transport for one question costs more than deciding it."""
+    """It works on the bare sockets, so that a question is read as soon as it is accepted."""
 
     def __init__(
         self, decide: Callable[[AgiRequest], Awaitable[Verdict]], failover_causes: Iterable[int] = ()
