@@ -31,8 +31,9 @@ async def test_the_daemon_sends_what_a_command_raised_and_charges_calls_while_th
 
                 await eventually(is_charged)
                 assert (await site.metrics())["rater_alerts_pending"] >= 1
+                # The log is a channel with a task of its own, so it may be behind the webhook.
+                await eventually(lambda: "kind=low-balance account=acme" in site.log())
                 await site.stop()
     await pbx.stop()
     assert json.loads(request.body)["data"]["details"] == {"balance": "1.50"}
-    assert "kind=low-balance account=acme" in site.log()
     assert WEBHOOK_SECRET not in site.log()
