@@ -142,6 +142,7 @@ async def test_one_bad_mailbox_brings_the_others_no_repeats(archive, make_alert)
             add(archive, alerts=[make_alert(email="gone@example.com")])
             await eventually(lambda: metric("rater_alert_delivery_failures_total", channel="email") >= 3)
             await eventually(lambda: metric("rater_alerts_abandoned_total", channel="customer-email") == 1)
+            await eventually(lambda: mail.mails)
             mail.refusals = {}
             await eventually(lambda: len(mail.mails) >= 2)
     assert [each.recipients for each in mail.mails] == [["ops@example.com"], ["full@example.com"]]

@@ -106,7 +106,7 @@ async def test_the_credit_ends_the_call_and_the_one_that_rings(pbx, runtime, tmp
 async def test_a_call_is_cut_at_the_end_of_its_credit_and_not_charged_past_it(pbx, runtime, tmp_path):
     await add_account(runtime, write_plan(tmp_path, "0.60", "1/1"), credit="0.02")
     async with daemon_for(runtime):
-        await talking(pbx, runtime)
+        pbx.answer(pbx.dial(FIXED, "acme"))
         assert [(cdr.quantity, cdr.cut) for cdr in await settled(runtime, 1)] == [(2, "no-credit")]
     assert await balance(runtime) == 0
 

@@ -64,8 +64,9 @@ async def test_calls_on_both_kinds_of_switch_give_cdrs_debits_files_and_metrics(
     assert "acme" not in rater.get("/metrics")[1]
 
     assert await to_thread(rater.stop) == 0
-    (daily,) = (rater.folder / "state" / "cdrs").rglob("*.csv")
-    assert len(daily.read_text().splitlines()) == 1 + 3
+    daily = list((rater.folder / "state" / "cdrs").rglob("*.csv"))
+    assert len(daily) == len({path.name[:10] for path in daily})  # two only if midnight came between
+    assert sum(len(path.read_text().splitlines()) - 1 for path in daily) == 3
     assert not (rater.folder / "state" / "store" / "store.sock").exists()
     assert [json.loads(line)["message"] for line in rater.log.splitlines()][-1] == "stopped"
     assert "hunter2" not in rater.log

@@ -11,6 +11,7 @@ from decimal import Decimal
 import pytest
 
 from tests.support.programs import RATER, run_rater
+from tests.support.waiting import wait_until
 
 
 @pytest.fixture
@@ -70,8 +71,12 @@ def test_kept_running_it_serves_its_console_and_cleans_up_on_sigterm(scratch):
             request = urllib.request.Request(
                 f"{url}api/v1/calls", headers={"Authorization": f"Bearer {token}"}
             )
-            with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
-                assert json.load(reply)["total"] > 0
+
+            def live_calls():
+                with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as reply:
+                    return json.load(reply)["total"]
+
+            wait_until(lambda: live_calls() > 0, "a live call")
         finally:
             demo.send_signal(signal.SIGTERM)
         rest = demo.stdout.read()

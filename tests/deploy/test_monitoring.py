@@ -124,5 +124,9 @@ def test_every_panel_and_rule_has_data_when_prometheus_scrapes_the_demo(tmp_path
             pytest.fail(
                 f"{error}\nno data: {lacking}\nnot fired: {awaited}\n{(tmp_path / 'demo.log').read_text()}"
             )
-        loaded = [rule for group in api(prometheus, "rules")["groups"] for rule in group["rules"]]
-    assert [rule["health"] for rule in loaded] == ["ok"] * len(RULES)
+
+        def health():
+            return [rule["health"] for group in api(prometheus, "rules")["groups"] for rule in group["rules"]]
+
+        wait_until(lambda: "unknown" not in health(), "every rule to be evaluated")
+        assert health() == ["ok"] * len(RULES)

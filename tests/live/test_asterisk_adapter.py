@@ -61,28 +61,29 @@ async def test_a_deadline_set_while_ringing_outlives_the_answer_and_the_connecti
         deadline_us = switch.now_us() + 2 * SECOND_US
         switch.set_deadline(leg, deadline_us)
         assert not leg.answered_us
+        await eventually(lambda: asterisk.has_timer(leg.channel), "the timer")
     [call] = asterisk.wait_for_ends()
     assert on_time(round(call.ended * SECOND_US), deadline_us)
 
 
 async def test_a_deadline_ends_a_ringing_leg_and_can_be_moved_or_cleared(asterisk):
-    asterisk.start(ring_seconds=0.7)
+    asterisk.start(ring_seconds=2)
     async with watch(asterisk) as (switch, log):
         for _ in range(3):
-            asterisk.call(MOBILE, seconds=2)
+            asterisk.call(MOBILE, seconds=3.1)
         ringing, moved, cleared = [await eventually(lambda n=n: log.legs[n : n + 1]) for n in range(3)]
         now_us = switch.now_us()
         switch.set_deadline(ringing[0], now_us + 200_000)
-        switch.set_deadline(moved[0], now_us + 1_500_000)
-        switch.set_deadline(cleared[0], now_us + 1_500_000)
+        switch.set_deadline(moved[0], now_us + 3_500_000)
+        switch.set_deadline(cleared[0], now_us + 3_500_000)
         await eventually(lambda: len(log.answers) == 2)
-        switch.set_deadline(moved[0], now_us + 2_000_000)
+        switch.set_deadline(moved[0], now_us + 4_000_000)
         switch.clear_deadline(cleared[0])
         await eventually(lambda: len(log.ends) == 3)
         assert not switch.problem
     assert on_time(ringing[0].ended_us, now_us + 200_000)
-    assert on_time(moved[0].ended_us, now_us + 2_000_000)
-    assert cleared[0].ended_us - cleared[0].answered_us >= 2 * SECOND_US
+    assert on_time(moved[0].ended_us, now_us + 4_000_000)
+    assert cleared[0].ended_us - cleared[0].answered_us >= 3 * SECOND_US
 
 
 async def test_a_refused_leg_is_busy_to_the_dialplan_so_no_other_trunk_is_tried(asterisk):
@@ -140,7 +141,7 @@ def test_a_silent_server_counts_as_down_after_the_wait(asterisk, when_down):
     asterisk.start(when_down)
     with socket.create_server(("127.0.0.1", 4573)):
         began = time.time()
-        call = asterisk.call(MOBILE, seconds=1, phone=ASKING_PHONE).wait()
+        call = asterisk.call(MOBILE, seconds=1.1, phone=ASKING_PHONE).wait()
     assert (call.answered if when_down == "allow" else call.refused) > began + 0.5
     if when_down == "allow":
         assert call.seconds >= 1  # the borrowed timer was given back
@@ -234,12 +235,13 @@ async def test_a_transferred_conference_is_paid_by_whoever_transferred_it(asteri
 async def test_running_calls_are_picked_up_with_their_answer_time_and_number(asterisk):
     asterisk.start(ring_seconds=0.5)
     asterisk.listen(answering(), PHONE_PORTS["1004"])
-    asterisk.call("0205550100", phone=OUTSIDER, port=INBOUND_PORT)
+    incoming = asterisk.call("0205550100", phone=OUTSIDER, port=INBOUND_PORT)
     asterisk.call(MOBILE, phone="1003")
     asterisk.act(
         Action="Originate", Channel="PJSIP/0201234567@trunk", Application="Wait", Data=60, Account="acme"
     )
     calls = {call.number: call for call in asterisk.wait_for_answers(2)}
+    await eventually(lambda: incoming.calls and incoming.calls[0].answered)
     await asyncio.sleep(0.5)  # so that the answer time differs from the time of joining
     async with watch(asterisk) as (_, log):
         legs = {leg.parties.number: leg for leg in log.answers}

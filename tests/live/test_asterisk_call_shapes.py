@@ -294,6 +294,7 @@ async def test_with_rater_dead_the_timer_ends_a_call_whose_context_has_a_t_exten
         call = office.outside.call("0205550107")
         [leg] = await eventually(lambda: log.answers)
         switch.set_deadline(leg, leg.answered_us + 2 * SECOND_US)
+        await eventually(lambda: office.has_timer(leg.channel, leg.answered_us + 1_500_000), "the timer")
     await until(call, "ended")
     assert on_time(round(call.ended * SECOND_US), leg.answered_us + 2 * SECOND_US)
 

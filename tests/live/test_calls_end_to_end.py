@@ -60,6 +60,7 @@ def test_one_call_gives_one_cdr_one_debit_and_the_metrics(pbx, desk):
     assert epoch(cdr["answer"]) == pytest.approx(call.answered, abs=0.25)
     assert epoch(cdr["end"]) == pytest.approx(call.ended, abs=0.25)
     assert desk.balance() == Decimal("9.91")
+    wait_until(lambda: desk.metric("rater_calls_total"), "the call to be counted")
     assert desk.metric("rater_calls_total", plan="allbest/per-minute") == 1
     assert desk.metric("rater_call_seconds_total") == 4
     assert desk.metric("rater_revenue_total") == 0.09
@@ -105,9 +106,9 @@ def test_the_dialplan_is_allowed_with_credit_and_refused_without_but_never_for_1
     assert pbx.call(MOBILE, phone=ASKING_PHONE).wait().refused
     assert not pbx.trunk.calls
     assert desk.metric("rater_refusals_total", reason="no-credit") == 1
-    assert pbx.call("112", seconds=1.3, phone=ASKING_PHONE).wait().seconds >= 1.3
+    assert pbx.call("112", seconds=1.4, phone=ASKING_PHONE).wait().seconds >= 1.3
     desk.run("account", "topup", "acme", "1.00")
-    assert pbx.call(MOBILE, seconds=1.3, phone=ASKING_PHONE).wait().seconds >= 1.3
+    assert pbx.call(MOBILE, seconds=1.4, phone=ASKING_PHONE).wait().seconds >= 1.3
 
     assert {(cdr["number"], cdr["amount"]) for cdr in desk.cdrs(2)} == {
         ("112", "0.00"),
@@ -200,7 +201,7 @@ def test_a_crash_of_the_switch_settles_its_call_by_estimate_and_charging_goes_on
     desk.start()
     pbx.call(MOBILE)
     [call] = pbx.wait_for_answers()
-    wait_until(lambda: time.time() > call.answered + 2.5)
+    wait_until(lambda: time.time() > call.answered + 3.5)
 
     pbx.kill()
     crashed = time.time()
@@ -222,7 +223,11 @@ def test_a_wrong_password_is_named_and_keeps_the_daemon_from_being_ready(pbx, de
     desk.configure(pbx, secret="not-the-secret")
     desk.start(until_ready=False)
 
-    wait_until(lambda: "secret" in desk.log or "password" in desk.log, "the log to name the cause")
+    def names_the_cause():
+        log = desk.log.replace(desk.folder.name, "")  # which is named after this test
+        return "secret" in log or "password" in log
+
+    wait_until(names_the_cause, "the log to name the cause")
     assert desk.get("/readyz")[0] == 503
     assert "not-the-secret" not in desk.log
     assert "Traceback" not in desk.log

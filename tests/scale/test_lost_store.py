@@ -28,6 +28,9 @@ async def test_a_store_deleted_under_load_is_rebuilt_with_a_clean_audit(folder, 
         assert not emergency.ended_us
         switch.hang_up(emergency)
 
+    async def all_are_charged():
+        return all(wallet.balance_nanos < CREDIT * 10**9 for wallet in (await site.wallets()).values())
+
     async def is_stopped():
         return (await site._get("/readyz"))[0] == 503 and "Charging and invoices are stopped" in site.log()
 
@@ -53,6 +56,7 @@ async def test_a_store_deleted_under_load_is_rebuilt_with_a_clean_audit(folder, 
             assert rebuilt.returncode == 0, rebuilt.stdout + rebuilt.stderr
             assert f"No faults in {len(ACCOUNTS)} accounts" in rebuilt.stdout
             await callers.each_gets_through(1)
+        await eventually(all_are_charged, "every account to be charged")
         await site.stop()
         async with site.runtime() as runtime:
             assert (await audit(runtime)).faults == []

@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 
 from tests.support.ami import RELEASE_1
@@ -90,9 +91,11 @@ class LiveAsterisk(LiveSwitch):
         bridge = channels.get(max((name for name in channels if f"/{user}-" in name), default=""))
         return bool(bridge) and list(channels.values()).count(bridge) > 1
 
-    def has_timer(self, channel):
+    def has_timer(self, channel, after_us=0):
+        """Whether it has one that is due after that moment."""
+        least = max(0, after_us / 1e6 - time.time())
         reply = self.act(Action="Getvar", Channel=channel, Variable="TIMEOUT(absolute)")
-        return any(float(line[7:] or 0) > 0 for line in reply.splitlines() if line.startswith("Value: "))
+        return any(float(line[7:] or 0) > least for line in reply.splitlines() if line.startswith("Value: "))
 
     def has_module(self, name):
         return (self.home / "modules" / f"{name}.so").exists()

@@ -1,10 +1,12 @@
 """Running rater, and finding the programs that system tests need."""
 
+import itertools
 import os
 import shutil
 import socket
 import subprocess
 import sys
+from collections import deque
 from pathlib import Path
 
 import pytest
@@ -12,6 +14,10 @@ import pytest
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests" / "data"
 RATER = [sys.executable, "-m", "rater"]
+# Below those that the system hands out, to a connection or to a server that asks for port 0.
+_PORTS = range(20_000, 32_000)
+_port_serials = itertools.count(os.getpid() * 1000)
+_port_claims = deque()
 
 
 def run_rater(*arguments, cwd=None, env=None, stdin=None, timeout=120):
@@ -39,6 +45,22 @@ def require_program(name, path=None):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """A TCP port that stays free until its server starts, and while that restarts.
+
+    We hold the same port in UDP, which tells the other test processes that it is taken.
+    """
+    for serial in itertools.islice(_port_serials, len(_PORTS)):
+        address = "127.0.0.1", _PORTS[serial % len(_PORTS)]
+        claim = socket.socket(type=socket.SOCK_DGRAM)
+        try:
+            claim.bind(address)
+            with socket.socket() as probe:
+                probe.bind(address)
+        except OSError:
+            claim.close()
+            continue
+        _port_claims.append(claim.detach())
+        if len(_port_claims) > 200:
+            os.close(_port_claims.popleft())
+        return address[1]
+    raise OSError(f"no port is free in {_PORTS}")

@@ -52,6 +52,7 @@ async def test_a_timer_that_asterisk_read_late_is_set_again(sim):
         deadline_us = leg.answered_us + MINUTE_US
         sim.freeze()
         switch.set_deadline(leg, deadline_us)
+        await eventually(lambda: b"AbsoluteTimeout" in sim.connections[0].unread)
         await asyncio.sleep(0.5)
         sim.thaw()
         assert call.deadline_us > deadline_us + 400_000

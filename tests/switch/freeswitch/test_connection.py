@@ -118,8 +118,7 @@ async def test_a_damaged_reply_ends_in_a_new_connection(sim, attach):
 async def test_a_frozen_switch_is_noticed(sim, attach):
     adapter, _ = await attach(ping_seconds=0.05, timeout_seconds=0.3)
     sim.freeze()
-    await eventually(lambda: "frozen" in adapter.problem)
-    assert not adapter.connected
+    await eventually(lambda: "frozen" in adapter.problem and not adapter.connected)
     sim.thaw()
     await eventually(lambda: adapter.connected and not adapter.problem)
 
