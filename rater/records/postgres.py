@@ -24,7 +24,14 @@ _DEFAULTS = {
 
 
 class PostgresConnection(Connection):
-    types: ClassVar = {"row_key": "BIGINT PRIMARY KEY", "bytes": "BYTEA", "clustered": "", "and_seq": ", seq"}
+    types: ClassVar = {
+        "row_key": "BIGINT PRIMARY KEY",
+        "bytes": "BYTEA",
+        "clustered": "",
+        "and_seq": ", seq",
+        # Or an older rater that is still connected would add CDRs that `indexing.py` never hears of.
+        "and_require_terms": "; ALTER TABLE cdrs ALTER COLUMN terms DROP DEFAULT",
+    }
 
     def __init__(self, options: dict[str, Any]) -> None:
         # Nothing is prepared: a plan made while a table was empty would go on scanning it.

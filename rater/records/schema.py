@@ -87,7 +87,7 @@ _STEPS = (
     """,
     # None of this reads the CDRs, so it is as quick for a big archive as for a small one.
     """
-    ALTER TABLE cdrs ADD COLUMN terms BIGINT NOT NULL DEFAULT 0;
+    ALTER TABLE cdrs ADD COLUMN terms BIGINT NOT NULL DEFAULT 0{and_require_terms};
     ALTER TABLE cdrs ADD COLUMN names BIGINT NOT NULL DEFAULT 0;
     CREATE TABLE cdr_texts (n {row_key}, head TEXT NOT NULL, json TEXT NOT NULL UNIQUE);
     CREATE INDEX cdr_texts_by_head ON cdr_texts (head);

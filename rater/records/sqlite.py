@@ -29,6 +29,7 @@ class SqliteConnection(Connection):
         "bytes": "BLOB",
         "clustered": " WITHOUT ROWID",
         "and_seq": "",  # every index ends with the row's key anyway
+        "and_require_terms": "",  # a row with too few values is refused anyway
     }
 
     def __init__(self, path: Path) -> None:

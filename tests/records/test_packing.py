@@ -12,7 +12,7 @@ import pytest
 from msgspec.structs import replace
 
 from rater.ledger.entries import JournalEntry
-from rater.rating.cdr import Cdr, Cost
+from rater.rating.cdr import Cdr, Cost, encode_cdr
 from rater.records import forgetting, indexing, schema
 from rater.records.archive import ARCHIVE_FILE, Archive
 from rater.records.forgetting import DaySums, Remains
@@ -144,6 +144,19 @@ def test_an_upgrade_that_is_cut_short_changes_nothing(records_settings, archive,
         dying.setattr(schema, "write_meta", lambda *_: 1 / 0)
         archive.get("a")
     assert archive.get("a") == make_cdr("a")
+
+
+def test_a_release_1_daemon_that_was_left_running_adds_no_cdr_that_invoices_would_miss(
+    records_settings, archive, tmp_path
+):
+    write_old_archive(records_settings, tmp_path / "state", 1, [make_cdr("a")])
+    driver, late = archive._database.driver, make_cdr("late")
+    row = (now_us(), late.id, 0, 0, late.account, late.answer_us, late.number, late.plan, 1, encode_cdr(late))
+    with closing(driver.connect()) as old:  # it looked at the format only when it connected
+        assert not archive.index_older()
+        with pytest.raises(driver.errors):
+            old.insert_new("cdrs", [row])
+    assert list(archive.cdrs()) == [make_cdr("a")]
 
 
 def test_upgrading_a_big_archive_reads_few_of_its_cdrs(tmp_path, monkeypatch):
