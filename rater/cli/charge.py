@@ -16,7 +16,7 @@ from rater.cli.progress import progress_bar
 from rater.cli.session import with_runtime
 from rater.errors import FieldError
 from rater.ledger.history import leave_change, new_change
-from rater.offline.reported import BATCH_RECORDS, Fate, ReportedUsage
+from rater.offline.reported import BATCH_RECORDS, BOOKED, Fate, ReportedUsage
 from rater.offline.rerate import rerate_cdrs
 from rater.rating.cdr import COLUMNS, Cdr, cdr_row
 from rater.readers.sheets.blocks import Problem
@@ -142,11 +142,7 @@ def charge(
             rows, counts, amounts = await _charge_file(feed, usage, runtime.archive)
             for note in usage.notes:
                 say(note)
-        done = {
-            str(fate): str(n)
-            for fate, n in counts.items()
-            if fate in (Fate.CHARGED, Fate.UNRATED, Fate.CORRECTED)
-        }
+        done = {str(fate): str(n) for fate, n in counts.items() if fate in BOOKED}
         if done and not dry_run:
             change = new_change(
                 "usage.charge",

@@ -47,6 +47,9 @@ class Fate(StrEnum):
     REJECTED = "rejected"
 
 
+BOOKED = (Fate.CHARGED, Fate.UNRATED, Fate.CORRECTED)  # the fates that make a CDR or a revision
+
+
 class Outcome(NamedTuple):
     fate: Fate
     cdr: Cdr | None = None

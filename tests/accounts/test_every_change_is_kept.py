@@ -32,8 +32,8 @@ LOOKING = {
     "account journal", "addon list", "cdr export", "cdr show", "fair-use report", "token list",
 }  # fmt: skip
 NEEDS_POSTGRES = {"cdr move-archive"}  # tests/billing/test_commands.py looks for its entry
-# A switch's calls and usage are no operator's changes, and a reconciliation only looks.
-NO_CHANGE = {"/calls/authorise", "/calls/renew", "/calls/end", "/usage", "/reconciliations"}
+# A switch's calls are no operator's changes, and a reconciliation only looks.
+NO_CHANGE = {"/calls/authorise", "/calls/renew", "/calls/end", "/reconciliations"}
 
 MONTH = first_of_month(to_datetime(now_us()).date(), -2)
 SHEET = "account,plan\nimported,allbest/per-minute\n"
@@ -200,7 +200,8 @@ async def test_every_route(tmp_path, mail):
         await step("POST tariffs/rollback", "tariff.rollback", {"plan": "own.toml", "revision": first})
         await step("POST tariffs/publish", "tariff.publish", {"plan": "own.toml"})
 
-        await api.use({"account": "late", "start": f"{MONTH}T12:00:00Z"})
+        record = {"account": "late", "start": f"{MONTH}T12:00:00Z", "number": "0612345678", "quantity": 60}
+        await step("POST usage", "usage.charge", {"records": [record]})
         await api.add_account("late", start=str(MONTH), email="late@example.org")
         await step("POST cdrs/rerate", "cdr.rerate", {})
         await step(f"POST months/{month}/close", "invoice.close", {})

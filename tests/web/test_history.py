@@ -74,6 +74,18 @@ async def test_each_change_is_kept_once_with_who_made_it_and_the_values(api):
     assert numbers == list(range(1, max(numbers) + 1))
 
 
+async def test_usage_is_kept_once_for_each_request_that_charged_some(api):
+    await api.add_account()
+    api.token = api.tokens.add("smsc", "admin")
+    record = {"account": "acme", "start": "2026-03-17T12:00:00Z", "number": "0612345678", "quantity": 60}
+    await api.post("usage", records=[record], dry_run=True)
+    for _ in range(2):
+        await api.use({}, {"number": "0201234567"}, {"account": "nobody"})
+    assert [(each["actor"], each["after"]) for each in await history(api, action="usage.charge")] == [
+        ("api:smsc", {"charged": "2", "unrated": "1"})
+    ]
+
+
 async def test_commands_name_their_user_and_the_api_erases_what_they_closed(api, tmp_path, deployment):
     (tmp_path / "rater.toml").write_text('data_dir = "state"\n' + deployment.toml())
 

@@ -1,5 +1,7 @@
 """Charging usage that no watched switch reports: messages, data, and finished calls."""
 
+import asyncio
+from collections import Counter
 from datetime import datetime
 from typing import Annotated
 
@@ -8,7 +10,8 @@ from msgspec import Meta
 
 from rater.accounts.fields import check_text
 from rater.errors import FieldError
-from rater.offline.reported import BATCH_RECORDS, Fate, ReportedUsage
+from rater.ledger.history import leave_change, new_change
+from rater.offline.reported import BATCH_RECORDS, BOOKED, Fate, ReportedUsage
 from rater.pricing.usage import Usage
 from rater.rating.rate import MAX_QUANTITY
 from rater.readers.usage.record import UsageRecord
@@ -71,6 +74,10 @@ async def charge_usage(desk: Desk, body: UsageBatch) -> UsageResults:
             # Only a call can have been charged live, and reading all the open ones is costly.
             await desk.runtime.directory.sync()
         outcomes = await feed.charge(records)
+    counts = Counter(each.fate for each in outcomes if each.fate in BOOKED)
+    if counts and not body.dry_run:
+        change = new_change("usage.charge", "", {}, {str(fate): str(n) for fate, n in counts.items()})
+        await asyncio.to_thread(leave_change, desk.runtime.settings.data_dir, change)
     return UsageResults(
         [UsageResult(each.fate, cdr_view(each.cdr) if each.cdr else None) for each in outcomes]
     )
