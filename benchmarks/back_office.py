@@ -88,7 +88,8 @@ class Business:
 
 
 def _charge(runtime, call):
-    return runtime.ledger.do(call.account, lambda it: charge_reported(it, runtime.rules, call, now_us()))
+    """At the time when it ended, so that wallets drop their old counters as the months go by."""
+    return runtime.ledger.do(call.account, lambda it: charge_reported(it, runtime.rules, call, call.end_us))
 
 
 def _cents(call, mobile_cents=MOBILE_CENTS):

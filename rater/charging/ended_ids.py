@@ -1,13 +1,12 @@
 """On a watched switch a dialler may choose a leg's id, and choose it again. That is then a new call."""
 
 import asyncio
-import re
-from collections.abc import Iterable
 from contextlib import suppress
 
 import msgspec
 
 from rater.errors import StoreDownError
+from rater.ledger.calls import first_id
 from rater.ledger.keys import PARTITIONS, partition_key
 from rater.ledger.ledger import Ledger
 from rater.rating.cdr import Cdr, decode_cdr
@@ -16,7 +15,6 @@ from rater.switch.legs import Leg
 
 _ENDED_IDS = 25_000
 _LOOK_UP_SECONDS = 0.5
-_SECOND_ID = re.compile(r"@[0-9]{13}$")
 
 
 class EndedIds:
@@ -41,7 +39,7 @@ class EndedIds:
         """`is_used`, however long ago. The call has no timer yet, so we do not wait for a slow archive."""
         with suppress(StoreDownError, TimeoutError):
             if old := await asyncio.wait_for(asyncio.to_thread(self._archive.get, call), _LOOK_UP_SECONDS):
-                self._learn([old])
+                self._learn(old)
                 # The leg may have ended meanwhile, and then the latest end that we know is its own.
                 if _has_true_end(old) and _comes_after(leg, old.end_us):
                     return True
@@ -49,6 +47,7 @@ class EndedIds:
 
     async def recall(self) -> None:
         """Those from before we started. The store comes first, as CDRs move from there to the archive."""
+        pace = self._ledger.pace
         with suppress(StoreDownError):  # it is called again
             if self._in_store:
                 keys = (partition_key(p, "cdrs") for p in range(PARTITIONS))
@@ -56,19 +55,20 @@ class EndedIds:
                 streams = await self._ledger.store.run(
                     [("XREVRANGE", k, "+", "-", "COUNT", count) for k in keys]
                 )
-                for _, fields in (entry for stream in streams for entry in stream):
+                async for _, fields in pace.each(entry for stream in streams for entry in stream):
                     with suppress(KeyError, msgspec.DecodeError):  # the export sets it aside
-                        self._learn([decode_cdr(fields[b"cdr"])])
+                        self._learn(decode_cdr(fields[b"cdr"]))
                 self._in_store = False
             if self._in_archive:
-                self._learn((await asyncio.to_thread(self._archive.search, limit=_ENDED_IDS)).cdrs)
+                page = await asyncio.to_thread(self._archive.search, limit=_ENDED_IDS)
+                async for cdr in pace.each(page.cdrs):
+                    self._learn(cdr)
                 self._in_archive = False
 
-    def _learn(self, cdrs: Iterable[Cdr]) -> None:
-        for cdr in cdrs:
-            if _has_true_end(cdr):
-                call = _SECOND_ID.sub("", cdr.id)
-                self._older[call] = max(cdr.end_us, self._older.get(call, 0))
+    def _learn(self, cdr: Cdr) -> None:
+        if _has_true_end(cdr):
+            call = first_id(cdr.id)
+            self._older[call] = max(cdr.end_us, self._older.get(call, 0))
 
 
 def _has_true_end(cdr: Cdr) -> bool:

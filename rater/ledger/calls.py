@@ -74,6 +74,12 @@ def second_id(used_id: str, at_us: int) -> str:
     return f"{used_id}@{at_us // 1000}"
 
 
+def first_id(cdr_id: str) -> str:
+    """Undoes `second_id`."""
+    used_id, at, milliseconds = cdr_id.rpartition("@")
+    return used_id if at and len(milliseconds) == 13 and milliseconds.isdigit() else cdr_id
+
+
 def authorisation_id(switch: str, origin: str, direction: str = "out") -> str:
     """Of what is reserved when the dialplan asks, until the leg takes it over."""
     return f"ticket/{switch}:{origin}" if direction == "out" else f"ticket-in/{switch}:{origin}"

@@ -164,17 +164,15 @@ class Ledger:
         for name in chain(self._awaited, self._waiting if takes_all else ()):
             if name not in self._in_a_round:
                 self._in_a_round.add(name)
-                batch[name] = jobs = self._waiting[name]
-                if (room := room - len(jobs)) <= 0:
+                batch[name] = self._waiting[name][:room]
+                if not (room := room - len(batch[name])):
                     break
         if not self._gathering and not batch.keys() <= self._awaited.keys():
             self._gathering = asyncio.get_running_loop().call_later(_GATHER_SECONDS, self._gathered)
-        for name in batch:
-            del self._waiting[name]
+        for name, jobs in batch.items():
             self._awaited.pop(name, None)
-        if room < 0:
-            batch[name], self._waiting[name] = jobs[:room], jobs[room:]
-            self._awaited[name] = None
+            if rest := self._waiting.pop(name)[len(jobs) :]:
+                self._waiting[name], self._awaited[name] = rest, None
         return batch
 
     async def _round(self, batch: dict[str, list[_Job]]) -> None:
