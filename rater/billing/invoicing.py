@@ -51,7 +51,10 @@ class Invoicing:
         return [each for each in self.documents(account, month) if not each.credits]
 
     def show(self, account: Account, month: Month, funds: Funds | None = None) -> Invoice:
-        """The closed invoice, or else a draft."""
+        """The closed invoice, or else a draft. Only that needs the earlier invoices."""
+        if funds and str(month) <= funds.standing.last_invoiced:
+            for invoice in self.closed(account.name, month):
+                return invoice
         return self._invoice(account, month, self.documents(account.name), funds)
 
     def close(

@@ -2,7 +2,8 @@
 
 A collection stops everything while it walks over all objects that are not frozen. So we collect often, and
 freeze the survivors before they are many. A frozen object is still freed when its last reference goes; only a
-cycle that was alive at that moment stays, and calls make none.
+cycle that was alive at that moment stays. Calls, requests and reloads make none; a lost connection leaves up
+to 25 KB.
 """
 
 import asyncio

@@ -3,11 +3,14 @@
 import pytest
 from msgspec.structs import replace
 
+from rater.billing import invoicing as invoicing_module
 from rater.billing import unbilled
 from rater.billing.changes import add_addon, end_line
+from rater.billing.draft import Funds
 from rater.billing.invoicing import Invoicing
 from rater.billing.months import Month
 from rater.billing.settings import InvoiceSettings
+from rater.billing.standing import Standing
 from rater.ledger.account import Line
 from rater.tariff.catalog import Catalog
 from tests.support.customers import customer, local
@@ -67,3 +70,15 @@ def test_a_backdated_change_is_billed_although_past_months_are_skipped(
     monkeypatch.setattr(unbilled.FeeHistory, "_basis", lambda *_: "")
     assert invoicing.show(account, month.plus(1)) == replace(following, fee_basis="")
     assert closed.items == draft.items
+
+
+def test_a_closed_invoice_is_shown_without_reading_the_others(archive, tmp_path, monkeypatch):
+    plan = tmp_path / "plan.toml"
+    plan.write_text(PLAN.format(""))
+    account = customer(str(plan), "2024-01-01", "a")
+    invoicing = Invoicing(archive, Catalog().get, InvoiceSettings())
+    closed = [invoicing.close(account, month, local("2026-12-01")) for month in FIRST.until(FIRST.plus(3))]
+    read, decode = [], invoicing_module.decode_invoice
+    monkeypatch.setattr(invoicing_module, "decode_invoice", lambda body: read.append(body) or decode(body))
+    assert invoicing.show(account, FIRST.plus(1), Funds(Standing(last_invoiced="2024-03"))) == closed[1]
+    assert len(read) == 1
