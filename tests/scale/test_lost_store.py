@@ -12,14 +12,25 @@ from rater.ledger.keys import TARIFFS_IN_FORCE
 from rater.runtime.rebuild import rebuild
 from rater.runtime.runtime import Runtime
 from tests.support.callers import ACCOUNTS, CREDIT
-from tests.support.deployments import GROUPS
+from tests.support.deployments import GROUPS, Deployment, on_every_deployment
 from tests.support.redis_servers import RedisServer
 from tests.support.runtimes import FIXED, add_account, balance, make_settings, use, write_plan
 from tests.support.sites import Site
 from tests.support.waiting import eventually
 
 
-async def test_a_store_deleted_under_load_is_rebuilt_with_a_clean_audit(folder, callers):
+@pytest.fixture
+def servers(deployment, folder):
+    """The embedded store's program runs as a single server, so that it can be emptied from outside."""
+    if deployment.url:
+        yield deployment
+        return
+    with RedisServer(server_program(), folder / "r") as server:
+        yield Deployment(f"redis://{server.address}", [server])
+
+
+@on_every_deployment
+async def test_a_store_deleted_under_load_is_rebuilt_with_a_clean_audit(folder, callers, servers):
     switch = callers.switch
 
     async def only_emergency_calls_pass():
@@ -34,15 +45,13 @@ async def test_a_store_deleted_under_load_is_rebuilt_with_a_clean_audit(folder, 
     async def is_stopped():
         return (await site._get("/readyz"))[0] == 503 and "Charging and invoices are stopped" in site.log()
 
-    with (
-        RedisServer(server_program(), folder / "r") as server,
-        Site(folder / "site", switch, store={"url": f"redis://{server.address}"}) as site,
-    ):
+    store = {"url": servers.url, "timeout_seconds": 20, "replica_wait_seconds": 10}
+    with Site(folder / "site", switch, store=store, records={"archive_url": servers.archive_url()}) as site:
         await callers.open_accounts(site)
         await site.start()
         async with callers.calling(), site.runtime() as runtime:
             await eventually(lambda: len(list(runtime.archive.cdrs())) > 50, "archived calls", timeout=60)
-            server.ask("FLUSHALL")
+            servers.empty_store()
             await eventually(is_stopped, "the daemon to notice")
             await only_emergency_calls_pass()
         await site.stop()
