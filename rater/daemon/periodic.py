@@ -23,6 +23,7 @@ from rater.web.workers import Workers
 log = logging.getLogger(__name__)
 
 _RETENTION_SECONDS = 600  # of each hour
+_AFTER_OUTAGE_SECONDS = 60
 
 
 class PeriodicJobs:
@@ -65,11 +66,13 @@ class PeriodicJobs:
         failure = ""
         await asyncio.sleep(seconds if wait_first else 0)
         while True:
+            held_up = not in_outage and self._runtime.ledger.outage is not None
             try:
-                if in_outage or not self._runtime.ledger.outage:
+                if not held_up:
                     await job()
                     failure = ""
             except Exception as error:
+                held_up = isinstance(error, StoreDownError)
                 # An outage of the store is told once, by _follow_store.
                 if repr(error) != failure and not (isinstance(error, StoreDownError) and self._told_outage):
                     details = {"job": job.__name__.lstrip("_"), "error": str(error)}
@@ -77,7 +80,7 @@ class PeriodicJobs:
                         "a periodic job failed", extra=details, exc_info=not isinstance(error, RaterError)
                     )
                 failure = repr(error)
-            await asyncio.sleep(seconds)
+            await asyncio.sleep(min(seconds, _AFTER_OUTAGE_SECONDS) if held_up else seconds)
 
     async def _follow_store(self) -> None:
         ledger, directory = self._runtime.ledger, self._runtime.directory

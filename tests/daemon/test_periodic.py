@@ -12,8 +12,10 @@ from rater.billing.settings import BillingSettings
 from rater.billing.standing import load_standing
 from rater.charging.allowance import first_of_month
 from rater.charging.reminders import remind_all
-from rater.daemon import collector
+from rater.daemon import collector, periodic
 from rater.daemon.daemon import Daemon
+from rater.daemon.tasks import cancel_all
+from rater.errors import StoreDownError
 from rater.finance import fair_use
 from rater.finance.audit import audit
 from rater.ledger import pace
@@ -23,6 +25,7 @@ from rater.ledger.wallet import Wallet
 from rater.runtime.runtime import Runtime
 from rater.units.times import DAY_US, now_us, to_datetime
 from tests.support.runtimes import FIXED, add_account, add_line, all_alerts, make_settings, use
+from tests.support.waiting import eventually
 
 PLAN = "allbest/unlimited"
 NAMES = [f"c{n:03}" for n in range(120)]
@@ -156,3 +159,24 @@ def test_a_collection_never_has_many_survivors_to_walk_and_still_frees_cycles():
         assert len(gc.get_objects()) <= before - 100 < len(kept) / 3
     finally:
         gc.unfreeze()
+
+
+@pytest.mark.parametrize("down", ["store", "archive"])
+async def test_hourly_work_that_an_outage_held_up_does_not_wait_another_hour(tmp_path, monkeypatch, down):
+    monkeypatch.setattr(periodic, "_AFTER_OUTAGE_SECONDS", 0.01)
+    tries = []
+
+    async def hourly():
+        tries.append(down)
+        if down == "archive" and len(tries) == 1:
+            raise StoreDownError("the archive cannot be used")
+
+    async with Runtime.open(make_settings(tmp_path)) as runtime:
+        runtime.ledger.outage = StoreDownError("the store cannot be used") if down == "store" else None
+        job = asyncio.create_task(periodic.PeriodicJobs(runtime, None)._every(3600, hourly))
+        for _ in range(3):
+            await asyncio.sleep(0)  # so that it has its first turn
+        before, runtime.ledger.outage = len(tries), None
+        await eventually(lambda: len(tries) > before, "the next try")
+        await cancel_all([job])
+    assert len(tries) == (2 if down == "archive" else 1)
