@@ -1,0 +1,1 @@
+from tests.support.one_call import acme, cent_plan  # noqa: F401
