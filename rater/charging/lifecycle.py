@@ -112,9 +112,7 @@ class LiveCall:
         "wake_us", "watched", "work",
     )  # fmt: skip
 
-    def __init__(
-        self, rules: Rules, call: Call, state: State, trusted_until: float = 0, picked_up: bool = False
-    ) -> None:
+    def __init__(self, rules: Rules, call: Call, state: State, trusted_until: float, picked_up: bool) -> None:
         self.call, self.state = call, state
         self.watched = call.source == "live"  # else it asks over HTTP, and moves its timer by itself
         self.work: Command | None = None
@@ -273,7 +271,7 @@ class LiveCall:
         answered_us, self.call, self.work = self.call.answered_us, call, None
         self._note_answer(answered_us)
         if reserved:
-            self.grant, self._picked_up = Grant(), False
+            self.grant = Grant()
         else:
             self._unchecked = self._picked_up and bool(answered_us)
         return self.changed(now_us)
@@ -373,7 +371,8 @@ class LiveCall:
 
         It asks again when the store is back. If it ends before that, it goes to disk (SPOOL).
         """
-        given = grant_offline(self._rules, self.call, now_us, self._picked_up, self.state is ASKED)
+        is_under_way = self._picked_up or self.grant is not None  # so what stops only new calls spares it
+        given = grant_offline(self._rules, self.call, now_us, is_under_way, self.state is ASKED)
         await_store: Commands = (AWAIT_STORE,) if self.watched and self.state is not ASKED else ()
         needs_credit = bool(given.shortage)
         if needs_credit and self.grant and (self.watched or not self._is_past_its_grant(now_us)):
@@ -384,8 +383,7 @@ class LiveCall:
         if given.refusal:
             commands = self._refuse(now_us, given.refusal)
         else:
-            self.grant = replace(given, reserved=self.grant.reserved if self.grant else ())
-            self._unchecked = self._unchecked or needs_credit
+            self.grant, self._unchecked = given, self._unchecked or needs_credit
             commands = self._guard(now_us)
         return (*await_store, *commands, *(self._reply(now_us) if self.state is ASKED else ()))
 

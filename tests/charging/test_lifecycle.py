@@ -1,5 +1,7 @@
 """A watched call's life while all is up, event by event. A second costs a cent, and a slice is 100 s."""
 
+from pathlib import Path
+
 import pytest
 
 from rater.charging.lifecycle import (
@@ -14,8 +16,8 @@ from rater.charging.lifecycle import (
     SETTLED,
     TALKING,
 )
-from tests.support.one_call import CENT, OUT, OneCall, at
-from tests.support.runtimes import GERMANY, MOBILE
+from tests.support.one_call import CENT, OUT, Customer, OneCall, at
+from tests.support.runtimes import GERMANY, MOBILE, write_plan
 
 PLENTY = 10_000
 EVENTS = (OneCall.answer, lambda call: call.tell("cut", "operator"), OneCall.hang_up)
@@ -302,3 +304,30 @@ def test_two_daemons_time_a_call_from_the_answer_that_was_stored_first(acme):
     for call in (first, late):
         call.until(90).hang_up()
     assert (deaf.until(200).is_forgotten, deaf.hangups, account.charged) == (True, [], [90])
+
+
+def test_an_answer_during_a_step_is_not_lost(acme):
+    call = acme(PLENTY).meet(-5)
+    call.is_slow = True
+    granted = call.tell("changed").step()
+    call.until(0).answer().tell("step_done", granted).finish()
+    assert (call.timer, call.until(30).hang_up().account.charged) == (100, [30])
+
+
+def test_a_refused_call_reserves_nothing_after_a_top_up(acme):
+    account = acme(0)
+    call = account.ringing()
+    account.top_up(PLENTY)
+    assert call.tell("changed").account.reserved == 0
+
+
+def test_a_tariff_that_changes_during_a_call_changes_neither_its_slices_nor_its_price(tmp_path):
+    plan = Path(write_plan(tmp_path, "0.60", "1/1"))
+    account = Customer(str(plan), PLENTY)
+    call = account.talking()
+    plan.write_text(plan.read_text().replace("0.60", "12.00"))
+    account.rules.catalog.forget_changed_files()
+    assert (call.until(90).timer, account.reserved) == (200, 200)
+    call.hang_up()
+    account.talking(name="pbx:b").until(10).hang_up()
+    assert account.charged == [90, 200]

@@ -12,7 +12,8 @@ from rater.charging.lifecycle import (
     SPOOL,
 )
 from rater.charging.settling import Settled, settle
-from tests.support.one_call import DOWN, at
+from tests.support.carriers import carrier_plan
+from tests.support.one_call import DOWN, OUT, at
 
 PLENTY = 10_000
 
@@ -177,11 +178,15 @@ def picked_up(account, now, reserved, **facts):
 
 
 @pytest.mark.parametrize("store_is_up", [True, False])
-def test_a_call_that_is_picked_up_is_not_one_too_many(acme, store_is_up):
-    account = acme(max_calls=0)
-    account.store_is_up = store_is_up
-    assert picked_up(account, 50, False, answered=0).hangups == []
-    assert account.ringing(name="pbx:new").hangups == [(REFUSE, "too-many-calls", 0)]
+@pytest.mark.parametrize("reserved", [True, False])
+def test_a_call_that_is_picked_up_is_not_refused_as_a_new_one_would_be(acme, store_is_up, reserved):
+    account = acme()
+    if reserved:
+        account.talking()
+    account.rules.settings.unknown_account = "refuse"
+    account.wallet.account, account.rules.accounts, account.store_is_up = None, {}, store_is_up
+    assert picked_up(account, 50, reserved, answered=0).hangups == []
+    assert account.ringing(name="pbx:new").hangups == [(REFUSE, "unknown-account", 0)]
 
 
 @pytest.mark.parametrize("cents", [0, 30])
@@ -288,3 +293,29 @@ def test_over_http_a_call_that_another_daemon_has_charged_is_told_that_it_has_en
     call.ask()
     account.over_http(30, answered=0).hang_up()
     assert (call.until(31).ask(), call.is_forgotten, account.reserved) == ("", True, 0)
+
+
+@pytest.fixture
+def dearer_from_noon(tmp_path):
+    """A cost plan that leaves a margin only until noon."""
+    more = '[[rate]]\nto = "+3120"\nper_minute = "0.59"\nvalid_from = 2026-03-02T12:00:00+01:00\n'
+    return carrier_plan(tmp_path, more=more)
+
+
+@pytest.mark.parametrize("cents", [None, PLENTY])
+@pytest.mark.parametrize("store_is_up", [True, False])
+def test_the_least_margin_stops_only_a_new_call_with_the_store_down_too(
+    acme, dearer_from_noon, store_is_up, cents
+):
+    account = acme(cents, cost_plan=dearer_from_noon)
+    call = account.ringing(-5)
+    account.store_is_up = store_is_up
+    assert call.until(0).answer().until(99).hangups == []
+    assert account.ringing(name="pbx:new").hangups == [(REFUSE, "low-margin", 0)]
+
+
+@pytest.mark.parametrize("number", [OUT.number, "112"])
+def test_the_dialplan_gets_its_routes_with_the_store_down(acme, dearer_from_noon, number):
+    call = cut_off(acme(cost_plan=dearer_from_noon)).dialplan(now=-5, parties=OUT.but(number=number))
+    call.ask()
+    assert [(route.trunk, route.number) for route in call.verdict.routes] == [("trunk", number)]

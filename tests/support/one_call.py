@@ -3,6 +3,8 @@
 Times are seconds since noon. The ledger's steps are the real ones, on a wallet that is never committed.
 """
 
+from decimal import Decimal
+
 import pytest
 from msgspec.structs import replace
 
@@ -16,6 +18,7 @@ from rater.errors import StoreDownError
 from rater.ledger.calls import Call, authorisation_id
 from rater.ledger.wallet import Wallet
 from rater.rating.parties import Parties
+from rater.switch.settings import SwitchSettings, TrunkSettings
 from rater.tariff.catalog import Catalog
 from rater.units.times import SECOND_US
 from tests.support.customers import customer, local
@@ -50,12 +53,14 @@ def acme(cent_plan):
 
 
 class Customer:
-    """With `cents`, the account is prepaid."""
+    """With `cents`, the account is prepaid. With a `cost_plan`, a call must earn a margin of 10%."""
 
-    def __init__(self, plan, cents=None, store_down="refuse", **terms):
+    def __init__(self, plan, cents=None, store_down="refuse", cost_plan="", **terms):
         self.wallet, self.calls, self.store_is_up = Wallet("acme"), [], True
-        costs, charging = Costs(_CATALOG, []), ChargingSettings(slice_seconds=100, store_down=store_down)
-        router = Router(costs, [], RoutingSettings())
+        charging = ChargingSettings(slice_seconds=100, store_down=store_down)
+        switches = [SwitchSettings(name="pbx", trunk=[TrunkSettings(name="trunk", cost_plan=cost_plan)])]
+        costs = Costs(_CATALOG, switches)
+        router = Router(costs, switches, RoutingSettings(least_margin_percent=Decimal(10)))
         self.rules = Rules(_CATALOG, {}, charging, FraudSettings(), BillingSettings(), costs, router)
         self.wallet.set_account(customer(plan, prepaid=cents is not None))
         self.change(**terms)
