@@ -148,7 +148,7 @@ def subscriptions(account: Account) -> Iterator[tuple[Line | None, Subscription]
             yield line, subscription
 
 
-def first_of_month(day: date, months_later: int = 0) -> date:
+def first_of_month(day: date, months_later: int) -> date:
     year, month = divmod(day.year * 12 + day.month - 1 + months_later, 12)
     return date(year, month + 1, 1)
 

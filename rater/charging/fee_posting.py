@@ -172,8 +172,7 @@ class _Poster:
         discounts, waiting = things.pop(("", "%"), []), []
         for items in sorted(things.values(), key=lambda items: _sum(items) > 0):
             waiting += [] if self._pay(items, month) else items
-        # A discount comes only with all the fees that earn it.
-        return [] if not waiting and self._pay(discounts, month) else waiting + discounts
+        return waiting + discounts  # a discount comes only with all the fees that earn it
 
     def _pay(self, items: list[Item], month: Month) -> bool:
         """All of them, or none if that would take a prepaid balance below its floor."""

@@ -243,7 +243,7 @@ def _slice(meter: Meter, have: int, needed: int, calls: int, slice_seconds: int)
         if bundled := max(0, meter.bundled - needed):
             # Or parallel calls would pay for what one of them has reserved, and will not use.
             left = min(left, max(bundled, MIN_SLICE_SECONDS))
-        seconds = needed + min(left, slice_seconds, max(left // share, MIN_SLICE_SECONDS))
+        seconds = needed + min(left, max(left // share, MIN_SLICE_SECONDS))
         cost = meter.cost(seconds)
     if cost.billed > seconds:
         # The rest of a started increment is paid for.

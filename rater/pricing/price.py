@@ -14,10 +14,9 @@ _POWERS_OF_TEN: list[int] = [10**places for places in range(MAX_PRICE_PLACES + 1
 
 
 def billed_units(quantity: int, increment: tuple[int, int]) -> int:
+    """For a quantity above zero."""
     first, following = increment
-    if quantity <= first:
-        return first if quantity > 0 else 0
-    return quantity + (first - quantity) % following
+    return first if quantity <= first else quantity + (first - quantity) % following
 
 
 def price(match: Match, quantity: int, covered: int = 0) -> tuple[int, int]:
