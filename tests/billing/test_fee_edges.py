@@ -80,3 +80,21 @@ def test_months_are_counted_across_the_year_and_begin_in_the_tariffs_zone():
     assert str(Month.at(local("2026-04-01"), zone)) == "2026-04"
     assert Month.parse("2026-03").end_us(zone) == local("2026-04-01")
     assert months_later_us(local("2026-01-31T00:30"), 1, zone) == local("2026-02-28T00:30")
+
+
+def test_what_begins_at_the_last_moment_of_a_day_or_month_counts_for_it(write_plan):
+    last = "2026-04-30T23:59:59.999999"
+    rise = f'[[version]]\nvalid_from = {last}\nline_fee.default.monthly = "60"'
+    plan = write_plan(f'{PLACE}line_fee.default.monthly = "30"\n{rise}')
+    assert amounts(customer(plan, "2026-04-30", "a"), "2026-04") == [2]
+    account = customer(write_plan(PLACE, "earlier"), lines="a")
+    change_plan(account, plans, plan, at_us=local(last))
+    assert plan_of_month(account, plans, Month(2026, 4)).name == plan
+
+
+def test_an_add_on_ordered_at_the_very_end_of_the_first_day_earns_its_discount(write_plan):
+    pool = 'monthly = "30"\nbundle = { minutes = 9, covers = ["call"] }\n'
+    pool += "discounts = [{ from_mean = 9, percent = 10 }]"
+    account = customer(write_plan(f"{PLACE}[addon.pool]\n{pool}"), "2026-04-01", "a")
+    add_addon(account, plans, "pool", line="a", at_us=local("2026-04-02") - 1)
+    assert amounts(account, "2026-04") == [-3, 30]

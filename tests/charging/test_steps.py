@@ -3,54 +3,11 @@
 import pytest
 from msgspec.structs import replace
 
-from rater.billing.settings import BillingSettings
-from rater.carriers.costs import Costs
-from rater.carriers.routes import Router, RoutingSettings
 from rater.charging.correcting import rerate
-from rater.charging.granting import grant
-from rater.charging.rules import Rules
-from rater.charging.settings import ChargingSettings, FraudSettings
-from rater.charging.settling import settle
-from rater.ledger.calls import Call, EndedCall, authorisation_id
-from rater.ledger.wallet import Wallet
+from rater.ledger.calls import authorisation_id
 from rater.rating.parties import Parties
-from rater.tariff.catalog import Catalog
-from rater.units.times import SECOND_US
-from tests.support.customers import customer, local
-from tests.support.runtimes import FIXED, GERMANY, write_plan
-
-CENT = 10**7
-NOON = local("2026-03-02T12:00")
-OUT = Parties(number=FIXED, trunk="trunk", account="acme")
-RINGING = Call(id="pbx:a", switch="pbx", origin="phone", parties=OUT, dialled_us=NOON - SECOND_US)
-TALKING = replace(RINGING, answered_us=NOON)
-INCOMING = '[[rate]]\ndirection = "in"\nper_minute = "0.60"\nincrement = "1/1"\n'
-POOL = '[bundle.pool]\nminutes = 1\ncovers = ["national"]\n'
-
-
-def at(seconds):
-    return NOON + seconds * SECOND_US
-
-
-class Steps:
-    """With `cents`, the account is prepaid."""
-
-    def __init__(self, folder, cents=None, more="", **terms):
-        costs, self.wallet = Costs(catalog := Catalog(), []), Wallet("acme")
-        settings = ChargingSettings(slice_seconds=100), FraudSettings(), BillingSettings()
-        self.rules = Rules(catalog, {}, *settings, costs, Router(costs, [], RoutingSettings()))
-        plan = write_plan(folder, "0.60", "1/1", more=more)
-        self.wallet.set_account(customer(plan, prepaid=cents is not None, **terms))
-        self.wallet.post("topup", (cents or 0) * CENT, "", NOON)
-
-    def grant(self, call, seconds=0, **options):
-        return grant(self.wallet, self.rules, call, at(seconds), **options)
-
-    def charged(self, call, seconds, **facts):
-        """The cents that its end takes."""
-        before = self.wallet.balance_nanos
-        settle(self.wallet, self.rules, EndedCall(call=call, ended_us=at(seconds), **facts), at(seconds))
-        return (before - self.wallet.balance_nanos) // CENT
+from tests.support.runtimes import GERMANY
+from tests.support.steps import CENT, INCOMING, NOON, OUT, POOL, RINGING, TALKING, Steps, at
 
 
 @pytest.mark.parametrize("source", ["live", "api"])

@@ -60,3 +60,20 @@ def test_grace_limits_and_rounding_hold_at_their_very_edges(tariff_of):
     ]  # fmt: skip
     assert [cost(tariff, "+442079460123", seconds) for seconds in (18, 20, 22)] == ["0.09", "0.1", "0.1"]
     assert [cost(tariff, "+33123456789", 60, covered) for covered in (59, 60)] == ["0.51", "0"]
+
+
+def test_a_call_that_costs_one_nano_is_not_free_and_so_pays_the_minimum(tariff_of):
+    rate = 'to = "any", per_minute = "0.000000001", minimum = "0.5", surcharge = "0.25"'
+    assert cost(tariff_of(f"rate = [{{ {rate} }}]"), NUMBER, 60) == "0.75"
+
+
+def test_a_markup_that_leaves_a_part_of_a_nano_keeps_the_start_fee_and_the_limits_exact(
+    tariff_of, write_plan
+):
+    """With the markup, the fee is 1.5 nanos, the minimum 4.5 and the maximum 13.5. A minute costs 1.5."""
+    nano = "0.00000000"
+    rate = f'to = "any", per_minute = "{nano}1", setup = "{nano}1", minimum = "{nano}3", maximum = "{nano}9"'
+    carrier = write_plan(f'places = 9\nrounding = "down"\nrate = [{{ {rate} }}]', "carrier")
+    call = found(tariff_of(f'extends = "{carrier}"\nmarkup_percent = 50'), NUMBER)
+    nanos = [price(call, minutes * 60)[0] for minutes in (1, 3, 5, 10)]
+    assert (nanos, {*map(type, nanos)}) == ([4, 6, 9, 13], {int})
