@@ -3,7 +3,7 @@
 from babel.numbers import get_currency_precision
 from msgspec.structs import replace
 
-from rater.billing.fees import MonthFees
+from rater.billing.fees import MonthFees, plan_of_month
 from rater.billing.holders import Plans
 from rater.billing.invoice import Item
 from rater.billing.months import Month
@@ -26,10 +26,7 @@ class DueFees:
         """Refunds of what no longer is due, and then what is due and not yet paid or invoiced."""
         name, lasting = str(month), self._standing.lasting
         due, paid = self._of(month, begun_by_us), self._standing.fees.get(name, {})
-        # One that was carried over from an earlier month is not among this month's own.
-        gone = [
-            item for key, item in paid.items() if key not in due and str(item.first_day or name)[:7] >= name
-        ]
+        gone = [item for key, item in paid.items() if key not in due and self._is_given_back(item, month)]
         new = [item for key, item in due.items() if key not in paid and key not in lasting]
         return [*map(_refund, gone), *new]
 
@@ -59,6 +56,20 @@ class DueFees:
         refunded = {item.key for item in beside}
         items += [_refund(item) for item in own if lines and item.prepaid_fee and item.key not in refunded]
         return [replace(item, month=str(month)) for item in items]
+
+    def _is_given_back(self, paid: Item, month: Month) -> bool:
+        """For a fee that was paid in this month, and is not among those that are due for it."""
+        name, standing, lines = str(month), self._standing, self._account.lines.values()
+        if lines and not (paid.line or paid.addon):
+            # The account paid it as if it were a line. The balance must do what the invoices will.
+            if paid.kind == "one-off" and paid.key in standing.lasting:
+                return True
+            if paid.kind == "subscription" and name <= standing.last_invoiced:
+                end_us = month.end_us(plan_of_month(self._account, self._plans, month).zone)
+                if all(line.start_us >= end_us for line in lines):
+                    return False
+        # One that was carried over from an earlier month is not among this month's own.
+        return str(paid.first_day or name)[:7] >= name
 
     def _of(self, month: Month, begun_by_us: int) -> dict[str, Item]:
         items = MonthFees(self._account, self._plans, month, self._places, begun_by_us).items()
