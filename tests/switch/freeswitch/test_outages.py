@@ -25,7 +25,7 @@ def leave(sim, note):
 
 
 async def test_noted_legs_are_reported_before_the_listing_and_their_notes_deleted(sim, attach, monkeypatch):
-    monkeypatch.setattr(notes, "KEPT_US", 200_000)
+    monkeypatch.setattr(notes, "monotonic_us", lambda: 0)
     for note in (OUTGOING, INCOMING, "rater_note|damaged", OUTGOING.replace(str(ENDED_US), "soon")):
         leave(sim, note)
     _, sink = await attach(ping_seconds=0.05)
@@ -34,6 +34,8 @@ async def test_noted_legs_are_reported_before_the_listing_and_their_notes_delete
     assert (outgoing.parties.number, outgoing.parties.account_code) == ("0612345678", "acme")
     assert (incoming.parties.direction, incoming.parties.number) == ("in", "08005552002")
     assert (outgoing.picked_up, outgoing.estimated, sink.legs) == (True, False, [])
+    assert len(sim.tasks) == 4
+    monkeypatch.setattr(notes, "monotonic_us", lambda: notes.KEPT_US)
     await eventually(lambda: not sim.tasks)
 
 
