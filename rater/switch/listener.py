@@ -61,7 +61,6 @@ class Listener:
     """
 
     def __init__(self, sockets: list[socket.socket], allowed: AllowList, serve: Serve) -> None:
-        self.port: int = sockets[0].getsockname()[1]
         self._sockets, self._allowed, self._serve = sockets, allowed, serve
         self._loop = asyncio.get_running_loop()
         for each in sockets:

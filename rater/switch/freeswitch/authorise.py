@@ -29,7 +29,6 @@ _PARENT_WAITS, _PARENT_WAIT_SECONDS = 50, 0.02
 
 class Authoriser:
     def __init__(self, settings: SwitchSettings, tracker: Tracker, authorise: Authorise) -> None:
-        self.port = 0
         self._settings = settings
         self._tracker = tracker
         self._authorise = authorise
@@ -39,7 +38,6 @@ class Authoriser:
     async def start(self) -> None:
         if self._server is None and self._settings.authorise_listen:
             self._server = await listen(self._settings, self._accept)
-            self.port = self._server.port
 
     def close(self) -> None:
         if self._server is not None:

@@ -64,11 +64,6 @@ class FreeSwitch:
         self._events_missed = asyncio.Event()
         self._leg_held = asyncio.Event()
 
-    @property
-    def authorise_port(self) -> int:
-        """Where the dialplan's questions are taken; 0 if nowhere."""
-        return self._authoriser.port
-
     async def start(self) -> None:
         await self._authoriser.start()
 

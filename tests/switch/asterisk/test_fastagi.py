@@ -135,10 +135,10 @@ async def test_a_taken_port_is_an_error_at_start(sim):
 
 
 async def test_all_questions_that_wait_are_taken_in_one_turn_of_the_loop(sim):
-    taken, clients = [], []
-    listener = await listen(sim.settings(authorise_listen="localhost:0"), taken.append)
+    taken, clients, port = [], [], free_port()
+    listener = await listen(sim.settings(authorise_listen=f"localhost:{port}"), taken.append)
     try:
-        clients += [socket.create_connection(("localhost", listener.port)) for _ in range(30)]
+        clients += [socket.create_connection(("localhost", port)) for _ in range(30)]
         while not taken:
             await asyncio.sleep(0)
         assert len(taken) == 30

@@ -10,6 +10,7 @@ from rater.rating.parties import Parties
 from rater.switch.legs import CallRequest, Verdict
 from tests.support.esl import capture, replay
 from tests.support.freeswitch import serialise
+from tests.support.programs import free_port
 
 QUESTION = capture("authorise_allowed", ".outbound.recv")
 
@@ -17,9 +18,10 @@ QUESTION = capture("authorise_allowed", ".outbound.recv")
 @pytest.fixture
 async def server(attach):
     async def start(verdict=None, **settings):
-        adapter, sink = await attach(authorise_listen="127.0.0.1:0", **settings)
+        port = free_port()
+        _, sink = await attach(authorise_listen=f"127.0.0.1:{port}", **settings)
         sink.verdict = verdict or sink.verdict
-        return adapter.authorise_port, sink.requests
+        return port, sink.requests
 
     return start
 
