@@ -4,9 +4,12 @@ from datetime import date
 from fractions import Fraction
 from zoneinfo import ZoneInfo
 
+import pytest
+
 from rater.billing.changes import add_addon, change_plan, end_line
 from rater.billing.fees import MonthFees, plan_of_month
 from rater.billing.months import Month, months_later_us
+from rater.errors import FieldError
 from rater.units.money import NANOS
 from tests.support.customers import customer, local, plans
 
@@ -98,3 +101,10 @@ def test_an_add_on_ordered_at_the_very_end_of_the_first_day_earns_its_discount(w
     account = customer(write_plan(f"{PLACE}[addon.pool]\n{pool}"), "2026-04-01", "a")
     add_addon(account, plans, "pool", line="a", at_us=local("2026-04-02") - 1)
     assert amounts(account, "2026-04") == [-3, 30]
+
+
+def test_only_a_month_from_1970_to_2200_is_read():
+    assert [Month.parse(text) for text in ("1970-1", "2200-12")] == [(1970, 1), (2200, 12)]
+    for text in ("March", "2026-13", "1969-12", "2201-01"):
+        with pytest.raises(FieldError, match="is not a month"):
+            Month.parse(text)

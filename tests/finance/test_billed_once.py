@@ -144,8 +144,8 @@ async def test_prepaid_months_that_were_invoiced_long_ago_stay_as_they_were_bill
 
 @in_world
 async def test_the_fees_of_a_tariff_that_is_gone_stay_as_they_were_billed(world):
-    runtime = await customer(world, old := plan(world, "10", vat=0))
-    await change_plan(runtime, "acme", plan(world, "20", vat=0), "2026-04-01")
+    runtime = await customer(world, old := plan(world, "31", vat=0))
+    await change_plan(runtime, "acme", plan(world, "62", vat=0), "2026-03-17")
     await go_to("2026-05-02")
     closed = [await close_invoice(runtime, "acme", f"2026-0{month}") for month in (3, 4)]
     wallet = await catch_up(runtime, "acme")
@@ -157,4 +157,15 @@ async def test_the_fees_of_a_tariff_that_is_gone_stay_as_they_were_billed(world)
 
     without = Invoicing(runtime.archive, plans, runtime.settings.invoice, runtime.settings.billing)
     may = without.show(wallet.account, Month(2026, 5), Funds(load_standing(wallet)))
-    assert [figures(each)[0] for each in (*closed, may)] == [10, 20, 20]
+    assert [figures(each)[0] for each in (*closed, may)] == [16 + 30, 62, 62]
+
+
+@in_world
+async def test_a_postpaid_account_pays_the_set_up_of_a_line_backdated_into_a_month_that_lapsed(world):
+    runtime = await customer(world, plan(world, "30", "5", vat=0), credit="0")
+    await add_line(runtime, "a")
+    await go_to("2026-04-02")
+    await set_prepaid(runtime, False)
+    await go_to("2026-05-02")
+    await add_line(runtime, "b", start="2026-03-01")
+    assert await position(runtime) == (-2 * 5, 0)

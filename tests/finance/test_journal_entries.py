@@ -96,6 +96,7 @@ async def test_a_correction_and_its_tax_name_the_cdr(world):
     cdr = await talk(runtime, 240)
     await change_plan(runtime, "acme", plan(world, "0.0", vat=25, per_minute="2"), "2026-03-01")
     assert len([each async for each in rerate_cdrs(runtime, CdrFilter(), False)]) == 1
+    assert (await journal(runtime, "actor"))[0] == ("usage", -4, "")
     assert await journal(runtime, "note", reference=cdr.id) == [
         ("usage", -4, ""), ("tax", -1, "On usage"), ("correction", -4, ""), ("tax", -1, "On usage"),
     ]  # fmt: skip

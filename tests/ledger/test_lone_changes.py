@@ -8,6 +8,7 @@ from rater.ledger.ledger import Ledger
 from rater.ledger.wallet import Wallet
 from rater.units.money import NANOS
 from tests.support.archives import make_cdr
+from tests.support.customers import customer
 from tests.support.model_world import in_world
 from tests.support.runtimes import all_alerts, all_cdrs
 
@@ -37,3 +38,20 @@ def test_a_balance_can_be_nine_thousand_million_and_no_more():
     wallet.post("topup", 9_000_000_000 * NANOS, "", 0)
     with pytest.raises(ConflictError, match="would pass"):
         wallet.post("topup", 1, "", 0)
+
+
+@in_world
+async def test_each_lone_change_reaches_the_copy_from_which_a_lost_store_is_rebuilt(world):
+    runtime, partition = world.runtime, Wallet("acme").partition
+
+    async def copied(step):
+        await runtime.ledger.do("acme", step)
+        await runtime.exporter.drain()
+        return runtime.archive.store_copy.wallets(partition)["acme"]
+
+    await copied(lambda wallet: wallet.post("topup", 1, "", 0))
+    assert b"account" in await copied(lambda wallet: wallet.set_account(customer("allbest/per-minute")))
+    assert b"standing" in await copied(lambda wallet: wallet.set_standing(b"{}"))
+    assert b"n:told" in await copied(lambda wallet: wallet.set_counter("told", 1))
+    await copied(lambda wallet: wallet.mark("payment", forever=True))
+    assert runtime.archive.store_copy.references(partition) == [b"payment"]

@@ -94,3 +94,14 @@ def test_the_last_nano_of_an_invoice_does_not_overdraw_prepaid_credit(tmp_path):
     short = Receivable(number="1", total_nanos=CENT, booked_nanos=CENT - 1, posted=True)
     post_invoice_rests(wallet, Standing(invoices=[short]), NOON)
     assert wallet.balance_nanos == 0
+
+
+def test_a_fee_that_an_invoice_has_as_taken_and_the_wallet_lacks_is_kept_as_a_difference(tmp_path):
+    """So the balance still is the payments, less what invoices booked, less what is not yet invoiced."""
+    steps, taken = (
+        Steps(tmp_path, more=FEE),
+        Taken(amount_nanos=1000 * CENT, fees={"2026-03": (1000 * CENT, 0)}),
+    )
+    standing = booked(steps, replace(invoice_of(steps), taken=taken))
+    uninvoiced_nanos = sum(map(sum, standing.uninvoiced_fees.values()))
+    assert steps.wallet.balance_nanos == -standing.invoices[0].booked_nanos - uninvoiced_nanos == 0
