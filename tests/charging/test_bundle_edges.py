@@ -82,3 +82,8 @@ def test_no_caps_counter_is_dropped_while_an_earlier_plan_cannot_be_read(tmp_pat
     steps.wallet.set_counter("spent|roaming||2020-01", 5)
     steps.reported(NOON)
     assert steps.wallet.counters["spent|roaming||2020-01"] == 5
+
+
+def test_a_days_cap_and_a_months_bundle_are_new_at_midnight_in_the_tariffs_zone(tmp_path):
+    steps = Steps(tmp_path, more=f'{POOL}[cap.day]\namount = "0.50"\nperiod = "day"')
+    assert [cents(steps, at_us, 120) for at_us in (APRIL - 1, APRIL - 1, APRIL)] == [50, 0, 50]

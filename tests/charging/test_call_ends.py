@@ -145,3 +145,18 @@ def test_an_unrated_call_names_its_plan_and_currency(tmp_path):
     assert [(cdr.status, cdr.plan, cdr.currency) for cdr in steps.wallet.cdrs] == [
         ("unrated", str(steps.plan), "EUR")
     ]
+
+
+def test_a_rerate_under_a_cap_leaves_a_call_the_minutes_that_it_had(tmp_path):
+    steps = Steps(tmp_path, more=POOL + CAP)
+    cdr = steps.reported(NOON, 70)
+    assert (cdr.amount_nanos, rerate(steps.wallet, steps.rules, cdr, at(100))) == (10 * CENT, None)
+
+
+def test_an_unrated_call_of_release_1_gets_its_plans_minutes_however_old_it_is(tmp_path):
+    steps = Steps(tmp_path, more=POOL + CAP)
+    account, steps.wallet.account = steps.wallet.account, None
+    unrated = steps.reported(NOON, 70)
+    steps.wallet.set_account(account)
+    steps.wallet.set_counter("pruned-day", NOON // DAY_US + 500)
+    assert rerate(steps.wallet, steps.rules, unrated, NOON + 600 * DAY_US).amount_nanos == 10 * CENT

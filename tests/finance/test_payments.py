@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import pytest
 
-from rater.errors import ConflictError, FieldError
+from rater.errors import ConflictError, FieldError, NotFoundError
 from rater.finance.payments import adjust, charge, credit, reverse, top_up
 from tests.support.model_world import in_world
 from tests.support.runtimes import add_account, balance, write_plan
@@ -57,8 +57,12 @@ async def test_a_correction_by_hand_goes_up_or_down_and_the_journal_tells_it_fro
 async def test_a_reversal_takes_back_the_payment_that_it_names(world):
     await add_account(world.runtime, write_plan(world.folder, "0.10"), credit="10")
     await top_up(world.runtime, "acme", "3", "bank-1")
+    await top_up(world.runtime, "acme", "4", "bank-2")
+    await adjust(world.runtime, "acme", "5", "bank-1")
     await reverse(world.runtime, "acme", "bank-1")
-    assert await balance(world.runtime) == 10
+    with pytest.raises(NotFoundError):
+        await reverse(world.runtime, "acme", "")
+    assert await balance(world.runtime) == 10 + 4 + 5
 
 
 @in_world

@@ -4,6 +4,7 @@ import pytest
 
 from rater.errors import ConflictError
 from rater.ledger.entries import Alert
+from rater.ledger.keys import partition_of
 from rater.ledger.ledger import Ledger
 from rater.ledger.wallet import Wallet
 from rater.units.money import NANOS
@@ -42,7 +43,7 @@ def test_a_balance_can_be_nine_thousand_million_and_no_more():
 
 @in_world
 async def test_each_lone_change_reaches_the_copy_from_which_a_lost_store_is_rebuilt(world):
-    runtime, partition = world.runtime, Wallet("acme").partition
+    runtime, partition = world.runtime, partition_of("acme")
 
     async def copied(step):
         await runtime.ledger.do("acme", step)
