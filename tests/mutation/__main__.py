@@ -24,6 +24,7 @@ WHOLE = [
     "rater.ledger.account.*",
     "rater.ledger.wallet.*",
     *(f"rater.billing.{name}.*" for name in ("draft", "fees", "holders", "invoice", "months", "usage")),
+    "rater.billing.unbilled.*",
     "rater.finance.payments.*",
     "rater.accounts.addons.x_add_addon_*",
 ]
