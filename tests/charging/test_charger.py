@@ -1,0 +1,155 @@
+"""Which call an event belongs to, and who pays for it. A second costs a cent, and a slice is 300 s."""
+
+from asyncio import sleep
+
+import pytest
+
+from rater.accounts import accounts, lines
+from rater.charging.recovery import open_reservations
+from rater.errors import StoreDownError
+from rater.rating.parties import Parties
+from rater.switch.legs import CallRequest
+from rater.units.times import format_time
+from tests.support.model_world import in_world
+from tests.support.quiet_charger import OUT, QuietCharger
+from tests.support.runtimes import FIXED, MOBILE, add_account, add_line, all_cdrs, write_plan
+
+OURS = "0205552001"
+INCOMING = Parties(direction="in", number=OURS, trunk="trunk")
+
+
+async def with_globex(world):
+    """It pays for incoming calls too."""
+    plan = write_plan(world.folder, "0.60", "1/1", more='[[rate]]\ndirection = "in"\nper_minute = "0.60"\n')
+    await add_account(world.runtime, plan, "globex", credit="1000")
+    await add_line(world.runtime, "2001", account="globex", numbers=[OURS])
+    return await QuietCharger.open(world)
+
+
+def ask(site, parties):
+    return site.charger.authorise(CallRequest(switch="pbx", origin="phone", parties=parties))
+
+
+@pytest.mark.parametrize(
+    ("event", "times"), [("dialled", (20,)), ("answered", (20, 21)), ("ended", (20, 21, 26))]
+)
+@in_world
+async def test_a_leg_with_the_id_of_a_call_that_is_being_settled_is_a_new_call(world, event, times):
+    site = await QuietCharger.open(world)
+    await site.talks("a")
+    await site.until(26)
+    site.charger.ended(site.leg("a", 0, 0, 20))
+    await site.tell(event, "a", *times)
+    assert await site.still_open() == ([] if event == "ended" else ["a"])
+    await site.tell("ended", "a", 20, 21, 26)
+    assert [cdr.quantity for cdr in await world.cdrs()] == [20, 5]
+
+
+@pytest.mark.parametrize("first", [{"ended": 0}, {"answered": 0, "ended": 0, "estimated": True}])
+@in_world
+async def test_an_end_with_no_answer_or_a_guessed_one_does_not_use_up_the_id(world, first):
+    site = await QuietCharger.open(world)
+    await site.tell("ended", "a", **first)
+    await world.runtime.exporter.drain()
+    await site.until(10)
+    await site.tell("ended", "a", 0, 0, 10)
+    assert [(cdr.id, cdr.quantity) for cdr in await world.cdrs()] == [("pbx:a", 10)]
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+@in_world
+async def test_what_was_seen_at_the_dial_beats_what_a_listing_says_of_the_payer(world, restarts):
+    site, listed = await with_globex(world), Parties(number=MOBILE, trunk="trunk", endpoint="2001")
+    await site.tell("dialled", "a")
+    if restarts:
+        site.charger.abandon()
+        site.restart()
+    await site.tell("answered", "a", 0, 0, parties=listed, picked_up=True)
+    assert [site.charger.payer_of(name) for name in ("pbx:a", "pbx:b")] == ["acme", ""]
+    await site.tell("ended", "a", 0, 0, 1, parties=listed, picked_up=True)
+    assert [(cdr.account, cdr.dialled) for cdr in await world.cdrs()] == [("acme", FIXED)]
+
+
+@in_world
+async def test_a_call_that_is_first_seen_at_its_end_is_paid_by_who_had_the_phone_at_the_answer(world):
+    site = await with_globex(world)
+    handed_on = format_time(site.at(5))
+    await lines.end_line(world.runtime, "globex", "2001", handed_on, override=True)
+    await add_line(world.runtime, "2001", start=handed_on)
+    await world.runtime.directory.sync()
+    await site.until(20)
+    await site.tell("ended", "a", 0, 10, 20, parties=Parties(number=FIXED, trunk="trunk", endpoint="2001"))
+    assert [(cdr.account, cdr.quantity) for cdr in await world.cdrs()] == [("acme", 10)]
+    assert [site.charger.is_line("pbx", name) for name in ("2001", "trunk")] == [True, False]
+
+
+@pytest.mark.parametrize("asks_first", [True, False])
+@in_world
+async def test_an_incoming_channel_has_one_reservation_and_another_for_the_call_that_it_makes(
+    world, asks_first
+):
+    site = await with_globex(world)
+    if not asks_first:
+        await site.tell("dialled", "phone", parties=INCOMING)
+    for parties in (INCOMING, OUT, OUT):
+        assert (await ask(site, parties)).grant_seconds == 300
+    await site.tell("dialled", "phone", parties=INCOMING)
+    assert sorted(await open_reservations(world.runtime.ledger)) == ["pbx:phone", "ticket/pbx:phone"]
+
+
+@in_world
+async def test_a_call_that_is_allowed_in_an_outage_gives_the_dialplan_no_reason_to_refuse(world):
+    world.settings.charging.store_down = "allow"
+    site = await QuietCharger.open(world)
+    world.runtime.ledger.store.down = True
+    verdict = await ask(site, OUT)
+    assert (verdict.allowed, verdict.reason, verdict.grant_seconds) == (True, "", 300)
+
+
+@in_world
+async def test_a_suspension_ends_the_accounts_other_calls_after_one_has_ended(world):
+    site, hung_up = await QuietCharger.open(world), []
+    site.link.hang_up = lambda leg: hung_up.append(leg.id)
+    for name in "abc":
+        await site.talks(name)
+    await site.tell("ended", "a", 0, 0, 0.3)
+    await accounts.change_account(world.runtime, "acme", accounts.AccountChange(suspended="unpaid"))
+    for name in ("idle", "acme"):
+        site.charger.account_changed(name)
+    await sleep(0.1)
+    assert hung_up == ["b", "c"]
+
+
+@in_world
+async def test_with_the_archive_down_only_a_leg_that_was_just_dialled_is_known_to_be_new(world):
+    def down(cdr_id):
+        raise StoreDownError("the archive is down")
+
+    site = await QuietCharger.open(world)
+    world.runtime.archive.get = down
+    for name, dialled in (("young", -15), ("old", -25), ("from-the-future", 25)):
+        await site.tell("dialled", name, dialled)
+    assert await site.still_open() == ["young"]
+
+
+@in_world
+async def test_a_stop_first_charges_the_calls_that_have_ended_and_leaves_the_others_reserved(world):
+    site = await QuietCharger.open(world)
+    await site.talks("running")
+    site.charger.ended(site.leg("missed", -100, -100, -70))  # so old that the archive is asked
+    await site.charger.stop()
+    assert ([cdr.quantity for cdr in await all_cdrs(world.runtime)], await site.still_open()) == (
+        [30], ["running"]
+    )  # fmt: skip
+
+
+@in_world
+async def test_over_http_the_operators_hangup_refuses_a_renewal_and_the_end_is_still_charged(world):
+    site = await QuietCharger.open(world)
+    assert (await site.charger.report(site.leg("a", 0, 0, switch="api"))).allowed
+    assert not site.charger.hang_up("api:a")
+    await site.charger.used_ids.hang_up("api:a")
+    await site.until(10)
+    assert (await site.charger.report(site.leg("a", 0, 0, switch="api"))).reason == "operator"
+    await site.charger.report(site.leg("a", 0, 0, 10, switch="api"))
+    assert [(cdr.quantity, cdr.cut, cdr.source) for cdr in await world.cdrs()] == [(10, "operator", "api")]
