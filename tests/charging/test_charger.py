@@ -93,6 +93,7 @@ async def test_an_incoming_channel_has_one_reservation_and_another_for_the_call_
         await site.tell("dialled", "phone", parties=INCOMING)
     for parties in (INCOMING, OUT, OUT):
         assert (await ask(site, parties)).grant_seconds == 300
+    assert len(await site.still_open()) == 2
     await site.tell("dialled", "phone", parties=INCOMING)
     assert sorted(await open_reservations(world.runtime.ledger)) == ["pbx:phone", "ticket/pbx:phone"]
 

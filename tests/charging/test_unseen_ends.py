@@ -79,14 +79,15 @@ async def test_a_call_whose_end_was_lost_in_a_crash_is_not_charged_past_that_end
     assert await site.estimates() == {"a": 20}
 
 
+@pytest.mark.parametrize("after_gap", [True, False])
 @in_world
-async def test_a_listing_in_an_outage_closes_the_lost_calls_once_the_store_is_back(world):
+async def test_a_listing_in_an_outage_closes_the_lost_calls_once_the_store_is_back(world, after_gap):
     site = await QuietCharger.open(world)
     await site.reserves("a")
-    await site.was_heard(30)
+    await (site.was_heard(30) if after_gap else site.lists(30, "a"))
     site.runtime.ledger.store.down = True
-    await site.lists(60)
-    await site.lists(62)
+    for seconds in (60, 62) if after_gap else (60,):
+        await site.lists(seconds)
     site.runtime.ledger.store.down = False
     await site.runtime.ledger.revive()
     await sleep(2)
@@ -156,6 +157,6 @@ async def test_only_a_new_connection_has_the_timers_of_its_listed_calls_set_agai
     for name, switch in (("listed", "pbx"), ("gone", "pbx"), ("listed", "far")):
         await site.talks(name, switch)
     site.link.set_deadline = far.set_deadline = lambda leg, at_us: timers.append((leg.switch, leg.id, at_us))
-    await site.lists(10, "listed")
-    await site.lists(20, "listed")
-    assert timers == [("pbx", "listed", site.at(300))]
+    for seconds in (10, 20):
+        await site.lists(seconds, "listed")
+        assert timers == [("pbx", "listed", site.at(300))]

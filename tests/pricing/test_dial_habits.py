@@ -4,7 +4,7 @@ from functools import cache
 
 import pytest
 
-from rater.pricing.dialling import own_area, read_number
+from rater.pricing.dialling import normalise, own_area, read_number
 from rater.tariff.catalog import Catalog
 
 ANY = 'rate = [{ to = "any", per_minute = "1" }]'
@@ -40,6 +40,7 @@ RULES = {
         NL,
         "+0031612345678=+31612345678 +031612345678=+31612345678 +0= 00=",
     ),
+    "the longest number": (NL, f"+{'3' * 23}=+{'3' * 23} *{'3' * 23}#= #{'3' * 23}=#{'3' * 23}"),
     "00 is international however short": (NL, "001234=+1234"),
     "an outside line before a pause": (
         AMSTERDAM,
@@ -61,24 +62,28 @@ RULES = {
     "a carrier code within a range that a rate names": (naming("DE", "01"), "0101903012345678=+493012345678"),
     "behind a carrier code": (
         NL,
-        """165508001234=+318001234 16550298383974=+31298383974 16550612=16550612
+        """165508001234=+318001234 16550298383974=+31298383974 16550612=16550612 1655001234567=1655001234567
         165533612345678=165533612345678 1655612345678=+31612345678 101234567=+31101234567""",
     ),
     "a local number behind a carrier code": (BERLIN, "01019234567=+4930234567"),
     "a foreign number that begins like a carrier code": (AMSTERDAM, "16044180989=+16044180989"),
     "a national number that begins like a withholding code": (country("KR"), "1690123456=+821690123456"),
-    "abroad behind a carrier code": (country("CN"), "179510031201234567=+31201234567"),
+    "abroad behind a carrier code": (
+        country("CN"),
+        "179510031201234567=+31201234567 17951861012345678=17951861012345678",
+    ),
+    "abroad behind a carrier code with a zero": (country("KR"), "08200131201234567=+31201234567"),
     "a carrier code that stands for the trunk prefix": (country("BY"), "80294911911=+375294911911"),
     "a number's own zero": (
         country("IT"),
-        "0212345678=+390212345678 00212345678=+390212345678 001234=001234",
+        "0212345678=+390212345678 03123456789=+3903123456789 00212345678=+390212345678 001234=001234",
     ),
     "a number's own zero beside a trunk prefix": (
         country("RW"),
         "06123456=+25006123456 0720123456=+250720123456",
     ),
     "a range too new to be known": (country("US"), "19999999999=+19999999999"),
-    "a trunk prefix before a number of another length": (country("PL"), "08001234561=+488001234561"),
+    "a zero out of habit": (country("PL"), "08001234561=+488001234561 0991234567=+48991234567 1002=1002"),
     "a zero is the trunk prefix whatever follows": (country("AU"), "0412345=+61412345"),
     "bare digits where numbers have any length": (DE, "5353504433=+495353504433 234567=234567"),
     "bare digits that fit only abroad": (NL, "12025550123=+12025550123 33012345678=+33012345678"),
@@ -103,7 +108,7 @@ def test_a_number_is_read_as_it_was_meant(tariff, rule):
     "dialled", ["2345678", "234-5678", "0,2345678", "*31*2345678", "16552345678", "82345678", "77#2345678"]
 )
 def test_a_local_number_is_in_the_callers_area_however_it_is_dialled(tariff, dialled):
-    assert read_number(tariff(REWRITES), dialled, "0101234567") == "+31102345678"
+    assert normalise(tariff(REWRITES), dialled, "0101234567") == "+31102345678"
 
 
 @pytest.mark.parametrize(
