@@ -243,4 +243,4 @@ class Charger:
             if not peers:
                 del self._by_account[call.parties.account]
         if leg := it.next_leg:
-            (self.ended if leg.ended_us else self.answered if leg.answered_us else self.dialled)(leg)
+            (self.ended if leg.ended_us else self.dialled)(leg)
