@@ -1,6 +1,6 @@
 """Which call an event belongs to, and who pays for it. A second costs a cent, and a slice is 300 s."""
 
-from asyncio import sleep
+from asyncio import create_task, sleep, wait_for
 
 import pytest
 
@@ -9,12 +9,13 @@ from rater.charging.recovery import open_reservations
 from rater.errors import StoreDownError
 from rater.rating.parties import Parties
 from rater.switch.legs import CallRequest
-from rater.units.times import format_time
+from rater.units.times import SECOND_US, format_time, now_us
 from tests.support.model_world import in_world
 from tests.support.quiet_charger import OUT, QuietCharger
 from tests.support.runtimes import FIXED, MOBILE, add_account, add_line, all_cdrs, write_plan
 
 OURS = "0205552001"
+PHONE = Parties(number=FIXED, trunk="trunk", endpoint="2001")
 INCOMING = Parties(direction="in", number=OURS, trunk="trunk")
 
 
@@ -70,15 +71,18 @@ async def test_what_was_seen_at_the_dial_beats_what_a_listing_says_of_the_payer(
     assert [(cdr.account, cdr.dialled) for cdr in await world.cdrs()] == [("acme", FIXED)]
 
 
+@pytest.mark.parametrize("picked_up", [False, True])
 @in_world
-async def test_a_call_that_is_first_seen_at_its_end_is_paid_by_who_had_the_phone_at_the_answer(world):
+async def test_a_call_that_is_first_seen_at_its_end_is_paid_by_who_had_the_phone_at_the_answer(
+    world, picked_up
+):
     site = await with_globex(world)
     handed_on = format_time(site.at(5))
     await lines.end_line(world.runtime, "globex", "2001", handed_on, override=True)
     await add_line(world.runtime, "2001", start=handed_on)
     await world.runtime.directory.sync()
     await site.until(20)
-    await site.tell("ended", "a", 0, 10, 20, parties=Parties(number=FIXED, trunk="trunk", endpoint="2001"))
+    await site.tell("ended", "a", 0, 10, 20, parties=PHONE, picked_up=picked_up)
     assert [(cdr.account, cdr.quantity) for cdr in await world.cdrs()] == [("acme", 10)]
     assert [site.charger.is_line("pbx", name) for name in ("2001", "trunk")] == [True, False]
 
@@ -154,3 +158,43 @@ async def test_over_http_the_operators_hangup_refuses_a_renewal_and_the_end_is_s
     assert (await site.charger.report(site.leg("a", 0, 0, switch="api"))).reason == "operator"
     await site.charger.report(site.leg("a", 0, 0, 10, switch="api"))
     assert [(cdr.quantity, cdr.cut, cdr.source) for cdr in await world.cdrs()] == [(10, "operator", "api")]
+
+
+@in_world
+async def test_a_ringing_calls_timer_goes_by_the_switchs_clock(world):
+    site, timers = await QuietCharger.open(world), []
+    site.link.now_us = lambda: now_us() + 1000 * SECOND_US
+    site.link.set_deadline = lambda leg, at_us: timers.append(at_us)
+    await site.tell("dialled", "a", 1000)
+    assert timers == [pytest.approx(site.at(1300), abs=SECOND_US // 10)]
+
+
+@in_world
+async def test_an_account_that_was_added_a_moment_ago_pays_for_its_first_call(world):
+    site = await QuietCharger.open(world)
+    await add_account(world.runtime, write_plan(world.folder, "0.60"), "new", credit="10")
+    await site.tell("ended", "a", 0, 0, 0.1, parties=Parties(number=FIXED, trunk="trunk", account_code="new"))
+    assert [(cdr.account, cdr.status) for cdr in await world.cdrs()] == [("new", "rated")]
+
+
+@in_world
+async def test_over_http_requests_that_overlap_are_all_answered_and_the_later_number_counts(world):
+    site, first = await QuietCharger.open(world), OUT.but(account="")
+    for name, apart in enumerate((0.0001, 0.0012, 0.002, 0.004)):  # a trip to the store takes 0.001
+        earlier = create_task(site.charger.report(site.leg(str(name), switch="api", parties=first)))
+        await sleep(apart)
+        later = site.charger.report(site.leg(str(name), switch="api", parties=first.but(number=MOBILE)))
+        assert [(await wait_for(each, 1)).allowed for each in (later, earlier)] == [True, True]
+    held = (await open_reservations(world.runtime.ledger)).values()
+    assert [(each.call.parties.account, each.call.parties.number) for each in held] == [("acme", MOBILE)] * 4
+
+
+@in_world
+async def test_a_true_end_waits_on_disk_until_its_estimate_is_in_the_archive(world):
+    site = await QuietCharger.open(world)
+    await site.until(10)
+    await site.tell("ended", "a", 0, 0, 5, estimated=True)
+    await site.tell("ended", "a", 0, 0, 10)
+    await world.runtime.exporter.drain()
+    await world.runtime.late.drain()
+    assert [(cdr.quantity, cdr.estimated) for cdr in await world.cdrs()] == [(10, False)]

@@ -4,11 +4,12 @@ from asyncio import sleep
 
 import pytest
 
-from rater.errors import ConflictError
-from rater.ledger.calls import Call, EndedCall
+from rater.errors import ConflictError, FieldError
+from rater.ledger.calls import Call, EndedCall, Reservation
+from rater.ledger.keys import shared_key
 from rater.rating.parties import Parties
 from rater.units.times import SECOND_US, now_us
-from rater.web.http_switch import RemoteEnd
+from rater.web.http_switch import RemoteCall, RemoteEnd
 from tests.support.model_world import in_world
 from tests.support.runtimes import FIXED, MOBILE, add_account, add_line, balance, write_plan
 
@@ -52,6 +53,23 @@ async def test_the_caller_pays_for_a_call_to_one_of_our_lines_and_the_called_for
     assert world.runtime.payers.keep(colleague, Parties(number=MOBILE, trunk="trunk")).on_net == ""
 
 
+@in_world
+async def test_an_account_code_takes_only_a_line_of_its_own_account(world):
+    await two_accounts(world)
+    await add_line(world.runtime, "all", account="globex", endpoints=["@globex.example"])
+    await world.runtime.directory.sync()
+    for given, payer in (
+        ({"account_code": "acme", "payer_number": "0205551001"}, ("acme", "1001", "code")),
+        ({"account_code": "acme", "endpoint": "2001"}, ("acme", "2001", "code")),
+        ({"account_code": "acme", "payer_number": GLOBEX}, ("acme", GLOBEX, "code")),
+        ({"account_code": "globex", "direction": "in", "number": GLOBEX}, ("globex", "2001", "code")),
+        ({"endpoint": "7@globex.example"}, ("globex", "all", "endpoint")),
+        ({"endpoint": "7"}, ("", "7", "")),
+    ):
+        found = world.runtime.payers.find(Parties(**given), "pbx", now_us())
+        assert (found.account, found.line, found.found_by) == payer
+
+
 def ended(account, answered_us, seconds, source="live", **facts):
     parties = Parties(number=FIXED, trunk="trunk", account=account)
     call = Call(
@@ -73,7 +91,10 @@ async def test_a_true_end_corrects_the_account_that_paid_the_estimate(world):
     assert not await late.settle(ended("acme", answered_us, 30))  # until the estimate is in the archive
     await world.runtime.exporter.drain()
     assert await late.settle(ended("acme", answered_us, 10, estimated=True))
-    assert await late.settle(ended("globex", answered_us, 30))
+    true_end = ended("globex", answered_us + 5 * SECOND_US, 30, "api")
+    await world.runtime.ledger.do("globex", lambda wallet: wallet.reserve(Reservation(call=true_end.call)))
+    assert await late.settle(true_end)
+    assert [cdr.quantity for cdr in await world.cdrs()] == [30]
     assert [await balance(world.runtime, name) * 100 for name in ("acme", "globex")] == [970, 1000]
 
 
@@ -124,3 +145,42 @@ async def test_the_operator_can_hang_up_only_a_watched_call_that_is_up(world):
     assert [daemon.charger.hang_up(each) for each in ids] == [False, False, True]
     await sleep(6)
     assert [(cdr.quantity, cdr.cut) for cdr in await world.cdrs()] == [(10, "operator")]
+
+
+@in_world
+async def test_over_http_a_running_call_is_remembered_for_a_day_and_its_answer_may_be_rounded(world):
+    await two_accounts(world)
+    http, answer = (await world.start()).http, now_us() // SECOND_US
+    call = {"id": "a", "number": FIXED, "account": "acme"}
+    with pytest.raises(FieldError, match="give the time of the answer"):
+        await http.end(RemoteEnd(**call, seconds=30))
+    for shift in (-0.4, 0):
+        assert (await http.authorise(RemoteCall(**call, answer=answer + shift))).allowed
+    assert await world.store.run([("TTL", shared_key("said:api/calls:a"))]) == [
+        pytest.approx(86_400, abs=3600)
+    ]
+
+
+@in_world
+async def test_an_end_is_kept_through_a_full_disk_a_broken_file_and_a_slow_archive(world):
+    await two_accounts(world)
+    late, folder = world.runtime.late, world.settings.data_dir / "spool"
+    late.add(ended("globex", now_us() - 100 * SECOND_US, 20))
+    await late.written()
+    (broken,) = folder.iterdir()
+    broken.write_bytes(b"\xc1")
+
+    def full(calls):
+        del late._spool.write
+        raise OSError("no space is left")
+
+    async def slow(cdr_id):
+        del late.archived
+        await sleep(60)  # by then the store may have forgotten that it charged this id
+
+    late._spool.write, late.archived = full, slow
+    late.add(ended("acme", now_us() - 100 * SECOND_US, 30))
+    for cents in (1000, 970):
+        await late.drain()
+        assert await balance(world.runtime) * 100 == cents
+    assert [*folder.iterdir()] == [broken]
