@@ -46,6 +46,15 @@ async def test_a_leg_with_the_id_of_a_call_that_is_being_settled_is_a_new_call(w
     assert [cdr.quantity for cdr in await world.cdrs()] == [20, 5]
 
 
+@in_world
+async def test_a_call_with_a_used_id_is_priced_at_the_number_that_answered(world):
+    site = await QuietCharger.open(world)
+    await site.tell("ended", "a", -20, -20, -10)
+    await site.tell("dialled", "a")
+    await site.tell("ended", "a", 0, 0, 0.2, parties=OUT.but(number=MOBILE))
+    assert [cdr.dialled for cdr in await world.cdrs()] == [FIXED, MOBILE]
+
+
 @pytest.mark.parametrize("first", [{"ended": 0}, {"answered": 0, "ended": 0, "estimated": True}])
 @in_world
 async def test_an_end_with_no_answer_or_a_guessed_one_does_not_use_up_the_id(world, first):
@@ -179,14 +188,17 @@ async def test_an_account_that_was_added_a_moment_ago_pays_for_its_first_call(wo
 
 @in_world
 async def test_over_http_requests_that_overlap_are_all_answered_and_the_later_number_counts(world):
-    site, first = await QuietCharger.open(world), OUT.but(account="")
+    site, first = await with_globex(world), OUT.but(account="")
     for name, apart in enumerate((0.0001, 0.0012, 0.002, 0.004)):  # a trip to the store takes 0.001
+        await site.charger.used_ids.first_payer(f"api:{name}", OUT.but(account="globex"))  # at another daemon
         earlier = create_task(site.charger.report(site.leg(str(name), switch="api", parties=first)))
         await sleep(apart)
         later = site.charger.report(site.leg(str(name), switch="api", parties=first.but(number=MOBILE)))
         assert [(await wait_for(each, 1)).allowed for each in (later, earlier)] == [True, True]
     held = (await open_reservations(world.runtime.ledger)).values()
-    assert [(each.call.parties.account, each.call.parties.number) for each in held] == [("acme", MOBILE)] * 4
+    assert [(each.call.parties.account, each.call.parties.number) for each in held] == [
+        ("globex", MOBILE)
+    ] * 4
 
 
 @in_world
