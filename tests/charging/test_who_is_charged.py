@@ -3,6 +3,7 @@
 from asyncio import sleep
 
 import pytest
+from msgspec.structs import replace
 
 from rater.errors import ConflictError, FieldError
 from rater.ledger.calls import Call, EndedCall, Reservation
@@ -184,3 +185,13 @@ async def test_an_end_is_kept_through_a_full_disk_a_broken_file_and_a_slow_archi
         await late.drain()
         assert await balance(world.runtime) * 100 == cents
     assert [*folder.iterdir()] == [broken]
+
+
+@in_world
+async def test_the_archives_copy_stands_in_only_for_the_accounts_that_the_store_has_lost(world):
+    await two_accounts(world)
+    directory = world.runtime.directory
+    await directory.stand_in(
+        replace(directory.accounts["acme"], name=name, max_calls=1) for name in ("acme", "lost")
+    )
+    assert [directory.accounts[name].max_calls for name in ("acme", "lost")] == [None, 1]
