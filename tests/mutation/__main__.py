@@ -16,9 +16,12 @@ from mutmut import __main__ as mutmut
 from tests.mutation.mutants import RUN, add_to_run, load_run, read_mutants
 
 FOLDER = Path(".cache/mutants")
-# These work out amounts, and are tried whole. pyproject.toml names the rest, of which a sample is tried.
+# These decide amounts and payers, and are tried whole. Of the rest in pyproject.toml, a sample is tried.
 WHOLE = [
     "rater.pricing.price.*",
+    "rater.pricing.dialling.*",
+    *(f"rater.charging.{name}.*" for name in ("charger", "driver", "lifecycle", "recovery")),
+    *(f"rater.charging.{name}.*" for name in ("late", "payers", "used_ids")),
     *(f"rater.charging.{name}.*" for name in ("allowance", "booking", "correcting", "meter", "settling")),
     *(f"rater.charging.{name}.*" for name in ("fee_posting", "granting", "invoice_posting", "pro_rata")),
     "rater.ledger.account.*",
