@@ -129,7 +129,8 @@ def _dialled_at_home(tariff: Tariff, home: Country, numbering: Numbering, digits
     lead = trunk if trunk and digits.startswith(trunk) else "" if home.leading_zero else "0"
     if lead and digits.startswith(lead):
         national = start + digits[len(lead) :]
-        if home.leading_zero and not numbering.is_valid(national) and numbering.is_valid(start + digits):
+        may_be_its_own = home.leading_zero or lead[0] != "0"
+        if may_be_its_own and not numbering.is_valid(national) and numbering.is_valid(start + digits):
             return start + digits
         fits = len(digits) - len(lead) in home.lengths or numbering.is_valid(national)
         if fits or lead == trunk == "0":

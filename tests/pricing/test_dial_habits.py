@@ -73,6 +73,7 @@ RULES = {
         "179510031201234567=+31201234567 17951861012345678=17951861012345678",
     ),
     "abroad behind a carrier code with a zero": (country("KR"), "08200131201234567=+31201234567"),
+    "a free number that begins like the trunk prefix": (country("BY"), "8011234567=+3758011234567"),
     "a carrier code that stands for the trunk prefix": (country("BY"), "80294911911=+375294911911"),
     "a number's own zero": (
         country("IT"),
