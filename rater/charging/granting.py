@@ -139,11 +139,13 @@ def grant(
     )
 
 
-def grant_offline(rules: Rules, call: Call, now_us: int, picked_up: bool, undialled: bool) -> Grant:
+def grant_offline(
+    rules: Rules, call: Call, now_us: int, picked_up: bool, undialled: bool, pinned: PinnedPrice | None = None
+) -> Grant:
     """Decide with the store down, on the account as last seen. `shortage` marks a call that needs credit."""
     wallet = Wallet(call.parties.account)
     wallet.account = rules.accounts.get(wallet.name)
-    found = grant(wallet, rules, call, now_us, picked_up=picked_up, undialled=undialled)
+    found = grant(wallet, rules, call, now_us, pinned=pinned, picked_up=picked_up, undialled=undialled)
     if found.seconds is None and found.refusal not in (NO_CREDIT, LIMIT_REACHED):
         return found
     if rules.settings.store_down == "refuse":

@@ -372,7 +372,7 @@ class LiveCall:
         It asks again when the store is back. If it ends before that, it goes to disk (SPOOL).
         """
         is_under_way = self._picked_up or self.grant is not None  # so what stops only new calls spares it
-        given = grant_offline(self._rules, self.call, now_us, is_under_way, self.state is ASKED)
+        given = grant_offline(self._rules, self.call, now_us, is_under_way, self.state is ASKED, self._price)
         await_store: Commands = (AWAIT_STORE,) if self.watched and self.state is not ASKED else ()
         needs_credit = bool(given.shortage)
         if needs_credit and self.grant and (self.watched or not self._is_past_its_grant(now_us)):

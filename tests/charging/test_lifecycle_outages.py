@@ -1,5 +1,7 @@
 """A call's life with the store, the link or the archive down, or after a restart. A second costs a cent."""
 
+from pathlib import Path
+
 import pytest
 
 from rater.charging.lifecycle import (
@@ -12,8 +14,10 @@ from rater.charging.lifecycle import (
     SPOOL,
 )
 from rater.charging.settling import Settled, settle
+from rater.tariff.catalog import Catalog
 from tests.support.carriers import carrier_plan
-from tests.support.one_call import DOWN, OUT, at
+from tests.support.one_call import DOWN, OUT, Customer, at
+from tests.support.runtimes import write_plan
 
 PLENTY = 10_000
 
@@ -319,3 +323,14 @@ def test_the_dialplan_gets_its_routes_with_the_store_down(acme, dearer_from_noon
     call = cut_off(acme(cost_plan=dearer_from_noon)).dialplan(now=-5, parties=OUT.but(number=number))
     call.ask()
     assert [(route.trunk, route.number) for route in call.verdict.routes] == [("trunk", number)]
+
+
+@pytest.mark.parametrize("policy", ["refuse", "allow"])
+def test_a_running_call_keeps_a_rate_that_its_tariff_drops_with_the_store_down_too(tmp_path, policy):
+    plan = Path(write_plan(tmp_path, "0.60", "1/1"))
+    account = Customer(str(plan), PLENTY, store_down=policy)
+    call = account.talking()
+    plan.write_text(plan.read_text().replace('"+31"', '"+32"'))
+    cut_off(account).rules.catalog = Catalog()
+    assert call.until(99).hangups == []
+    assert account.ringing(99, name="pbx:new").hangups == [(REFUSE, "no-price", 99)]
