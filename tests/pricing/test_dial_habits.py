@@ -90,6 +90,8 @@ RULES = {
     "bare digits that fit only abroad": (NL, "12025550123=+12025550123 33012345678=+33012345678"),
     "short numbers where there is no trunk prefix": (country("NU"), "7012=+6837012"),
     "local before national": (AMSTERDAM, "8001234=+31208001234"),
+    "a service code is never a subscriber's": (AMSTERDAM, "1136258=1136258"),
+    "every carrier code behind 010": (naming("DE", "010"), "0101903012345678=+49101903012345678"),
     "local up to eight digits": (BERLIN, "234=+4930234 23456789=+493023456789 12025550123=+12025550123"),
     "a short code that a rate names": (
         naming("DE", "11833", "23*") + '\narea_code = "30"',
