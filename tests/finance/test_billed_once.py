@@ -169,3 +169,14 @@ async def test_a_postpaid_account_pays_the_set_up_of_a_line_backdated_into_a_mon
     await go_to("2026-05-02")
     await add_line(runtime, "b", start="2026-03-01")
     assert await position(runtime) == (-2 * 5, 0)
+
+
+@in_world
+async def test_a_set_up_that_waited_for_credit_is_billed_once_when_the_account_becomes_postpaid(world):
+    runtime = await customer(world, plan(world, "0", "5", vat=0), credit="0")
+    await go_to("2026-04-02")
+    await catch_up(runtime, "acme")
+    await set_prepaid(runtime, False)
+    await go_to("2026-07-02")
+    assert [await billed(runtime, month) for month in (3, 4, 5, 6)] == [0, 5, 0, 0]
+    assert await balance(runtime) == -5
