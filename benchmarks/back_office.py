@@ -116,7 +116,7 @@ async def invoices(bench):
     accounts = bench.size(100, 20)
     both = [await with_history(bench, months, accounts, 50 * accounts) for months in (2, 20)]
     command, work = ([], []), ([], [])
-    for _ in range(bench.size(5, 2)):
+    for _ in range(bench.size(15, 2)):
         for n, (business, month, totals) in enumerate(both):
             seconds, printed = business.rater("invoice", "--all", "--month", month, "--json")
             command[n].append(seconds)
