@@ -45,7 +45,7 @@ class Crowd(Rig):
     def __init__(self, site, store, traffic, runtime, http, names):
         super().__init__(site, store, traffic)
         self.names = names  # in order
-        self._runtime, self._http = runtime, http
+        self._runtime, self._http, self._told = runtime, http, set()
         token = Tokens(runtime.settings.data_dir).first_path.read_text().strip()
         self._headers = {"Authorization": f"Bearer {token}"}
 
@@ -72,15 +72,15 @@ class Crowd(Rig):
                     return
 
     async def _is_done(self):
+        # Noted as they come, since the callers' own alerts soon push them off the page.
+        alerts = (await self.get("alerts"))["alerts"]
+        self._told |= {each["account"] for each in alerts if each["kind"] == "fair-use"}
+        if not self._told <= set(self.names[:HEAVY_USERS]):
+            raise SystemExit(f"fair use was told of {sorted(self._told)}")
         async for (last,) in stored_wallets(self._runtime.ledger, self.names[-1:]):
             if self._runtime.settings.billing.post_fees_from and not load_standing(last).posted_until:
                 return False
-        told = [
-            each["account"] for each in (await self.get("alerts"))["alerts"] if each["kind"] == "fair-use"
-        ]
-        if len(told) >= HEAVY_USERS and sorted(told) != self.names[:HEAVY_USERS]:
-            raise SystemExit(f"fair use was told of {told}")
-        return len(told) == HEAVY_USERS
+        return len(self._told) == HEAVY_USERS
 
 
 async def _add_accounts(site, plan, names):
