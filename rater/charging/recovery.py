@@ -157,7 +157,8 @@ class Recovery:
             if call.id in self._calls and self._calls[call.id].watched:
                 self._lost(call.id, alive_us)
             else:
-                calls.append(EndedCall(call=call, ended_us=alive_us, estimated=True))
+                ended_us = max(alive_us, call.answered_us, call.dialled_us)
+                calls.append(EndedCall(call=call, ended_us=ended_us, estimated=True))
         if calls:
             log.warning("closing calls that ended unseen", extra={"calls": len(calls)})
         for ended, settled in zip(calls, await asyncio.gather(*map(self._late.settle, calls)), strict=True):
