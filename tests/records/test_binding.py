@@ -12,15 +12,13 @@ from rater.finance import payments
 from rater.finance.audit import audit
 from rater.finance.invoices import close_invoice
 from rater.finance.lost_entries import write_off_losses
-from rater.ledger.embedded import server_program
 from rater.ledger.keys import PARTITIONS, partition_key
 from rater.ledger.wallet import Wallet
 from rater.records import binding
 from rater.records.archive import ARCHIVE_FILE
 from rater.runtime.rebuild import rebuild
 from rater.runtime.runtime import Runtime
-from tests.support.deployments import Deployment, on_every_deployment
-from tests.support.redis_servers import RedisServer
+from tests.support.deployments import on_every_deployment
 from tests.support.runtimes import (
     FIXED,
     add_account,
@@ -34,16 +32,6 @@ from tests.support.runtimes import (
 
 AT = "2026-03-02T10:00Z"
 pytestmark = on_every_deployment
-
-
-@pytest.fixture
-def servers(deployment, tmp_path):
-    """In place of the embedded store a single server, which several machines can share."""
-    if deployment.url:
-        yield deployment
-        return
-    with RedisServer(server_program(), tmp_path / "r") as server:
-        yield Deployment(f"redis://{server.address}", [server])
 
 
 @pytest.fixture

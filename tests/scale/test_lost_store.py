@@ -7,26 +7,14 @@ import pytest
 
 from rater.errors import MismatchError
 from rater.finance.audit import audit
-from rater.ledger.embedded import server_program
 from rater.ledger.keys import TARIFFS_IN_FORCE
 from rater.runtime.rebuild import rebuild
 from rater.runtime.runtime import Runtime
 from tests.support.callers import ACCOUNTS, CREDIT
-from tests.support.deployments import GROUPS, Deployment, on_every_deployment
-from tests.support.redis_servers import RedisServer
+from tests.support.deployments import GROUPS, on_every_deployment
 from tests.support.runtimes import FIXED, add_account, balance, make_settings, use, write_plan
 from tests.support.sites import Site
 from tests.support.waiting import eventually
-
-
-@pytest.fixture
-def servers(deployment, folder):
-    """The embedded store's program runs as a single server, so that it can be emptied from outside."""
-    if deployment.url:
-        yield deployment
-        return
-    with RedisServer(server_program(), folder / "r") as server:
-        yield Deployment(f"redis://{server.address}", [server])
 
 
 @on_every_deployment

@@ -10,11 +10,13 @@ from pathlib import Path
 
 import pytest
 
+from rater.ledger.embedded import server_program
 from rater.ledger.settings import StoreSettings
 from rater.records.settings import RecordsSettings
 from tests.support.postgres import Postgres
 from tests.support.programs import require_program
 from tests.support.redis_groups import Cluster, Security, Sentinels
+from tests.support.redis_servers import RedisServer
 
 GROUPS = [pytest.param(name, marks=pytest.mark.system) for name in ("sentinel", "cluster")]
 on_every_deployment = pytest.mark.parametrize("deployment", ["embedded", *GROUPS], indirect=True)
@@ -97,3 +99,13 @@ def deployment(request):
     for server in group.servers:
         server.ask("ACL", "LOG", "RESET")
     assert denied == []
+
+
+@pytest.fixture
+def servers(deployment, tmp_path):
+    """In place of the embedded store a single server, which several machines can share."""
+    if deployment.url:
+        yield deployment
+        return
+    with RedisServer(server_program(), tmp_path / "r") as server:
+        yield Deployment(f"redis://{server.address}", [server])
