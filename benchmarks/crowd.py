@@ -45,7 +45,7 @@ class Crowd(Rig):
     def __init__(self, site, store, traffic, runtime, http, names):
         super().__init__(site, store, traffic)
         self.names = names  # in order
-        self._runtime, self._http, self._told = runtime, http, set()
+        self._runtime, self._http, self._told = runtime, http, {}
         token = Tokens(runtime.settings.data_dir).first_path.read_text().strip()
         self._headers = {"Authorization": f"Bearer {token}"}
 
@@ -74,13 +74,14 @@ class Crowd(Rig):
     async def _is_done(self):
         # Noted as they come, since the callers' own alerts soon push them off the page.
         alerts = (await self.get("alerts"))["alerts"]
-        self._told |= {each["account"] for each in alerts if each["kind"] == "fair-use"}
-        if not self._told <= set(self.names[:HEAVY_USERS]):
-            raise SystemExit(f"fair use was told of {sorted(self._told)}")
+        self._told |= {each["id"]: each["account"] for each in alerts if each["kind"] == "fair-use"}
+        told = sorted(self._told.values())
+        if len(told) >= HEAVY_USERS and told != self.names[:HEAVY_USERS]:
+            raise SystemExit(f"fair use was told of {told}")
         async for (last,) in stored_wallets(self._runtime.ledger, self.names[-1:]):
             if self._runtime.settings.billing.post_fees_from and not load_standing(last).posted_until:
                 return False
-        return len(self._told) == HEAVY_USERS
+        return len(told) == HEAVY_USERS
 
 
 async def _add_accounts(site, plan, names):
